@@ -28,18 +28,7 @@ pub use ends::{Receiver, Sender};
 pub use error::{RecvError, SendError, TryRecvError, TrySendError};
 pub use locks::{Mutex, MutexGuard, Permit, Semaphore};
 pub use select::Select;
-
-/// What a send does when the buffer is full.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Overflow {
-    /// It waits for room.
-    #[default]
-    Suspend,
-    /// It drops the oldest item in the buffer.
-    DropOldest,
-    /// It drops its own item.
-    DropLatest,
-}
+pub use state::Overflow;
 
 /// A channel with no buffer: a send waits for a receiver.
 pub fn rendezvous<T>() -> (Sender<T>, Receiver<T>) {

@@ -2,7 +2,7 @@
 
 use super::line::{Line, Ticket};
 use super::waiter::{Claim, Waiter};
-use super::{Overflow, RecvError, SendError, TryRecvError, TrySendError};
+use super::{RecvError, SendError, TryRecvError, TrySendError};
 use crate::scheduler::{Parker, Reason, Timeout, Waker};
 use crate::sys::Lock;
 use crate::sys::lock::LockGuard;
@@ -10,6 +10,18 @@ use crate::task::suspend_until;
 use std::collections::VecDeque;
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+
+/// What a send does when the buffer is full.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Overflow {
+    /// It waits for room.
+    #[default]
+    Suspend,
+    /// It drops the oldest item in the buffer.
+    DropOldest,
+    /// It drops its own item.
+    DropLatest,
+}
 
 pub(super) struct Channel<T> {
     pub(super) capacity: usize,

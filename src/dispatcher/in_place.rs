@@ -8,7 +8,8 @@ use crate::arch;
 use crate::scheduler::{Dispatch, Identity, Runnable, Task, TaskQueue, Turn, Work, current, pool};
 use crate::settings::{StartError, config};
 use crate::sys::host::host_local;
-use crate::sys::{Defer, Lock, gate};
+use crate::sys::{Lock, gate};
+use scopeguard::defer;
 use std::cell::RefCell;
 use std::{fmt, ptr};
 
@@ -42,9 +43,9 @@ pub(crate) fn run(task: Runnable) {
 
 fn replacing_open<R>(trampoline: *const Trampoline, f: impl FnOnce() -> R) -> R {
     let outer = OPEN.replace(trampoline);
-    let _restore = Defer(|| {
+    defer! {
         OPEN.replace(outer);
-    });
+    }
     current::staying_put(f)
 }
 

@@ -6,7 +6,8 @@
 
 use super::{Dispatcher, builtin};
 use crate::scheduler::{Dispatch, Identity, Route, Runnable, TaskQueue, Turn, VirtualClock};
-use crate::sys::{Lock, Padded};
+use crate::sys::Lock;
+use crossbeam_utils::CachePadded;
 use std::fmt;
 use std::sync::{Arc, Weak};
 
@@ -17,7 +18,7 @@ pub(crate) struct Limited {
     parent: Route,
     limit: usize,
     name: String,
-    slots: Padded<Lock<Slots>>,
+    slots: CachePadded<Lock<Slots>>,
 }
 
 #[derive(Default)]
@@ -28,7 +29,7 @@ struct Slots {
 
 impl Limited {
     pub(super) fn new(parent: Route, limit: usize, name: String) -> Self {
-        Self { parent, limit, name, slots: Padded(Lock::default()) }
+        Self { parent, limit, name, slots: CachePadded::new(Lock::default()) }
     }
 
     pub(super) fn share(parent: Route, limit: usize, name: String) -> Dispatcher {

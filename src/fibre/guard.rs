@@ -8,7 +8,7 @@
 //!  BARE --pin, under the lock--> PINNED <--pin / unpin--> ARMED --evict, under the lock--> BARE
 //! ```
 
-use super::slab::{self, Slab, Slot};
+use super::slab::{Slab, Slot};
 use crate::settings::{Config, Guards, StartError, config};
 use crate::sys::memory::{self, MADV_GUARD_INSTALL, Mapping, Pages};
 use crate::sys::{Errno, Lock, futex};
@@ -47,7 +47,7 @@ pub(super) fn admit() -> Result<(), StartError> {
         drop(protected);
         fill_reserve()
     };
-    fill_reserve().or_else(make_room).map_err(slab::out_of_memory)
+    fill_reserve().or_else(make_room).map_err(memory::out_of_memory)
 }
 
 /// One for each fibre that the built-in dispatchers run at once, and a few for the others.
@@ -96,7 +96,7 @@ fn pin_from_reserve(slot: &Slot) -> bool {
 /// Picks the kind of guard, by trying whether it really faults: an emulator may ignore the advice.
 pub(super) fn choose_kind() -> Result<(), StartError> {
     let works = |install: &dyn Fn(Pages) -> Result<(), Errno>| {
-        let scratch = Mapping::new(memory::page_size()).map_err(slab::out_of_memory)?;
+        let scratch = Mapping::new(memory::page_size()).map_err(memory::out_of_memory)?;
         let page = Pages { start: scratch.start(), length: scratch.len() };
         Ok::<_, StartError>(install(page).is_ok() && page.faults())
     };
@@ -155,7 +155,7 @@ fn arm(slot: &Slot) -> Result<(), StartError> {
     // SAFETY: nothing lives in a guard.
     while let Err(errno) = unsafe { slot.guard().set_accessible(false) } {
         if !evict(&mut protected) {
-            return Err(slab::out_of_memory(errno));
+            return Err(memory::out_of_memory(errno));
         }
     }
     state(slot).store(PINNED, Ordering::Relaxed);

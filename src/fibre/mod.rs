@@ -1,6 +1,7 @@
 //! Fibres: a guarded stack, a TLS block, and the switch between them and their host.
 
 mod allocator;
+mod credentials;
 mod guard;
 mod lending;
 mod overflow;
@@ -9,11 +10,11 @@ mod stack_pool;
 mod tls;
 
 pub use allocator::CarrierAlloc;
+pub(crate) use credentials::reroute_credential_signal;
 pub(crate) use lending::on_home_tls;
 pub(crate) use overflow::current_stack;
 pub(crate) use slab::{Tenant, for_each_tenant};
 pub(crate) use stack_pool::{has_idle_stacks, trim_stacks, usage as stack_usage};
-pub(crate) use tls::reroute_credential_signal;
 
 use crate::settings::StartError;
 use crate::sys::{self, glibc};

@@ -7,7 +7,7 @@
 //!
 //! The TLS block shares its pages with the top of the stack, so a shallow task touches only two.
 
-use super::{guard, tls};
+use super::tls;
 use crate::arch;
 use crate::settings::StartError;
 use crate::sys::memory::{self, Mapping, Pages};
@@ -65,7 +65,11 @@ pub(super) fn stride(stack_size: usize) -> usize {
 
 impl Slab {
     /// Divides a fresh mapping into guarded slots, with their top pages already faulted in.
-    pub(super) fn carve(stack_size: usize, mapping: Mapping) -> Result<Vec<Slot>, Errno> {
+    pub(super) fn carve(
+        stack_size: usize,
+        mapping: Mapping,
+        install_guards: fn(&[Slot]) -> Result<(), Errno>,
+    ) -> Result<Vec<Slot>, Errno> {
         let stride = stride(stack_size);
         let count = mapping.len() / stride;
         let slab = Arc::new(Self {
@@ -79,7 +83,7 @@ impl Slab {
         let length = whole_pages(tls::size() + SHALLOW_STACK);
         let tops: Vec<Pages> =
             slots.iter().map(|slot| Pages { start: slot.end() - length, length }).collect();
-        guard::install(&slots)?;
+        install_guards(&slots)?;
         // SAFETY: the pages are ours. Where the advice is unknown they fault in one by one.
         let _ = unsafe { memory::advise(&tops, libc::MADV_POPULATE_WRITE) };
         tls::make_room_in_heap(count);
@@ -233,12 +237,4 @@ unsafe impl Stack for Bounds {
     fn limit(&self) -> StackPointer {
         StackPointer::new(self.guard).expect("mapped memory")
     }
-}
-
-/// Explains a failure to map or guard a stack.
-pub(super) fn out_of_memory(errno: Errno) -> StartError {
-    StartError::new(format!(
-        "no stack could be mapped: {errno}; the limits are the address space (RLIMIT_AS, `ulimit -v`), \
-         vm.max_map_count and vm.overcommit_memory"
-    ))
 }

@@ -6,11 +6,13 @@
 //!  a thread's cache -> warm -> stale -> cold (pages discarded) -> unmapped, with its whole slab
 //! ```
 
+use super::guard;
 use super::slab::{self, MAX_SLOTS, Slab, Slot};
 use crate::settings::{MAX_STACK_SIZE, MIN_STACK_SIZE, StartError};
 use crate::sys::host::{self, SHARDS};
 use crate::sys::memory::{self, Mapping};
-use crate::sys::{Errno, Lock, Padded};
+use crate::sys::{Errno, Lock};
+use crossbeam_utils::CachePadded;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -21,8 +23,8 @@ const BATCH: usize = 64;
 const CACHE_SLOTS: usize = 2 * BATCH;
 const SIZE_STEP: usize = 16 << 10;
 
-static CACHES: [Padded<Lock<Vec<Slot>>>; SHARDS] =
-    [const { Padded(Lock::new(Vec::new())) }; SHARDS];
+static CACHES: [CachePadded<Lock<Vec<Slot>>>; SHARDS] =
+    [const { CachePadded::new(Lock::new(Vec::new())) }; SHARDS];
 static CLASSES: Lock<BTreeMap<usize, Class>> = Lock::new(BTreeMap::new());
 
 /// The free stacks of one size.
@@ -83,7 +85,7 @@ fn refill(size: usize) -> Result<Slot, StartError> {
 }
 
 fn carve(size: usize) -> Result<Vec<Slot>, StartError> {
-    next_slab(size).and_then(|mapping| Slab::carve(size, mapping)).or_else(|_| {
+    next_slab(size).and_then(|mapping| Slab::carve(size, mapping, guard::install)).or_else(|_| {
         // Near a limit: use what other threads have cached, or give up all that is free.
         gather_caches();
         let batch = CLASSES.lock().entry(size).or_default().take_batch();
@@ -95,7 +97,9 @@ fn carve(size: usize) -> Result<Vec<Slot>, StartError> {
             while trim_stacks(std::mem::take(&mut first)) {}
         }
         let one_slot = Mapping::new(slab::stride(size));
-        one_slot.and_then(|mapping| Slab::carve(size, mapping)).map_err(slab::out_of_memory)
+        one_slot
+            .and_then(|mapping| Slab::carve(size, mapping, guard::install))
+            .map_err(memory::out_of_memory)
     })
 }
 

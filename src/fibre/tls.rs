@@ -7,12 +7,12 @@
 use crate::arch;
 use crate::settings::StartError;
 use crate::sys::glibc::{self, Glibc, KEYS_PER_BLOCK, KeyValue, Links};
-use crate::sys::memory::Mapping;
-use crate::sys::{Errno, host, kernel, syscall};
-use std::ffi::{c_int, c_void};
+use crate::sys::memory::{self, Mapping};
+use crate::sys::{host, kernel};
+use std::ffi::c_void;
 use std::ops::Range;
 use std::ptr::{self, NonNull};
-use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicUsize, Ordering, fence};
+use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering, fence};
 
 /// Above every kernel thread id, and below the flag bits of a mutex's owner word.
 const THREAD_IDS: Range<u32> = (1 << 22) + 1..1 << 30;
@@ -42,7 +42,7 @@ pub(super) fn reserve_thread_ids(count: u32) -> u32 {
     static RESERVED: AtomicU32 = AtomicU32::new(0);
     // Each process starts elsewhere, as two of them may share a lock.
     let origin = kernel::process_id().wrapping_mul(0x9E37_79B9);
-    let span = THREAD_IDS.len() as u32 - super::slab::MAX_SLOTS as u32;
+    let span = THREAD_IDS.len() as u32 - count;
     let offset = u64::from(origin) + u64::from(RESERVED.fetch_add(count, Ordering::Relaxed));
     THREAD_IDS.start + (offset % u64::from(span)) as u32
 }
@@ -101,7 +101,7 @@ impl Block {
 
     /// A block in a mapping of its own, which lasts as long as the process.
     pub(super) fn permanent() -> Result<NonNull<u8>, StartError> {
-        let memory = Mapping::new(size()).map_err(super::slab::out_of_memory)?;
+        let memory = Mapping::new(size()).map_err(memory::out_of_memory)?;
         let thread_pointer = thread_pointer_below(memory.leak() as usize + size());
         // SAFETY: the mapping is fresh and is never unmapped.
         let block = unsafe { Self::new(thread_pointer, reserve_thread_ids(1)) }?;
@@ -280,37 +280,4 @@ unsafe fn destroy_key_values(blocks: *mut *mut KeyValue) -> bool {
         }
     }
     ran
-}
-
-/// Lets `setuid` and its family finish while fibres run. Call it once a thread has been created.
-///
-/// glibc signals every thread to change its credentials, and waits until each has marked its own
-/// descriptor. So the handler has to run with the OS thread's block in effect.
-pub(crate) fn reroute_credential_signal() -> Result<(), Errno> {
-    type Handler = unsafe extern "C" fn(c_int, *mut c_void, *mut c_void);
-    const SIGSETXID: c_int = 33;
-    static ORIGINAL: AtomicUsize = AtomicUsize::new(0);
-
-    unsafe extern "C" fn handle(signal: c_int, info: *mut c_void, context: *mut c_void) {
-        let home = host::home().unwrap_or_else(arch::thread_pointer);
-        // SAFETY: this is glibc's handler, and the OS thread's own block is idle or interrupted.
-        unsafe {
-            let original = std::mem::transmute::<usize, Handler>(ORIGINAL.load(Ordering::Acquire));
-            super::lending::with_thread_pointer(home, || original(signal, info, context));
-        }
-    }
-
-    // The kernel's `sigaction`, which libc refuses to show for this signal: handler, flags,
-    // restorer, mask.
-    let mut action = [0usize; 4];
-    // SAFETY: the array has the kernel's layout, and only the handler changes.
-    unsafe {
-        syscall!(SYS_rt_sigaction, SIGSETXID, 0, action.as_mut_ptr(), size_of::<u64>())?;
-        if action[0] > libc::SIG_IGN {
-            ORIGINAL.store(action[0], Ordering::Release);
-            action[0] = handle as Handler as usize;
-            syscall!(SYS_rt_sigaction, SIGSETXID, action.as_ptr(), 0, size_of::<u64>())?;
-        }
-    }
-    Ok(())
 }

@@ -1,68 +1,9 @@
 //! Operators that run their source in a task of its own, with a channel in between.
 
-use super::{Flow, Sink, Source, forward};
-use crate::channel::{self, Overflow, Receiver, Semaphore, Sender};
-use crate::{Cancelled, Dispatcher, JoinError, Scope, ScopedJoinHandle, scope};
-
-const DEFAULT_CAPACITY: usize = 64;
-
-/// What a run of adjacent `flow_on`, `buffer` and `conflate` calls has asked for.
-#[derive(Clone, Debug, Default)]
-pub(super) struct Boundary {
-    dispatcher: Option<Dispatcher>,
-    capacity: Option<usize>,
-    overflow: Overflow,
-}
-
-impl Boundary {
-    pub(super) fn cross<T: Send, E: From<Cancelled> + Send>(
-        &self,
-        source: &Source<'_, T, E>,
-        sink: Sink<'_, T>,
-    ) -> Result<(), E> {
-        let routes = |dispatcher: &Option<Dispatcher>| dispatcher.as_ref().map(Dispatcher::route);
-        if self.capacity.is_none() && routes(&self.dispatcher) == routes(&Dispatcher::current()) {
-            return source(sink);
-        }
-        scope(|s| {
-            // In here, so that a collector's panic closes the channel before the scope waits.
-            let (sender, receiver) =
-                channel::with_overflow(self.capacity.unwrap_or(DEFAULT_CAPACITY), self.overflow);
-            let produce = move || source(&mut |value| send(&sender, value));
-            let producer = match &self.dispatcher {
-                Some(dispatcher) => s.spawn_on(dispatcher, produce),
-                None => s.spawn(produce),
-            };
-            consume(s, producer, &receiver, sink)
-        })
-    }
-}
-
-fn send<T>(sender: &Sender<T>, value: T) -> Result<(), Cancelled> {
-    sender.send(value).map_err(|_| Cancelled)
-}
-
-/// Forwards until the producer ends or the sink stops, and then waits for the producer.
-fn consume<T, E: From<Cancelled>>(
-    scope: &Scope<'_, '_>,
-    producer: ScopedJoinHandle<'_, Result<(), E>>,
-    receiver: &Receiver<T>,
-    sink: Sink<'_, T>,
-) -> Result<(), E> {
-    let forwarded = forward(receiver, sink);
-    if forwarded.is_err() {
-        scope.cancel();
-        receiver.cancel();
-    }
-    flatten(producer.join_regardless()).and(forwarded.map_err(E::from))
-}
-
-/// A child's panic reaches the collector through the scope, so here it counts as cancellation.
-fn flatten<T, E: From<Cancelled>>(joined: Result<Result<T, E>, JoinError>) -> Result<T, E> {
-    joined.unwrap_or_else(|error| {
-        if error.start_error().is_some() { error.raise() } else { Err(Cancelled.into()) }
-    })
-}
+use super::Flow;
+use super::boundary::{consume, flatten, send};
+use crate::channel::{self, Overflow, Semaphore};
+use crate::{Cancelled, Dispatcher, scope};
 
 impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
     /// Runs the stages before it on `dispatcher`, with a buffer of 64 unless one is asked for.

@@ -1,6 +1,7 @@
 //! Operators that run in step with their source.
 
-use super::{Emitter, Flow, emitting};
+use super::Flow;
+use super::emitter::{Emitter, emitting};
 use crate::{Cancelled, ensure_active, is_cancelled};
 
 impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {

@@ -184,7 +184,7 @@ impl Carrier {
 
     fn others(&self) -> impl Iterator<Item = &'static Seat> + use<> {
         let (before, from_own) = self.seats.all.split_at(self.seat.index);
-        from_own[1..].iter().chain(before).map(|seat| &seat.0)
+        from_own[1..].iter().chain(before).map(|seat| &**seat)
     }
 
     /// Takes half of the victim's queue.

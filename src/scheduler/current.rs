@@ -8,6 +8,7 @@ use super::task::Request;
 use super::{Header, Identity, Reason, Route, Task, TaskRef, Wait, WaitKind, monitor};
 use crate::fibre::{self, Locals, Suspender};
 use crate::sys::{fork, gate};
+use scopeguard::defer;
 use std::cell::Cell;
 use std::ptr::{self, NonNull};
 
@@ -82,10 +83,10 @@ fn work(task: &Task) {
 /// Runs `f` as a plain thread would: every wait in it blocks, so the caller stays on this OS thread.
 pub(crate) fn staying_put<R>(f: impl FnOnce() -> R) -> R {
     let (innermost, parks) = (INNERMOST.take(), gate::set_parks(false));
-    let _restore = crate::sys::Defer(|| {
+    defer! {
         INNERMOST.set(innermost);
         gate::set_parks(parks);
-    });
+    }
     f()
 }
 

@@ -14,7 +14,8 @@ use crate::fibre;
 use crate::settings::StartError;
 use crate::sys::clock::{self, Moment};
 use crate::sys::futex::ThreadParker;
-use crate::sys::{Lock, Padded, gate, kernel, lock};
+use crate::sys::{Lock, gate, kernel, lock};
+use crossbeam_utils::CachePadded;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering, fence};
 use std::time::Duration;
@@ -38,8 +39,8 @@ const TICKING: u8 = 0;
 const DOZING: u8 = 1;
 const DORMANT: u8 = 2;
 
-static STATE: Padded<AtomicU8> = Padded(AtomicU8::new(TICKING));
-static COARSE_NOW: Padded<AtomicU64> = Padded(AtomicU64::new(0));
+static STATE: CachePadded<AtomicU8> = CachePadded::new(AtomicU8::new(TICKING));
+static COARSE_NOW: CachePadded<AtomicU64> = CachePadded::new(AtomicU64::new(0));
 static PARKER: ThreadParker = ThreadParker::new();
 static HANDOFFS: AtomicU64 = AtomicU64::new(0);
 

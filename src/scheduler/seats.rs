@@ -14,10 +14,11 @@ use super::idle::{Bed, Idle};
 use super::queue::TaskSlot;
 use super::{Runnable, TaskQueue, Turn, monitor, reactor};
 use crate::settings::StartError;
+use crate::sys::Lock;
 use crate::sys::futex::ThreadParker;
 use crate::sys::host::host_local;
-use crate::sys::{Lock, Padded};
 use crossbeam_deque::{Stealer, Worker};
+use crossbeam_utils::CachePadded;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering};
 
@@ -56,11 +57,11 @@ pub(super) struct Seat {
 }
 
 pub(super) struct Seats {
-    pub(super) all: Box<[Padded<Seat>]>,
-    pub(super) idle: Padded<Idle>,
-    pub(super) has_lookout: Padded<AtomicBool>,
-    shared: Padded<Lock<TaskQueue>>,
-    shared_len: Padded<AtomicUsize>,
+    pub(super) all: Box<[CachePadded<Seat>]>,
+    pub(super) idle: CachePadded<Idle>,
+    pub(super) has_lookout: CachePadded<AtomicBool>,
+    shared: CachePadded<Lock<TaskQueue>>,
+    shared_len: CachePadded<AtomicUsize>,
 }
 
 static SEATS: OnceLock<Seats> = OnceLock::new();
@@ -95,7 +96,7 @@ pub(super) fn own_index() -> Option<usize> {
 pub(super) fn prepare(count: usize) {
     let seat = |index| {
         let queue = Worker::new_fifo();
-        Padded(Seat {
+        CachePadded::new(Seat {
             index,
             stealer: queue.stealer(),
             queue: Lock::new(queue),
@@ -113,10 +114,10 @@ pub(super) fn prepare(count: usize) {
     };
     SEATS.get_or_init(|| Seats {
         all: (0..count).map(seat).collect(),
-        idle: Padded(Idle::new(count)),
-        has_lookout: Padded(AtomicBool::new(false)),
-        shared: Padded(Lock::new(TaskQueue::new())),
-        shared_len: Padded(AtomicUsize::new(0)),
+        idle: CachePadded::new(Idle::new(count)),
+        has_lookout: CachePadded::new(AtomicBool::new(false)),
+        shared: CachePadded::new(Lock::new(TaskQueue::new())),
+        shared_len: CachePadded::new(AtomicUsize::new(0)),
     });
 }
 

@@ -12,9 +12,10 @@ use super::park_state::ParkState;
 use super::{Reason, Route, Runnable, WaitKind};
 use crate::fibre::{Fibre, Suspender, Tenant};
 use crate::settings::StartError;
+use crate::sys::Lock;
 use crate::sys::clock::Moment;
 use crate::sys::host::{self, SHARDS};
-use crate::sys::{Lock, Padded};
+use crossbeam_utils::CachePadded;
 use std::cell::{Cell, UnsafeCell};
 use std::fmt;
 use std::num::NonZero;
@@ -22,8 +23,9 @@ use std::ptr::{self, NonNull};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-static CREATED: Padded<AtomicU64> = Padded(AtomicU64::new(0));
-static ENDED: [Padded<AtomicU64>; SHARDS] = [const { Padded(AtomicU64::new(0)) }; SHARDS];
+static CREATED: CachePadded<AtomicU64> = CachePadded::new(AtomicU64::new(0));
+static ENDED: [CachePadded<AtomicU64>; SHARDS] =
+    [const { CachePadded::new(AtomicU64::new(0)) }; SHARDS];
 
 /// How many tasks have been created, and how many have ended.
 pub(crate) fn task_counts() -> (u64, u64) {

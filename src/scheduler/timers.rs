@@ -5,7 +5,9 @@ use super::wheel::Timer;
 use super::{VirtualClock, Waker, current, reactor, seats};
 use crate::sys::clock::Moment;
 use crate::sys::list::Node;
-use crate::sys::{Defer, Lock, Padded, fork, host};
+use crate::sys::{Lock, fork, host};
+use crossbeam_utils::CachePadded;
+use scopeguard::defer;
 use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering, fence};
 use std::sync::{Arc, OnceLock};
@@ -48,18 +50,22 @@ struct Shard {
     next: AtomicU64,
 }
 
-static SHARDS: OnceLock<Box<[Padded<Shard>]>> = OnceLock::new();
+static SHARDS: OnceLock<Box<[CachePadded<Shard>]>> = OnceLock::new();
 /// When the carrier in the reactor will look at the timers again. Zero if none is there.
-static WATCHED_UNTIL: Padded<AtomicU64> = Padded(AtomicU64::new(0));
+static WATCHED_UNTIL: CachePadded<AtomicU64> = CachePadded::new(AtomicU64::new(0));
 
 pub(super) fn prepare(count: usize) {
     let now = Moment::now().0 >> TICK_BITS;
-    let shard =
-        |_| Padded(Shard { agenda: Lock::new(Agenda::new(now)), next: AtomicU64::new(u64::MAX) });
+    let shard = |_| {
+        CachePadded::new(Shard {
+            agenda: Lock::new(Agenda::new(now)),
+            next: AtomicU64::new(u64::MAX),
+        })
+    };
     SHARDS.get_or_init(|| (0..count).map(shard).collect());
 }
 
-fn shards() -> &'static [Padded<Shard>] {
+fn shards() -> &'static [CachePadded<Shard>] {
     SHARDS.get().expect("the runtime has started")
 }
 
@@ -90,7 +96,7 @@ pub(crate) fn with_alarm<R>(timeout: Timeout, waker: Waker, f: impl FnOnce(&Alar
         && let Some(clock) = task_clock()
     {
         let key = clock.set(time, waker);
-        let _cancel = Defer(|| clock.cancel(key));
+        defer!(clock.cancel(key));
         return f(&Alarm::Virtual(&*clock, key));
     }
     let deadline = timeout.deadline();
@@ -105,7 +111,7 @@ pub(crate) fn with_alarm<R>(timeout: Timeout, waker: Waker, f: impl FnOnce(&Alar
     // without being unwound.
     unsafe { shard.insert(&timer, seat.is_some()) };
     // SAFETY: the timer was put into this shard.
-    let _cancel = Defer(|| unsafe { shard.cancel(&timer) });
+    defer!(unsafe { shard.cancel(&timer) });
     f(&Alarm::Real(&timer.payload))
 }
 

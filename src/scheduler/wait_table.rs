@@ -49,7 +49,7 @@ fn bucket(key: usize) -> &'static Bucket {
 
 /// How a wait ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Outcome {
+pub(crate) enum WaitResult {
     Woken,
     TimedOut,
     NotNeeded,
@@ -64,7 +64,7 @@ pub(crate) fn wait(
     reason: Reason,
     timeout: Timeout,
     must_wait: impl FnOnce() -> bool,
-) -> Outcome {
+) -> WaitResult {
     let parker = Parker::blocking(reason);
     let waiter = Node::new(Waiter {
         key,
@@ -94,12 +94,12 @@ pub(crate) fn wait(
         }
     };
     match (needed, woken) {
-        (true, true) => Outcome::Woken,
-        (true, false) => Outcome::TimedOut,
+        (true, true) => WaitResult::Woken,
+        (true, false) => WaitResult::TimedOut,
         (false, _) => {
             // A wake that we took but had no use for goes to the next in line.
             wake(key, mask, usize::from(woken));
-            Outcome::NotNeeded
+            WaitResult::NotNeeded
         }
     }
 }

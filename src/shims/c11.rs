@@ -1,6 +1,8 @@
 //! `<threads.h>`. glibc builds it on its pthread functions, but calls them past the shims.
 
-use super::{condvar, mutex, once, sleep, thread};
+use super::process::thread;
+use super::sync::{condvar, mutex, once};
+use super::time;
 use crate::sys::gate;
 use libc::{c_int, pthread_cond_t, pthread_mutex_t, pthread_once_t, pthread_t, timespec};
 
@@ -57,11 +59,11 @@ shims! {
         translate(status)
     }
 
-    unsafe extern "C" fn thrd_sleep(time: *const timespec, left: *mut timespec) -> c_int where (gate::parks()) {
-        if sleep::clock_nanosleep(libc::CLOCK_REALTIME, 0, time, left) == 0 { 0 } else { -2 }
+    unsafe extern "C" fn thrd_sleep(length: *const timespec, left: *mut timespec) -> c_int where (gate::parks()) {
+        if time::clock_nanosleep(libc::CLOCK_REALTIME, 0, length, left) == 0 { 0 } else { -2 }
     }
 
     unsafe extern "C" fn thrd_yield() {
-        sleep::sched_yield();
+        time::sched_yield();
     }
 }

@@ -62,7 +62,7 @@ macro_rules! shims {
         $(
             // The pass-through has no frame and ends in a jump: a return after a system call is mispredicted.
             #[unsafe(no_mangle)]
-            pub(super) unsafe extern "C-unwind" fn $name($($arg: $type),*) $(-> $result)? {
+            pub(in crate::shims) unsafe extern "C-unwind" fn $name($($arg: $type),*) $(-> $result)? {
                 #[allow(unused_unsafe, unused_variables, clippy::macro_metavars_in_unsafe, clippy::too_many_arguments)]
                 #[inline(never)]
                 unsafe extern $abi fn body($($arg: $type),*) $(-> $result)? {
@@ -85,53 +85,11 @@ macro_rules! shims {
     };
 }
 
-mod barrier;
-mod buffers;
 mod c11;
-mod close;
-mod condvar;
-mod connection;
 mod deadline;
-mod descriptor;
-mod file;
-mod futex;
-mod lock_wait;
-mod mutex;
+mod io;
 mod names;
-mod once;
-mod open;
-mod poll;
 mod process;
-mod read_write;
-mod rwlock;
-mod semaphore;
-mod signal;
-mod sleep;
-mod socket;
-mod thread;
-mod transfer;
-
-use crate::sys::Errno;
-
-/// The result of a system call.
-type Outcome = Result<usize, Errno>;
-
-/// Reports a result as libc does: the value, or -1 with `errno` set.
-#[inline]
-fn report(outcome: Outcome) -> isize {
-    outcome.map_or_else(|errno| (errno.set(), -1).1, |value| value as isize)
-}
-
-#[inline]
-fn report_int(outcome: Outcome) -> std::ffi::c_int {
-    report(outcome) as _
-}
-
-/// Calls libc, and turns its report back into a result with `errno` as it was.
-#[inline]
-fn capture<T: TryInto<usize>>(call: impl FnOnce() -> T) -> Outcome {
-    let before = Errno::last();
-    let outcome = call().try_into().map_err(|_| Errno::last());
-    before.set();
-    outcome
-}
+mod result;
+mod sync;
+mod time;

@@ -1,6 +1,7 @@
 //! Anonymous mappings, and advice about their pages.
 
 use super::{Errno, syscall};
+use crate::settings::StartError;
 use std::ffi::c_int;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -121,7 +122,7 @@ impl Pages {
 pub(crate) unsafe fn advise(ranges: &[Pages], advice: c_int) -> Result<(), Errno> {
     static BATCHES: AtomicBool = AtomicBool::new(true);
     if BATCHES.load(Ordering::Relaxed) {
-        let total = ranges.iter().map(|pages| pages.length).sum();
+        let total: usize = ranges.iter().map(|pages| pages.length).sum();
         // SAFETY: the caller owns the pages, and `Pages` has the layout of `iovec`.
         match unsafe {
             syscall!(SYS_process_madvise, PIDFD_SELF_THREAD, ranges.as_ptr(), ranges.len(), advice)
@@ -135,4 +136,12 @@ pub(crate) unsafe fn advise(ranges: &[Pages], advice: c_int) -> Result<(), Errno
         // SAFETY: the caller owns the pages.
         unsafe { syscall!(SYS_madvise, pages.start, pages.length, advice) }.map(drop)
     })
+}
+
+/// Explains a failure to map or guard a stack.
+pub(crate) fn out_of_memory(errno: Errno) -> StartError {
+    StartError::new(format!(
+        "no stack could be mapped: {errno}; the limits are the address space (RLIMIT_AS, `ulimit -v`), \
+         vm.max_map_count and vm.overcommit_memory"
+    ))
 }

@@ -22,24 +22,3 @@ pub(crate) mod sync {
     pub(crate) use super::Lock;
     pub(crate) use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering, fence};
 }
-
-/// Keeps a value on cache lines of its own.
-#[repr(align(128))]
-pub(crate) struct Padded<T>(pub(crate) T);
-
-impl<T> std::ops::Deref for Padded<T> {
-    type Target = T;
-
-    fn deref(&self) -> &T {
-        &self.0
-    }
-}
-
-/// Runs a closure when it is dropped, so also on a panic.
-pub(crate) struct Defer<F: FnMut()>(pub(crate) F);
-
-impl<F: FnMut()> Drop for Defer<F> {
-    fn drop(&mut self) {
-        (self.0)();
-    }
-}

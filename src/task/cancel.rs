@@ -5,7 +5,8 @@ use super::token::{Cancellable, Token};
 use super::{Cancelled, TimedOut};
 use crate::dispatcher::ensure_started;
 use crate::scheduler::{Timeout, Waker, timers};
-use crate::sys::{Defer, gate};
+use crate::sys::gate;
+use scopeguard::defer;
 use std::sync::Arc;
 use std::task::Wake;
 use std::time::Duration;
@@ -52,9 +53,9 @@ pub fn non_cancellable<T>(f: impl FnOnce() -> T) -> T {
 pub fn interruptible<T>(f: impl FnOnce() -> T) -> T {
     ensure_started();
     let outer = gate::set_interruptible(true);
-    let _leave = Defer(|| {
+    defer! {
         gate::set_interruptible(outer);
-    });
+    }
     f()
 }
 

@@ -1,14 +1,12 @@
 //! Values that tasks inherit, and the hooks that mirror them into thread-locals.
 
-use super::MissingTaskLocal;
-use super::frame::Frame;
-use crate::sys::Defer;
 use parking_lot::RwLock;
-use std::any::{self, Any};
+use scopeguard::defer;
+use std::any::Any;
 use std::cell::RefCell;
+use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::{fmt, ptr};
 
 /// Undoes what a hook has installed, when it is dropped.
 #[must_use = "dropping it undoes the installation at once"]
@@ -35,13 +33,13 @@ impl fmt::Debug for Restore {
     }
 }
 
-trait Element: Any + Send + Sync {
+pub(super) trait Element: Any + Send + Sync {
     fn install(&self) -> Option<Restore>;
 }
 
-struct Bound<T> {
-    value: T,
-    hook: Option<fn(&T) -> Restore>,
+pub(super) struct Bound<T> {
+    pub(super) value: T,
+    pub(super) hook: Option<fn(&T) -> Restore>,
 }
 
 impl<T: Send + Sync + 'static> Element for Bound<T> {
@@ -60,11 +58,11 @@ pub(super) struct Context(Option<Arc<[Entry]>>);
 impl Context {
     pub(super) const EMPTY: Self = Self(None);
 
-    fn entries(&self) -> &[Entry] {
+    pub(super) fn entries(&self) -> &[Entry] {
         self.0.as_deref().unwrap_or_default()
     }
 
-    fn rebind(&self, key: usize, element: Option<Arc<dyn Element>>) -> Self {
+    pub(super) fn rebind(&self, key: usize, element: Option<Arc<dyn Element>>) -> Self {
         let others = self.entries().iter().filter(|entry| entry.0 != key).cloned();
         let entries: Vec<Entry> = others.chain(element.map(|element| (key, element))).collect();
         Self((!entries.is_empty()).then(|| entries.into()))
@@ -77,7 +75,7 @@ impl Context {
         #[cfg(feature = "tracing")]
         {
             static SPAN: u8 = 0;
-            context = context.rebind(ptr::from_ref(&SPAN).addr(), span::capture());
+            context = context.rebind((&raw const SPAN).addr(), span::capture());
         }
         if HAS_HOOKS.load(Ordering::Acquire) {
             let hooks = HOOKS.read().clone();
@@ -91,7 +89,7 @@ impl Context {
     /// Runs a new task's body with the hooks installed.
     #[inline]
     pub(super) fn installing<R>(&self, installed: &Installed, f: impl FnOnce() -> R) -> R {
-        let _undo = Defer(|| installed.truncate(0));
+        defer!(installed.truncate(0));
         self.entries().iter().for_each(|(_, element)| installed.push(element.clone()));
         f()
     }
@@ -102,7 +100,11 @@ impl Context {
 pub(super) struct Installed(RefCell<Vec<(Arc<dyn Element>, Restore)>>);
 
 impl Installed {
-    fn push(&self, element: Arc<dyn Element>) {
+    pub(super) fn len(&self) -> usize {
+        self.0.borrow().len()
+    }
+
+    pub(super) fn push(&self, element: Arc<dyn Element>) {
         if let Some(restore) = element.install() {
             self.0.borrow_mut().push((element, restore));
         }
@@ -114,8 +116,8 @@ impl Installed {
     }
 
     #[inline]
-    fn truncate(&self, len: usize) {
-        while self.0.borrow().len() > len {
+    pub(super) fn truncate(&self, len: usize) {
+        while self.len() > len {
             self.pop();
         }
     }
@@ -132,93 +134,6 @@ impl Installed {
             crate::scheduler::contain_panic(|| self.push(element));
         }
         result
-    }
-}
-
-/// A value that is set for the length of a closure, and inherited by the tasks spawned inside it.
-///
-/// ```
-/// use fibreloom::{Dispatchers, TaskLocal};
-///
-/// static REQUEST: TaskLocal<u32> = TaskLocal::new();
-///
-/// let task = REQUEST.scope(7, || Dispatchers::io().spawn(|| REQUEST.get()));
-/// assert_eq!(task.join().unwrap(), Some(7));
-/// assert_eq!(REQUEST.get(), None);
-/// ```
-pub struct TaskLocal<T> {
-    hook: Option<fn(&T) -> Restore>,
-}
-
-impl<T: Send + Sync + 'static> TaskLocal<T> {
-    /// A task-local, to keep in a `static`: its address is its identity.
-    pub const fn new() -> Self {
-        Self { hook: None }
-    }
-
-    /// A task-local whose value `install` mirrors into a thread-local, for code that reads that.
-    ///
-    /// It is installed when a scope is entered and when a task that inherits it starts, outermost
-    /// first, and undone in reverse. A confined task also undoes it while it is suspended.
-    pub const fn with_hook(install: fn(&T) -> Restore) -> Self {
-        Self { hook: Some(install) }
-    }
-
-    fn key(&'static self) -> usize {
-        ptr::from_ref(self).addr()
-    }
-
-    /// Runs `f` with this value, in place of any outer one.
-    pub fn scope<R>(&'static self, value: T, f: impl FnOnce() -> R) -> R {
-        let element: Arc<dyn Element> = Arc::new(Bound { value, hook: self.hook });
-        Frame::with(|frame| {
-            let context = frame.context.rebind(self.key(), Some(element.clone()));
-            let own = Installed::default();
-            let installed = frame.installed.unwrap_or(&own);
-            let outer = installed.0.borrow().len();
-            let _undo = Defer(|| installed.truncate(outer));
-            installed.push(element);
-            Frame { context: &context, ..frame }.enter(f)
-        })
-    }
-
-    /// Shows `f` the value in force.
-    pub fn with<R>(&'static self, f: impl FnOnce(Option<&T>) -> R) -> R {
-        Frame::with(|frame| {
-            let entry = frame.context.entries().iter().find(|entry| entry.0 == self.key());
-            let bound =
-                entry.and_then(|(_, element)| (&**element as &dyn Any).downcast_ref::<Bound<T>>());
-            f(bound.map(|bound| &bound.value))
-        })
-    }
-
-    /// A copy of the value in force.
-    pub fn get(&'static self) -> Option<T>
-    where
-        T: Clone,
-    {
-        self.with(|value| value.cloned())
-    }
-
-    /// Checks that a value is in force.
-    ///
-    /// # Errors
-    /// If none is.
-    pub fn ensure_present(&'static self) -> Result<(), MissingTaskLocal> {
-        self.with(|value| value.map(drop))
-            .ok_or(MissingTaskLocal { type_name: any::type_name::<T>() })
-    }
-}
-
-impl<T: Send + Sync + 'static> Default for TaskLocal<T> {
-    fn default() -> Self {
-        Self::new()
-    }
-}
-
-impl<T> fmt::Debug for TaskLocal<T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("TaskLocal").finish_non_exhaustive()
     }
 }
 

@@ -5,7 +5,7 @@
 use super::context::{Context, Installed};
 use super::token::{Cancellable, Token};
 use crate::scheduler::{Identity, current};
-use crate::sys::Defer;
+use scopeguard::defer;
 use std::fmt;
 use std::num::NonZero;
 use std::sync::Arc;
@@ -40,14 +40,14 @@ impl Frame<'_> {
     pub(super) fn enter<R>(self, f: impl FnOnce() -> R) -> R {
         let outer = current::frame();
         current::set_frame((&raw const self).cast());
-        let _leave = Defer(|| current::set_frame(outer));
+        defer!(current::set_frame(outer));
         f()
     }
 
     /// Runs `f` with `node` in the tree, below this frame's token.
     pub(super) fn adopting<R>(self, node: Arc<dyn Cancellable>, f: impl FnOnce() -> R) -> R {
         let attached = self.token.map(|parent| (parent, parent.attach(node)));
-        let _detach = Defer(|| attached.into_iter().for_each(|(parent, key)| parent.detach(key)));
+        defer!(attached.into_iter().for_each(|(parent, key)| parent.detach(key)));
         f()
     }
 }

@@ -1,7 +1,7 @@
 //! Joining and cancelling one task.
 
 use super::cancel::ensure_active;
-use super::job::{Control, Outcome};
+use super::job::{Control, Joinable};
 use super::suspend::{suspend_regardless, suspend_until};
 use super::{Cancelled, JoinError, TaskInfo};
 use crate::scheduler::{Parker, Reason, Timeout, Waker};
@@ -18,13 +18,13 @@ pub type JoinHandle<T> = ScopedJoinHandle<'static, T>;
 /// It is also a [`Future`], so async code can await a task in place of `spawn_blocking`. The waker
 /// is called on one of the runtime's threads, and must not wait.
 pub struct ScopedJoinHandle<'scope, T> {
-    task: Arc<dyn Outcome<T> + 'scope>,
+    task: Arc<dyn Joinable<T> + 'scope>,
     /// The key of the waker that the last `poll` left.
     polled: Option<usize>,
 }
 
 impl<'scope, T> ScopedJoinHandle<'scope, T> {
-    pub(super) fn new(task: Arc<dyn Outcome<T> + 'scope>) -> Self {
+    pub(super) fn new(task: Arc<dyn Joinable<T> + 'scope>) -> Self {
         Self { task, polled: None }
     }
 

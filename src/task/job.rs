@@ -183,7 +183,7 @@ impl<F: Send, T: Send> Cancellable for Task<Job<F, T>> {
 }
 
 /// A task as its handle sees it.
-pub(super) trait Outcome<T>: Send + Sync {
+pub(super) trait Joinable<T>: Send + Sync {
     fn header(&self) -> &Header;
 
     fn control(&self) -> &Control;
@@ -192,7 +192,7 @@ pub(super) trait Outcome<T>: Send + Sync {
     fn detach(&self) -> Option<Result<T, JoinError>>;
 }
 
-impl<F: FnOnce() -> Result<T, JoinError> + Send, T: Send> Outcome<T> for Task<Job<F, T>> {
+impl<F: FnOnce() -> Result<T, JoinError> + Send, T: Send> Joinable<T> for Task<Job<F, T>> {
     fn header(&self) -> &Header {
         &self.header
     }

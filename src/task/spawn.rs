@@ -3,7 +3,7 @@
 use super::context::Context;
 use super::frame::{Frame, current_task};
 use super::group::Group;
-use super::job::{Control, Job, Outcome, StandIn};
+use super::job::{Control, Job, Joinable, StandIn};
 use super::token::Cancellable;
 use super::{JoinError, JoinHandle, ScopedJoinHandle};
 use crate::Dispatcher;

@@ -10,8 +10,9 @@ use crate::dispatcher::ensure_started;
 use crate::dispatcher::event_loop::{EventLoop, Leftovers};
 use crate::scheduler::{Route, current};
 use crate::settings::config;
-use crate::sys::{Defer, gate};
+use crate::sys::gate;
 use crate::{Dispatcher, Dispatchers};
+use scopeguard::defer;
 use std::sync::Arc;
 
 /// The body of an event loop stands in for its thread, so it gets a main thread's stack.
@@ -46,8 +47,7 @@ pub fn with_context<T: Send>(dispatcher: &Dispatcher, f: impl FnOnce() -> T + Se
         if !origin.confines() && !target.confines() && !task.is_confined() {
             task.move_to(target);
             let mut origin = Some(origin);
-            let _come_back =
-                Defer(|| origin.take().into_iter().for_each(|origin| task.move_to(origin)));
+            defer!(origin.take().into_iter().for_each(|origin| task.move_to(origin)));
             return f();
         }
     }

@@ -19,6 +19,7 @@ use crate::dispatcher::{ensure_started, in_place};
 use crate::sys::clock::Moment;
 use crate::{Builder, Dispatcher, Dispatchers, MainGuard, OwnedScope};
 use parking_lot::{ReentrantMutex, ReentrantMutexGuard};
+use scopeguard::defer;
 use std::cell::RefCell;
 use std::fmt;
 use std::sync::Arc;
@@ -122,11 +123,11 @@ impl TestDispatcher {
     pub fn run<T: Send + 'static>(&self, body: impl FnOnce(&Self) -> T + Send + 'static) -> T {
         let (this, deadline) = (self.clone(), Moment::after(self.limit));
         let body = Builder::new().name("test body").spawn(&self.standard, move || {
-            let _stop_on_panic = crate::sys::Defer(|| {
+            defer! {
                 if std::thread::panicking() {
                     this.timeline.cancel_all();
                 }
-            });
+            }
             body(&this)
         });
         let drive = |with_background| {

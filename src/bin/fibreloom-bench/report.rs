@@ -1,5 +1,7 @@
 //! Results, as text and as JSON, and progress on a terminal.
 
+use serde::{Serialize, Serializer};
+use serde_json::Value;
 use std::fmt;
 use std::io::{self, IsTerminal, Write};
 
@@ -7,11 +9,11 @@ use std::io::{self, IsTerminal, Write};
 pub struct Cell {
     key: &'static str,
     text: String,
-    is_number: bool,
+    value: Value,
 }
 
 pub fn label(key: &'static str, text: impl fmt::Display) -> Cell {
-    Cell { key, text: text.to_string(), is_number: false }
+    Cell { key, text: text.to_string(), value: text.to_string().into() }
 }
 
 pub fn count(key: &'static str, count: usize) -> Cell {
@@ -19,7 +21,8 @@ pub fn count(key: &'static str, count: usize) -> Cell {
 }
 
 pub fn figure(key: &'static str, value: f64, decimals: usize) -> Cell {
-    Cell { key, text: format!("{value:.decimals$}"), is_number: true }
+    let text = format!("{value:.decimals$}");
+    Cell { key, value: text.parse().unwrap_or_default(), text }
 }
 
 impl Cell {
@@ -36,10 +39,14 @@ impl Cell {
             .fold(self.key.to_owned(), |key, (from, to)| key.replace(from, to))
             .replace('_', " ")
     }
+}
 
-    fn json(&self) -> String {
-        let quote = if self.is_number { "" } else { "\"" };
-        format!("\"{}\":{quote}{}{quote}", self.key, self.text)
+/// Cells as a JSON object, in their order.
+struct Object<'a>(&'a [Cell]);
+
+impl Serialize for Object<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.0.iter().map(|cell| (cell.key, &cell.value)))
     }
 }
 
@@ -50,13 +57,11 @@ pub enum Table {
 
 impl Table {
     pub fn print(&self, json: bool) -> io::Result<()> {
-        let object = |cells: &Vec<Cell>| {
-            format!("{{{}}}", cells.iter().map(Cell::json).collect::<Vec<_>>().join(","))
-        };
         let lines: Vec<Vec<String>> = match self {
-            Self::Record(cells) if json => vec![vec![object(cells)]],
+            Self::Record(cells) if json => vec![vec![serde_json::to_string(&Object(cells))?]],
             Self::Rows(rows) if json => {
-                vec![vec![format!("[{}]", rows.iter().map(object).collect::<Vec<_>>().join(","))]]
+                let objects = Vec::from_iter(rows.iter().map(|row| Object(row)));
+                vec![vec![serde_json::to_string(&objects)?]]
             }
             Self::Record(cells) => {
                 cells.iter().map(|cell| vec![cell.heading(), cell.text.clone()]).collect()

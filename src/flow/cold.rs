@@ -1,0 +1,104 @@
+//! A flow, its sources, and the ways to collect it.
+
+use super::boundary::Boundary;
+use super::emitter::{Emitter, Sink, Source, emitting, forward};
+use crate::Cancelled;
+use crate::channel::Receiver;
+use std::fmt;
+use std::sync::Arc;
+
+/// A recipe for a stream of `T` that may fail with `E`. Each collection runs it afresh.
+///
+/// `E` must be able to hold a [`Cancelled`], as `io::Error` and `Box<dyn Error + Send + Sync>` can.
+#[must_use = "a flow does nothing until it is collected"]
+pub struct Flow<'a, T, E = Cancelled> {
+    source: Source<'a, T, E>,
+    /// A channel between the source and the collector, which later operators may still change.
+    pub(super) boundary: Option<Boundary>,
+}
+
+/// A flow of the values that `produce` emits.
+pub fn flow<'a, T, E: From<Cancelled>>(
+    produce: impl Fn(&mut Emitter<'_, T>) -> Result<(), E> + Send + Sync + 'a,
+) -> Flow<'a, T, E> {
+    Flow::new(move |sink| emitting(sink, &produce))
+}
+
+/// A flow of the items. It does not check for cancellation unless it is made
+/// [`cancellable`](Flow::cancellable).
+pub fn from_iter<'a, T, E: From<Cancelled>>(
+    items: impl IntoIterator<Item = T> + Clone + Send + Sync + 'a,
+) -> Flow<'a, T, E> {
+    Flow::new(move |sink| Ok(items.clone().into_iter().try_for_each(sink)?))
+}
+
+/// A flow of what the channel receives until it is closed. Each item goes to one collector.
+pub fn from_channel<'a, T: Send + 'a, E: From<Cancelled>>(receiver: Receiver<T>) -> Flow<'a, T, E> {
+    Flow::new(move |sink| Ok(forward(&receiver, sink)?))
+}
+
+impl<'a, T, E> Flow<'a, T, E> {
+    pub(super) fn new(source: impl Fn(Sink<'_, T>) -> Result<(), E> + Send + Sync + 'a) -> Self {
+        Self { source: Arc::new(source), boundary: None }
+    }
+}
+
+impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
+    pub(super) fn run(&self, sink: Sink<'_, T>) -> Result<(), E> {
+        match &self.boundary {
+            Some(boundary) => boundary.cross(&self.source, sink),
+            None => (self.source)(sink),
+        }
+    }
+
+    /// Runs the flow, and calls `consume` with each value in the caller's own context.
+    ///
+    /// # Errors
+    /// The flow's or `consume`'s. Either way the producer has stopped, and cleaned up.
+    pub fn collect(&self, mut consume: impl FnMut(T) -> Result<(), E>) -> Result<(), E> {
+        let mut failure = None;
+        let outcome = self.run(&mut |value| {
+            consume(value).map_err(|error| {
+                failure = Some(error);
+                Cancelled
+            })
+        });
+        failure.map_or(outcome, Err)
+    }
+
+    /// Runs the flow, and folds its values into one.
+    ///
+    /// # Errors
+    /// If the flow fails.
+    pub fn fold<A>(&self, initial: A, mut combine: impl FnMut(A, T) -> A) -> Result<A, E> {
+        let mut total = Some(initial);
+        self.collect(|value| {
+            total = total.take().map(|total| combine(total, value));
+            Ok(())
+        })?;
+        Ok(total.expect("it is put back after each value"))
+    }
+
+    /// Runs the flow, and gives its values.
+    ///
+    /// # Errors
+    /// If the flow fails.
+    pub fn to_vec(&self) -> Result<Vec<T>, E> {
+        self.fold(Vec::new(), |mut values, value| {
+            values.push(value);
+            values
+        })
+    }
+}
+
+impl<T, E> Clone for Flow<'_, T, E> {
+    fn clone(&self) -> Self {
+        Self { source: self.source.clone(), boundary: self.boundary.clone() }
+    }
+}
+
+impl<T, E> fmt::Debug for Flow<'_, T, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Flow").field("boundary", &self.boundary).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,94 @@
+//! `accept` and `connect`, neither of which has a flag for "do not block".
+
+use super::descriptor::{
+    if_ready, is_blocking, ready_now, set_status_flags, socket_option, status_flags,
+};
+use super::retry::{Attempt, retry, socket_timeout};
+use crate::scheduler::reactor::Direction;
+use crate::shims::result::{SysResult, report_int};
+use crate::sys::{Errno, gate, syscall};
+use libc::{c_int, sockaddr, socklen_t};
+use std::os::fd::RawFd;
+
+/// Starts or concludes a connection without waiting.
+///
+/// This is the one place that sets `O_NONBLOCK`, and only for the length of the system call, on a
+/// socket that has no connection for anyone else to be using.
+///
+/// # Safety
+/// As for `connect`.
+unsafe fn connect_now(fd: RawFd, address: *const sockaddr, length: socklen_t) -> SysResult {
+    let flags = status_flags(fd)?;
+    set_status_flags(fd, flags | libc::O_NONBLOCK)?;
+    // SAFETY: the caller's promise.
+    let outcome = unsafe { syscall!(SYS_connect, fd, address, length) };
+    set_status_flags(fd, flags)?;
+    outcome
+}
+
+/// # Safety
+/// As for `connect`.
+unsafe fn connect_and_wait(fd: RawFd, address: *const sockaddr, length: socklen_t) -> SysResult {
+    let mut under_way = None;
+    // SAFETY: the caller's promise. The address is read only after the kernel has accepted it.
+    let outcome = retry(fd, Direction::Write, socket_timeout, |fd| unsafe {
+        if under_way.is_none() {
+            return match connect_now(fd, address, length) {
+                Err(errno @ Errno(libc::EINPROGRESS | libc::EALREADY)) => {
+                    under_way = Some(errno);
+                    Ok(Attempt::Progress)
+                }
+                // From a Unix socket that means a full backlog, which is worth waiting for.
+                Err(Errno::AGAIN) if c_int::from((*address).sa_family) != libc::AF_UNIX => {
+                    Ok(Attempt::Done(NO_PORT))
+                }
+                outcome => outcome.map(Attempt::Done),
+            };
+        }
+        if ready_now(fd, libc::POLLOUT) == 0 {
+            return Err(Errno::AGAIN);
+        }
+        // A second call moves the socket to the state that a blocking one would leave it in.
+        match socket_option(fd, libc::SO_ERROR)? {
+            0 => match syscall!(SYS_connect, fd, address, length) {
+                Err(Errno(libc::EISCONN)) => Ok(Attempt::Done(0)),
+                outcome => outcome.map(Attempt::Done),
+            },
+            error => {
+                let nowhere = sockaddr { sa_family: libc::AF_UNSPEC as _, sa_data: [0; 14] };
+                let _ = syscall!(SYS_connect, fd, &raw const nowhere, size_of::<sockaddr>());
+                Err(Errno(error))
+            }
+        }
+    });
+    match outcome {
+        Ok(NO_PORT) => Err(Errno::AGAIN),
+        Err(Errno::AGAIN) => Err(under_way.unwrap_or(Errno::AGAIN)),
+        outcome => outcome,
+    }
+}
+
+/// Carries an `EAGAIN` that is final past the loop that would retry it.
+const NO_PORT: usize = usize::MAX;
+
+fn is_listening(fd: RawFd) -> bool {
+    socket_option::<c_int>(fd, libc::SO_ACCEPTCONN) == Ok(1)
+}
+
+shims! {
+    unsafe extern "C" fn accept(fd: c_int, peer: *mut sockaddr, length: *mut socklen_t) -> c_int where (gate::diverts_io()) {
+        accept4(fd, peer, length, 0)
+    }
+
+    unsafe extern "C" fn accept4(fd: c_int, peer: *mut sockaddr, length: *mut socklen_t, flags: c_int) -> c_int
+    where (gate::diverts_io() && flags & !(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) == 0 && is_blocking(fd) && is_listening(fd)) {
+        report_int(retry(fd, Direction::Read, socket_timeout, |fd| {
+            if_ready(fd, libc::POLLIN, || syscall!(SYS_accept4, fd, peer, length, flags)).map(Attempt::Done)
+        }))
+    }
+
+    unsafe extern "C" fn connect(fd: c_int, address: *const sockaddr, length: socklen_t) -> c_int
+    where (gate::diverts_io() && is_blocking(fd) && socket_option::<c_int>(fd, libc::SO_TYPE).is_ok_and(|kind| kind != libc::SOCK_DGRAM)) {
+        report_int(connect_and_wait(fd, address, length))
+    }
+}

@@ -1,0 +1,100 @@
+//! What the kernel knows of a descriptor.
+
+use crate::shims::result::SysResult;
+use crate::sys::{Errno, clock, syscall};
+use libc::{c_int, c_short};
+use std::os::fd::RawFd;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+pub(super) fn status_flags(fd: RawFd) -> Result<c_int, Errno> {
+    // SAFETY: the call takes no pointers.
+    unsafe { syscall!(SYS_fcntl, fd, libc::F_GETFL) }.map(|flags| flags as c_int)
+}
+
+pub(super) fn set_status_flags(fd: RawFd, flags: c_int) -> SysResult {
+    // SAFETY: the call takes no pointers.
+    unsafe { syscall!(SYS_fcntl, fd, libc::F_SETFL, flags) }
+}
+
+pub(super) fn is_blocking(fd: RawFd) -> bool {
+    status_flags(fd).is_ok_and(|flags| flags & libc::O_NONBLOCK == 0)
+}
+
+pub(super) fn stat(fd: RawFd) -> Result<libc::stat, Errno> {
+    // SAFETY: zeroes are a valid `stat`, whose layout is the kernel's on both targets.
+    unsafe {
+        let mut stat: libc::stat = std::mem::zeroed();
+        syscall!(SYS_fstat, fd, &raw mut stat).map(|_| stat)
+    }
+}
+
+/// The kinds of file that wait in different ways.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    /// A regular file or a disk, which cannot be polled.
+    File {
+        size: libc::off_t,
+    },
+    Socket,
+    /// A pipe or a FIFO.
+    Pipe,
+    /// A character device, which may be a terminal.
+    Device,
+    /// An eventfd and its like, or a directory.
+    Other,
+}
+
+impl Kind {
+    pub(super) fn of(fd: RawFd) -> Result<Self, Errno> {
+        let stat = stat(fd)?;
+        Ok(match stat.st_mode & libc::S_IFMT {
+            libc::S_IFREG | libc::S_IFBLK => Self::File { size: stat.st_size },
+            libc::S_IFSOCK => Self::Socket,
+            libc::S_IFIFO => Self::Pipe,
+            libc::S_IFCHR => Self::Device,
+            _ => Self::Other,
+        })
+    }
+
+    pub(super) fn is_file(self) -> bool {
+        matches!(self, Self::File { .. })
+    }
+}
+
+/// A socket option that is made of integers.
+pub(super) fn socket_option<T: Default + Copy>(fd: RawFd, option: c_int) -> Result<T, Errno> {
+    let (mut value, mut length) = (T::default(), size_of::<T>() as libc::socklen_t);
+    // SAFETY: the buffer has the length given, and any bytes are valid integers.
+    unsafe {
+        syscall!(SYS_getsockopt, fd, libc::SOL_SOCKET, option, &raw mut value, &raw mut length)
+    }?;
+    Ok(value)
+}
+
+/// Which of `events`, or of the errors that always count, hold now.
+pub(super) fn ready_now(fd: RawFd, events: c_short) -> c_short {
+    let (mut entry, mut no_time) =
+        (libc::pollfd { fd, events, revents: 0 }, clock::timespec(Duration::ZERO));
+    // SAFETY: both structures are valid for the kernel to write.
+    let _ = unsafe { syscall!(SYS_ppoll, &raw mut entry, 1, &raw mut no_time) };
+    entry.revents
+}
+
+/// For a call that has no way to say "do not block": makes it if the file is ready.
+///
+/// Fibres take turns between the look and the call. Another process may still get in between, and
+/// then the call blocks its carrier.
+pub(super) fn if_ready(fd: RawFd, events: c_short, call: impl FnOnce() -> SysResult) -> SysResult {
+    /// The file whose turn each stripe is in, or zero. Other files there go without.
+    static TURNS: [AtomicU64; 1021] = [const { AtomicU64::new(0) }; _];
+    let file = (stat(fd)?.st_ino << 2) + 1 + u64::from(events & libc::POLLOUT != 0);
+    let turn = &TURNS[file as usize % TURNS.len()];
+    let taken = turn.compare_exchange(0, file, Ordering::Acquire, Ordering::Relaxed);
+    let outcome =
+        if taken == Err(file) || ready_now(fd, events) == 0 { Err(Errno::AGAIN) } else { call() };
+    if taken.is_ok() {
+        turn.store(0, Ordering::Release);
+    }
+    outcome
+}

@@ -1,0 +1,158 @@
+//! `syscall(SYS_futex, ...)`, through which `std`, `parking_lot` and libstdc++ wait.
+//!
+//! Virtual threads wait in the wait table and OS threads in the kernel, so a wake goes to both.
+
+use crate::scheduler::wait_table::{self, ANY};
+use crate::scheduler::{Reason, reactor};
+use crate::shims::deadline::{Backoff, Deadline};
+use crate::shims::result::{SysResult, capture, report};
+use crate::shims::time;
+use crate::sys::host::host_local;
+use crate::sys::{Errno, clock, gate};
+use libc::{c_int, c_long, timespec};
+use std::sync::atomic::{AtomicU32, Ordering, fence};
+
+/// Kernel waiters go first in one wake out of this many, so that fibres cannot starve them.
+const KERNEL_TURN: u8 = 64;
+
+/// The arguments of a futex call.
+#[derive(Clone, Copy)]
+struct Call {
+    word: usize,
+    operation: c_int,
+    value: u32,
+    timeout: usize,
+    second_word: usize,
+    mask: u32,
+}
+
+impl Call {
+    /// # Safety
+    /// The call must be valid for the kernel.
+    unsafe fn in_kernel(self) -> SysResult {
+        let Self { word, operation, value, timeout, second_word, mask } = self;
+        // SAFETY: the caller's promise.
+        unsafe {
+            crate::sys::syscall!(SYS_futex, word, operation, value, timeout, second_word, mask)
+        }
+    }
+
+    /// # Safety
+    /// The call must be valid for the kernel, and the word mapped.
+    // One frame with `wait` and the shim: it stays on the stack of every task that waits for a lock.
+    #[inline(always)]
+    unsafe fn make(self) -> SysResult {
+        let command = self.operation & !(libc::FUTEX_PRIVATE_FLAG | libc::FUTEX_CLOCK_REALTIME);
+        let can_park = || gate::parks() && self.word != 0 && self.word.is_multiple_of(4);
+        // SAFETY: the caller's promise.
+        unsafe {
+            match command {
+                libc::FUTEX_WAIT if can_park() => self.wait(ANY, true),
+                libc::FUTEX_WAIT_BITSET if can_park() && self.mask != 0 => {
+                    self.wait(self.mask, false)
+                }
+                libc::FUTEX_WAKE => self.wake(ANY),
+                libc::FUTEX_WAKE_BITSET => self.wake(self.mask),
+                libc::FUTEX_REQUEUE | libc::FUTEX_CMP_REQUEUE | libc::FUTEX_WAKE_OP => {
+                    // A waiter must allow for needless wakes, so all are woken and none is moved.
+                    let in_kernel = self.in_kernel()?;
+                    fence(Ordering::SeqCst);
+                    let woken = |word| wait_table::wake(word, ANY, usize::MAX);
+                    let second =
+                        if command == libc::FUTEX_WAKE_OP { woken(self.second_word) } else { 0 };
+                    Ok(in_kernel + woken(self.word) + second)
+                }
+                _ => self.in_kernel(),
+            }
+        }
+    }
+
+    /// # Safety
+    /// The word must be aligned and mapped, and the timeout null or readable.
+    #[inline(always)]
+    unsafe fn wait(self, mask: u32, relative: bool) -> SysResult {
+        // SAFETY: the caller's promise.
+        let (word, time) = unsafe {
+            (AtomicU32::from_ptr(self.word as _), (self.timeout as *const timespec).as_ref())
+        };
+        let realtime = self.operation & libc::FUTEX_CLOCK_REALTIME != 0;
+        let deadline = match time.map(clock::duration) {
+            None => Deadline::NEVER,
+            Some(None) => return Err(Errno::INVAL),
+            Some(Some(time)) if relative => Deadline::after(time),
+            Some(Some(time)) if realtime => Deadline::at(libc::CLOCK_REALTIME, time),
+            Some(Some(time)) => Deadline::at(libc::CLOCK_MONOTONIC, time),
+        };
+        // Another process's wake does not reach the table, so a shared word is also polled.
+        let mut polling = (self.operation & libc::FUTEX_PRIVATE_FLAG == 0).then(Backoff::default);
+        let mut changed = Err(Errno::AGAIN);
+        loop {
+            let timeout = deadline.timeout(polling.as_mut().map(Backoff::next_pause));
+            let unchanged = || word.load(Ordering::SeqCst) == self.value;
+            match wait_table::wait(self.word, mask, Reason::Futex, timeout, unchanged) {
+                wait_table::WaitResult::Woken => return Ok(0),
+                wait_table::WaitResult::NotNeeded => return changed,
+                wait_table::WaitResult::TimedOut if deadline.has_passed() => {
+                    return Err(Errno::TIMEDOUT);
+                }
+                wait_table::WaitResult::TimedOut => changed = Ok(0),
+            }
+        }
+    }
+
+    /// # Safety
+    /// The call must be valid for the kernel.
+    #[inline]
+    unsafe fn wake(self, mask: u32) -> SysResult {
+        host_local! {
+            static WAKES: u8 = 0;
+        }
+        let most = (self.value as c_int).max(1) as usize;
+        // SAFETY: the caller's promise.
+        let in_kernel = |most: usize| unsafe { Self { value: most as u32, ..self }.in_kernel() };
+        fence(Ordering::SeqCst);
+        if WAKES.replace(WAKES.get().wrapping_add(1)).is_multiple_of(KERNEL_TURN) {
+            let threads = in_kernel(most)?;
+            return Ok(threads + wait_table::wake(self.word, mask, most.saturating_sub(threads)));
+        }
+        match wait_table::wake(self.word, mask, most) {
+            fibres if fibres == most => Ok(fibres),
+            fibres => Ok(fibres + in_kernel(most - fibres)?),
+        }
+    }
+}
+
+fn on_word(word: *const AtomicU32, command: c_int, value: u32) -> Call {
+    let operation = command | libc::FUTEX_PRIVATE_FLAG;
+    Call { word: word as usize, operation, value, timeout: 0, second_word: 0, mask: 0 }
+}
+
+/// Parks or blocks while `word` holds `expected`. May return early.
+pub(super) fn wait(word: &AtomicU32, expected: u32) {
+    // SAFETY: the word is borrowed.
+    let _ = unsafe { on_word(word, libc::FUTEX_WAIT, expected).make() };
+}
+
+/// Wakes every fibre and thread that waits on `word`, which may have been freed since.
+pub(super) fn wake_all(word: *const AtomicU32) {
+    // SAFETY: a wake uses the address only as a key.
+    let _ = unsafe { on_word(word, libc::FUTEX_WAKE, c_int::MAX as u32).make() };
+}
+
+shims! {
+    unsafe extern "C" fn syscall(number: c_long, a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> c_long {
+        match number {
+            libc::SYS_futex => {
+                let call = Call { word: a, operation: b as c_int, value: c as u32, timeout: d, second_word: e, mask: f as u32 };
+                report(call.make()) as c_long
+            }
+            libc::SYS_sched_yield => report(capture(|| time::sched_yield())) as c_long,
+            _ => {
+                if number == libc::SYS_close {
+                    reactor::hand_over_on_close(a as c_int);
+                }
+                real::syscall(number, a, b, c, d, e, f)
+            }
+        }
+    }
+}

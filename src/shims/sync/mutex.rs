@@ -1,0 +1,107 @@
+//! pthread mutexes, spin locks, and the locks of `FILE`s.
+
+use super::lock_wait;
+use crate::scheduler::Reason;
+use crate::shims::deadline::{Deadline, is_for_timed_calls};
+use crate::shims::time;
+use crate::sys::{gate, glibc};
+use libc::{FILE, c_int, clockid_t, pthread_mutex_t, pthread_spinlock_t, timespec};
+use std::ptr;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+/// Words of `pthread_mutex_t`, which its static initialisers make part of the ABI.
+const OWNER: usize = 2;
+const KIND: usize = 4;
+const TYPE_BITS: u32 = 3;
+/// Robust, priority-inheriting, priority-protected or process-shared.
+const INVOLVES_OTHERS: u32 = 16 | 32 | 64 | 128;
+
+/// For each stripe of mutexes, how many threads are in glibc's own `pthread_cond_wait`, which
+/// unlocks without a shim.
+static UNSEEN_UNLOCKERS: [AtomicU32; 251] = [const { AtomicU32::new(0) }; _];
+
+fn unseen_unlockers(mutex: *mut pthread_mutex_t) -> &'static AtomicU32 {
+    &UNSEEN_UNLOCKERS[mutex.addr() % UNSEEN_UNLOCKERS.len()]
+}
+
+/// Runs a call inside which glibc unlocks `mutex`. Meanwhile the fibres that want it poll.
+pub(super) fn unlocking_unseen<R>(mutex: *mut pthread_mutex_t, call: impl FnOnce() -> R) -> R {
+    unseen_unlockers(mutex).fetch_add(1, Ordering::SeqCst);
+    lock_wait::released(mutex.addr(), 1);
+    let result = call();
+    unseen_unlockers(mutex).fetch_sub(1, Ordering::SeqCst);
+    result
+}
+
+/// # Safety
+/// As for `pthread_mutex_clocklock`, where `time` may be null. The caller must be a virtual thread.
+unsafe fn lock(mutex: *mut pthread_mutex_t, clock: clockid_t, time: *const timespec) -> c_int {
+    // SAFETY: the caller's promise. The words are aligned parts of the mutex.
+    unsafe {
+        let attempt = || libc::pthread_mutex_trylock(mutex);
+        let status = attempt();
+        if status != libc::EBUSY {
+            return status;
+        }
+        let word =
+            |index| AtomicU32::from_ptr(mutex.cast::<u32>().add(index)).load(Ordering::Relaxed);
+        let kind = word(KIND);
+        if kind & TYPE_BITS == libc::PTHREAD_MUTEX_ERRORCHECK as u32
+            && word(OWNER) == glibc::get().own_thread_id()
+        {
+            return libc::EDEADLK;
+        }
+        let unseen =
+            || kind & INVOLVES_OTHERS != 0 || unseen_unlockers(mutex).load(Ordering::SeqCst) > 0;
+        match Deadline::of_timed_call(clock, time) {
+            Ok(deadline) => {
+                lock_wait::acquire(mutex.addr(), Reason::Lock, deadline, unseen, attempt)
+            }
+            Err(errno) => errno.0,
+        }
+    }
+}
+
+unsafe extern "C" {
+    fn ftrylockfile(file: *mut FILE) -> c_int;
+}
+
+shims! {
+    unsafe extern "C" fn pthread_mutex_lock(mutex: *mut pthread_mutex_t) -> c_int where (gate::parks()) {
+        lock(mutex, libc::CLOCK_REALTIME, ptr::null())
+    }
+
+    unsafe extern "C" fn pthread_mutex_timedlock(mutex: *mut pthread_mutex_t, time: *const timespec) -> c_int
+    where (gate::parks()) {
+        lock(mutex, libc::CLOCK_REALTIME, time)
+    }
+
+    unsafe extern "C" fn pthread_mutex_clocklock(mutex: *mut pthread_mutex_t, clock: clockid_t, time: *const timespec) -> c_int
+    where (gate::parks() && is_for_timed_calls(clock)) {
+        lock(mutex, clock, time)
+    }
+
+    unsafe extern "C" fn pthread_mutex_unlock(mutex: *mut pthread_mutex_t) -> c_int {
+        let status = real::pthread_mutex_unlock(mutex);
+        lock_wait::released(mutex.addr(), 1);
+        status
+    }
+
+    unsafe extern "C" fn pthread_spin_lock(lock: *mut pthread_spinlock_t) -> c_int where (gate::parks()) {
+        while libc::pthread_spin_trylock(lock) != 0 {
+            time::yield_turn();
+        }
+        0
+    }
+
+    unsafe extern "C" fn flockfile(file: *mut FILE) where (gate::parks()) {
+        let attempt = || if ftrylockfile(file) == 0 { 0 } else { libc::EBUSY };
+        // Every stdio function takes and releases this lock unseen.
+        lock_wait::acquire(file.addr(), Reason::Lock, Deadline::NEVER, || true, attempt);
+    }
+
+    unsafe extern "C" fn funlockfile(file: *mut FILE) {
+        real::funlockfile(file);
+        lock_wait::released(file.addr(), 1);
+    }
+}
