@@ -6,9 +6,6 @@ cd "$(dirname "$0")/.."
 tools=$PWD/target/platforms
 mkdir -p "$tools"
 
-# These take long and do not depend on the platform.
-quick=(--skip hundred_thousand --skip churn_leaks_nothing --skip memory_returns --skip cancelling_costs --skip spawns_and_wakes_a_crowd)
-
 tree=$tools/trixie
 root=$tools/aarch64
 
@@ -41,7 +38,7 @@ test_aarch64() {
     # With GLib's slice allocator, the emulator can fork while that is locked, and the child then hangs.
     G_SLICE=always-malloc \
         LD_LIBRARY_PATH=$root/usr/lib/x86_64-linux-gnu:$root/usr/lib RUSTC=$root/usr/bin/rustc CC=aarch64-linux-gnu-gcc \
-        CARGO_TARGET_DIR=$root/target CARGO_PROFILE_DEV_DEBUG=false \
+        CARGO_TARGET_DIR=$root/target CARGO_PROFILE_DEV_DEBUG=false RUSTFLAGS="--cfg emulated" \
         CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc \
         CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER=$emulator FIBRELOOM_TEST_RUNNER=$emulator \
         cargo test --target aarch64-unknown-linux-gnu --no-default-features --test runtime "$@"
@@ -62,21 +59,12 @@ newer_glibc() {
     step "$("$libraries/ld-linux-x86-64.so.2" --version | sed -n 1p)"
     # The harness stays on this machine's glibc, and starts each test through the other loader.
     FIBRELOOM_TEST_RUNNER="$libraries/ld-linux-x86-64.so.2 --library-path $libraries" \
-        cargo test --workspace --test runtime -- --quiet --test-threads 3 "${quick[@]}"
+        cargo test --workspace --test runtime -- --quiet --test-threads 3
 }
 
 aarch64() {
     step "aarch64"
-    # The emulator has no seccomp and its own limits, reports its own threads and memory, takes
-    # LD_PRELOAD for itself, and refuses a `select` with a high limit.
-    local native_only=(--skip production::fallbacks --skip production::limits --skip names::s
-        --skip an_old_glibc --skip does_not_grow --skip an_idle_runtime --skip each_multiplexer)
-    # These repeat something ten thousand times or more, or hold the runtime to the clock.
-    local too_slow=(--skip ping_pong --skip race_without --skip spin_on_yield --skip a_dump_shows --skip dumps_disturb
-        --skip long_chain --skip deep_tree --skip orders_its_stretches --skip destructors_of_both --skip sleepers_overlap
-        --skip a_heartbeat --skip run_next_slot --skip closed_executor --skip queued_task_holds --skip sum_of_their_limits
-        --skip an_overflow_aborts --skip random_operations --skip processes:: --skip data_that_came)
-    test_aarch64 -- --quiet "${quick[@]}" "${native_only[@]}" "${too_slow[@]}"
+    test_aarch64 -- --quiet
 }
 
 for stage in ${@:-install prepare newer_glibc aarch64}; do "$stage"; done

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs every test that needs no other platform, in debug and in release, with real servers on loopback.
+# Runs every test that needs no other platform, unoptimised and optimised, with real servers on loopback.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 . tests/packages.sh
@@ -52,7 +52,7 @@ start_postgres() {
 
 hold_eight_thousand_connections() {
     local address=127.0.0.1:$(free_port) server load threads open=0
-    FIBRELOOM_CARRIERS=2 target/optimised/examples/http_server "$address" >"$work/http.log" &
+    FIBRELOOM_CARRIERS=2 target/debug/examples/http_server "$address" >"$work/http.log" &
     server=$!
     trap "kill $server; stop_servers" EXIT
     await grep listening "$work/http.log"
@@ -76,24 +76,25 @@ start_postgres
 nice -n 19 tests/packaging.sh >"$work/packaging.out" 2>&1 &
 packaging=$!
 
-# Inlining changes the code around thread-locals, so everything runs both ways.
 step "tests, debug"
 cargo test --workspace -- --quiet --test-threads 3
-step "tests, release"
-# jemalloc takes a minute to build, and once will do.
-export JEMALLOC_OVERRIDE=$PWD/$(ls -t target/debug/build/tikv-jemalloc-sys-*/out/lib/libjemalloc_pic.a | sed -n 1p)
-cargo test --workspace --profile optimised -- --quiet --test-threads 3
+step "models"
+cargo test --workspace --test models -- --quiet
+# Inlining changes the code around thread-locals, so what runs tasks runs both ways.
+step "tests, optimised"
+cargo test --workspace --config tests/optimised.toml --tests -- --quiet --test-threads 3
+cargo build --workspace --config tests/optimised.toml --quiet --examples --bins
 
 step "examples"
 for example in scopes pipeline virtual_time event_loop axum_handler "newsletter 4000"; do
-    timeout 60 target/optimised/examples/$example
+    timeout 60 target/debug/examples/$example
 done
 hold_eight_thousand_connections
 
 step "benchmarks, briefly"
-timeout 60 target/optimised/fibreloom-bench
-timeout 60 target/optimised/fibreloom-bench soak --duration 10s 2>&1 | tail -n 9
-timeout 300 benches/compare/run.py --smoke target/optimised/examples
+timeout 60 target/debug/fibreloom-bench
+timeout 60 target/debug/fibreloom-bench soak --duration 10s 2>&1 | tail -n 9
+timeout 300 benches/compare/run.py --smoke target/debug/examples
 
 step "packaging"
 wait $packaging || { cat "$work/packaging.out"; exit 1; }

@@ -1,7 +1,7 @@
 //! Channels, select, and the suspending locks.
 
-use super::scopes::everywhere;
 use crate::support::*;
+use crate::task::scopes::everywhere;
 use fibreloom::channel::{
     self, Mutex, Overflow, RecvError, Select, Semaphore, SendError, TryRecvError, TrySendError,
 };

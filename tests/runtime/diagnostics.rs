@@ -15,6 +15,7 @@ fn lock_both(first: usize) {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_dump_shows_a_deadlock_among_thousands_while_every_carrier_is_stuck() {
     isolated(&[TWO_CARRIERS[0], ("FIBRELOOM_MAX_THREADS", "2")], || {
         let on = Dispatchers::virtual_threads();
@@ -63,6 +64,7 @@ fn a_dump_shows_a_deadlock_among_thousands_while_every_carrier_is_stuck() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn dumps_disturb_no_task() {
     test(|| {
         let done = Counter::default();

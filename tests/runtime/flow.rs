@@ -1,7 +1,7 @@
 //! Cold flows.
 
-use super::scopes::everywhere;
 use crate::support::*;
+use crate::task::scopes::everywhere;
 use fibreloom::channel::Overflow;
 use fibreloom::flow::{self, Flow};
 use fibreloom::testing::TestDispatcher;

@@ -1,38 +1,41 @@
-//! The tests that need only Rust and a C compiler.
+//! The tests that need only Rust and a C compiler. Each module tests the one of its name in `src/`.
 
 #[path = "../support/mod.rs"]
 mod support;
 
-mod dispatchers {
+#[cfg(feature = "cli")]
+mod bin;
+mod channel;
+mod diagnostics;
+mod flow;
+mod settings;
+mod shims;
+mod testing;
+
+mod dispatcher {
     mod confined;
     mod limits;
     mod moving;
     mod pools;
 }
 
-mod engine {
-    mod scheduling;
-    mod settings;
+mod fibre {
     mod stacks;
     mod thread_locals;
 }
 
-mod production {
-    mod async_neighbours;
-    mod diagnosis;
-    mod fallbacks;
-    mod limits;
-    #[cfg(feature = "cli")]
-    mod programs;
+mod scheduler {
+    mod fairness;
 }
 
-mod shims;
+mod sys {
+    mod exhaustion;
+    mod fallbacks;
+}
 
-mod structure {
+mod task {
     mod cancellation;
-    mod channels;
     mod context;
-    mod flows;
-    mod scopes;
-    mod virtual_time;
+    mod futures;
+    pub mod scopes;
 }

@@ -60,6 +60,7 @@ fn the_defaults_follow_the_affinity_mask() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "the emulator takes LD_PRELOAD for itself")]
 fn an_old_glibc_is_refused_at_start() {
     isolated(&[("LD_PRELOAD", &fixture("mocks.c")), ("MOCK_GLIBC", "2.31")], || {
         assert_eq!(

@@ -1,29 +1,19 @@
-//! Runs each test in a process of its own, under a watchdog.
-//!
-//! That gives it its own settings, thread count and memory, and turns a hang into a failure.
-//! `FIBRELOOM_TEST_RUNNER` is a command to put in front of the test binary, such as an emulator.
+//! What the tests share.
 
 #![allow(dead_code, reason = "each test binary uses a part")]
 
+mod isolation;
+
+pub use isolation::*;
+
 use fibreloom::{Dispatcher, Dispatchers, JoinHandle};
-use std::cell::Cell;
 use std::ffi::{CStr, CString, c_void};
-use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitStatus, Stdio};
+use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
-
-const WATCHDOG: Duration = Duration::from_secs(120);
-const CASE: &str = "FIBRELOOM_TEST_CASE";
-const RETURNED: &str = "the test body has returned";
-
-pub type Env<'a> = &'a [(&'a str, &'a str)];
-pub const ONE_CARRIER: Env = &[("FIBRELOOM_CARRIERS", "1")];
-pub const TWO_CARRIERS: Env = &[("FIBRELOOM_CARRIERS", "2")];
-pub const FOUR_CARRIERS: Env = &[("FIBRELOOM_CARRIERS", "4")];
 
 pub const FOREVER: Duration = Duration::from_secs(100_000);
 
@@ -33,85 +23,6 @@ pub const fn ms(millis: u64) -> Duration {
 
 pub fn nap(millis: u64) {
     thread::sleep(ms(millis));
-}
-
-/// How a child process ended, and all that it printed.
-pub struct Ending {
-    pub status: ExitStatus,
-    pub output: String,
-}
-
-pub fn in_child() -> bool {
-    env::var_os(CASE).is_some()
-}
-
-/// Runs `body` in a child. A test may call this several times. In a child the other calls give `None`.
-pub fn child(variables: Env, body: impl FnOnce()) -> Option<Ending> {
-    run_child(variables, Box::new(body))
-}
-
-fn run_child(variables: Env, body: Box<dyn FnOnce() + '_>) -> Option<Ending> {
-    thread_local!(static CALLS: Cell<u32> = const { Cell::new(0) });
-    let case = CALLS.replace(CALLS.get() + 1).to_string();
-    if let Ok(wanted) = env::var(CASE) {
-        if wanted == case {
-            raise_descriptor_limit();
-            body();
-            println!("{RETURNED}");
-            std::process::exit(0);
-        }
-        return None;
-    }
-    let test = thread::current().name().expect("a test's thread has its name").to_owned();
-    let (mut pipe, writer) = std::io::pipe().unwrap();
-    let mut process = runner(&env::current_exe().unwrap())
-        .args(["--exact", &test, "--nocapture"])
-        .env(CASE, case)
-        .envs(variables.iter().copied())
-        .stdin(Stdio::null())
-        .stdout(writer.try_clone().unwrap())
-        .stderr(writer)
-        .spawn()
-        .unwrap();
-    let reader = thread::spawn(move || {
-        let mut output = Vec::new();
-        pipe.read_to_end(&mut output).map(|_| String::from_utf8_lossy(&output).into_owned())
-    });
-    let start = Instant::now();
-    while process.try_wait().unwrap().is_none() {
-        if start.elapsed() > WATCHDOG {
-            process.kill().and_then(|()| process.wait()).unwrap();
-            eprintln!("the watchdog has ended the test");
-        }
-        nap(2);
-    }
-    Some(Ending { status: process.wait().unwrap(), output: reader.join().unwrap().unwrap() })
-}
-
-/// A command that runs one of our own programs.
-pub fn runner(program: &Path) -> Command {
-    let prefix = env::var("FIBRELOOM_TEST_RUNNER").unwrap_or_default();
-    let mut words = prefix.split_whitespace().map(Path::new).chain([program]);
-    let mut command = Command::new(words.next().unwrap());
-    command.args(words);
-    command
-}
-
-/// Runs `body` in a child, where it must return. Gives what it printed.
-#[track_caller]
-pub fn isolated(variables: Env, body: impl FnOnce()) -> Option<String> {
-    let Ending { status, output } = child(variables, body)?;
-    assert!(
-        status.success() && output.contains(RETURNED),
-        "with {variables:?}: {status}\n{output}"
-    );
-    Some(output)
-}
-
-/// [`isolated`], with two carriers.
-#[track_caller]
-pub fn test(body: impl FnOnce()) {
-    isolated(TWO_CARRIERS, body);
 }
 
 // The helpers below box their closures: compiling the spawn path afresh for each of hundreds of
@@ -180,6 +91,15 @@ pub fn spin_until(mut condition: impl FnMut() -> bool) {
     }
 }
 
+/// A sleep that no shim sees.
+pub fn sleep_inline(time: Duration) {
+    let time = libc::timespec { tv_sec: time.as_secs() as _, tv_nsec: time.subsec_nanos().into() };
+    // SAFETY: that is the function's type.
+    unsafe {
+        symbol::<extern "C" fn(&libc::timespec, usize) -> i32>("libc.so.6", c"nanosleep")(&time, 0)
+    };
+}
+
 /// A number from `/proc/self/status`. Sizes there are in KiB.
 pub fn status(field: &str) -> usize {
     let status = fs::read_to_string("/proc/self/status").unwrap();
@@ -204,9 +124,7 @@ pub fn carriers() -> usize {
 pub fn assert_few_threads(beyond_carriers: usize) {
     let threads = runtime_threads();
     // Translating code takes an emulator so long that the monitor rightly steps in.
-    let is_emulated =
-        env::var("FIBRELOOM_TEST_RUNNER").is_ok_and(|runner| runner.starts_with("qemu"));
-    assert!(is_emulated || threads <= carriers() + beyond_carriers, "{threads} OS threads");
+    assert!(cfg!(emulated) || threads <= carriers() + beyond_carriers, "{threads} OS threads");
 }
 
 pub fn os_thread_id() -> i32 {
@@ -216,16 +134,6 @@ pub fn os_thread_id() -> i32 {
 
 pub fn errno() -> i32 {
     std::io::Error::last_os_error().raw_os_error().unwrap()
-}
-
-fn raise_descriptor_limit() {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: the structure is valid for both calls.
-    unsafe {
-        libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit);
-        limit.rlim_cur = limit.rlim_max;
-        libc::setrlimit(libc::RLIMIT_NOFILE, &limit);
-    }
 }
 
 /// Counts how many are inside something at once.

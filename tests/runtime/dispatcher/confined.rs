@@ -178,6 +178,7 @@ fn main_can_be_hosted_on_a_foreign_loop_and_replaced() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_closed_executor_cancels_its_tasks_and_lets_them_clean_up() {
     for limit in [None, Some(1)] {
         test(|| {

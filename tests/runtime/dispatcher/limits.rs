@@ -84,6 +84,7 @@ fn every_suspension_frees_the_slot() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_limit_of_one_orders_its_stretches() {
     test(|| {
         for view in roots().map(|root| root.limited_parallelism(1)) {
@@ -161,6 +162,7 @@ fn busy_sibling_views_take_turns_at_their_parent() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_panic_gives_the_slot_back_and_a_queued_task_holds_no_stack() {
     test(|| {
         let (view, go) =

@@ -118,6 +118,7 @@ fn nested_unconfined_tasks_queue_and_yield_to_each_other() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_long_chain_of_unconfined_resumes_uses_one_level_of_the_stack() {
     test(|| {
         let ((first, mut receiver), nested) = (channel::unbounded(), Gauge::default());

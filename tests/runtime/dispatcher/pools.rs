@@ -38,6 +38,7 @@ fn a_hundred_blockers_take_two_rounds_on_io_and_one_on_a_view_beside_it() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn full_dispatchers_starve_nobody_and_use_the_sum_of_their_limits() {
     isolated(LIMITS, || {
         let (default, io) = (Dispatchers::default(), Dispatchers::io());

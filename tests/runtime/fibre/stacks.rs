@@ -26,6 +26,7 @@ fn mappings() -> usize {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_hundred_thousand_tasks_park_at_once_within_the_default_map_count() {
     for guards in BOTH_GUARDS {
         isolated(guards, || {
@@ -38,6 +39,7 @@ fn a_hundred_thousand_tasks_park_at_once_within_the_default_map_count() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn an_overflow_aborts_and_names_the_task() {
     let library = fixture("library.c");
     let overflows: [&(dyn Fn() + Sync); 3] = [
@@ -139,6 +141,7 @@ fn backtraces_and_signal_handlers_fit_on_the_smallest_stack() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn no_huge_page_backs_a_stack_and_memory_returns_after_a_burst() {
     test(|| {
         let barrier = Barrier::new(10_000);

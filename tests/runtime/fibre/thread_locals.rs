@@ -94,6 +94,7 @@ fn libc_works_from_the_first_instruction() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn destructors_of_both_kinds_run_before_join_and_before_reuse() {
     static DESTROYED: AtomicUsize = AtomicUsize::new(0);
     extern "C" fn destroy(_: *mut c_void) {
@@ -120,6 +121,7 @@ fn destructors_of_both_kinds_run_before_join_and_before_reuse() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn tasks_that_allocate_stay_small_and_churn_leaks_nothing() {
     static DESTROYED: AtomicUsize = AtomicUsize::new(0);
     thread_local!(static BUFFER: (Vec<u8>, OnDrop<fn()>) = (vec![1; 100], OnDrop(|| _ = DESTROYED.fetch_add(1, SeqCst))));

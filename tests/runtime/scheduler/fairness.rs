@@ -10,15 +10,6 @@ use std::sync::{Condvar, Mutex, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
 
-/// A sleep that no shim sees.
-pub fn sleep_inline(time: Duration) {
-    let time = libc::timespec { tv_sec: time.as_secs() as _, tv_nsec: time.subsec_nanos().into() };
-    // SAFETY: that is the function's type.
-    unsafe {
-        symbol::<extern "C" fn(&libc::timespec, usize) -> i32>("libc.so.6", c"nanosleep")(&time, 0)
-    };
-}
-
 /// Runs `f` while `count` tasks repeat `hog`, which is told when to stop.
 fn beside<T: Send>(
     count: usize,
@@ -53,6 +44,7 @@ fn context_switches() -> usize {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn sleepers_overlap_and_never_wake_early() {
     test(|| {
         let gauge = Gauge::default();
@@ -69,6 +61,7 @@ fn sleepers_overlap_and_never_wake_early() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_heartbeat_keeps_time_while_every_carrier_is_held() {
     let hogs: [fn(&AtomicBool); 3] = [
         |stop| spin_until(|| stop.load(SeqCst)),
@@ -104,6 +97,7 @@ fn a_socket_that_always_has_data_lets_others_run_without_the_monitor() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn tasks_that_spin_on_yield_do_not_starve_timers_or_sockets() {
     test(|| {
         let (mut near, mut far) = UnixStream::pair().unwrap();
@@ -189,6 +183,7 @@ fn a_chain_of_overdue_tasks_does_not_starve_a_seats_queue() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn data_that_came_in_time_beats_a_timer_that_fired_first() {
     isolated(ONE_CARRIER, || {
         let (mut near, mut far) = UnixStream::pair().unwrap();
@@ -231,6 +226,7 @@ fn polling_goes_on_when_the_polling_carrier_takes_a_task_that_spins() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_task_in_the_run_next_slot_is_stolen_from_a_busy_carrier() {
     test(|| {
         let mut waits = on_fibre(|| {
@@ -248,6 +244,7 @@ fn a_task_in_the_run_next_slot_is_stolen_from_a_busy_carrier() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_ping_pong_rouses_threads_by_the_clock_and_not_by_the_message() {
     test(|| {
         let ((ping, pinged), (pong, ponged)) =
@@ -268,6 +265,7 @@ fn a_ping_pong_rouses_threads_by_the_clock_and_not_by_the_message() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "the emulator reports its own threads")]
 fn an_idle_runtime_does_not_wake() {
     test(|| {
         let (_near, mut far) = UnixStream::pair().unwrap();
@@ -282,6 +280,7 @@ fn an_idle_runtime_does_not_wake() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn one_task_spawns_and_wakes_a_crowd_while_it_holds_their_lock() {
     isolated(ONE_CARRIER, || {
         let (state, changed) = (Mutex::new((false, 0)), Condvar::new());
@@ -305,6 +304,7 @@ fn one_task_spawns_and_wakes_a_crowd_while_it_holds_their_lock() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn wakes_timeouts_cancels_and_steals_race_without_losing_or_doubling_a_task() {
     for seed in 0..4 {
         isolated(FOUR_CARRIERS, || {

@@ -1,18 +1,27 @@
 //! Differential tests: one body runs on OS threads, and on virtual threads with one carrier and with
 //! several, and must give the same results.
 
-mod c_locks;
-mod closing;
 mod every_form;
-mod files;
 mod names;
-mod pipes;
-mod polling;
-mod processes;
-mod random_sockets;
-mod signals;
-mod sockets;
-mod std_waits;
+
+mod io {
+    mod closing;
+    mod files;
+    mod pipes;
+    mod polling;
+    mod random_sockets;
+    mod sockets;
+}
+
+mod process {
+    mod children;
+    mod signals;
+}
+
+mod sync {
+    mod c_locks;
+    mod std_waits;
+}
 
 use crate::support::*;
 use std::fmt::Debug;

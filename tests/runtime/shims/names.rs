@@ -23,6 +23,7 @@ fn real_look_ups() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "the emulator takes LD_PRELOAD for itself")]
 fn slow_look_ups_overlap_on_bounded_threads_and_mix_nothing_up() {
     isolated(
         &[ONE_CARRIER[0], ("LD_PRELOAD", &fixture("mocks.c")), ("MOCK_LOOKUP_MS", "100")],
@@ -37,6 +38,7 @@ fn slow_look_ups_overlap_on_bounded_threads_and_mix_nothing_up() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "the emulator takes LD_PRELOAD for itself")]
 fn stuck_look_ups_hold_up_neither_files_nor_timers_nor_exit() {
     isolated(
         &[ONE_CARRIER[0], ("LD_PRELOAD", &fixture("mocks.c")), ("MOCK_LOOKUP_MS", "900000")],

@@ -38,6 +38,7 @@ fn some_get_no_stack(count: usize, named: &str) {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "the emulator has limits of its own")]
 fn out_of_address_space() {
     isolated(&[ONE_CARRIER[0], ("FIBRELOOM_STACK_SIZE", "64M")], || {
         on_fibre(|| ());
@@ -50,6 +51,7 @@ fn out_of_address_space() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "the emulator has limits of its own")]
 fn out_of_mappings() {
     for guards in ["auto", "mprotect"] {
         isolated(&[ONE_CARRIER[0], ("FIBRELOOM_GUARDS", guards)], || {
@@ -91,6 +93,7 @@ fn out_of_mappings() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "the emulator has limits of its own")]
 fn out_of_descriptors() {
     test(|| {
         let limited = limit(libc::RLIMIT_NOFILE, 64);
@@ -115,6 +118,7 @@ fn out_of_descriptors() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "the emulator has limits of its own")]
 fn out_of_threads() {
     let mocks = fixture("mocks.c");
     let settings = [

@@ -62,11 +62,13 @@ fn works_and_is_guarded(variables: Env, prepare: impl FnOnce()) {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "the emulator has no seccomp")]
 fn without_process_madvise() {
     works_and_is_guarded(TWO_CARRIERS, || refuse(libc::SYS_process_madvise, None, libc::EPERM));
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "the emulator has no seccomp")]
 fn without_guard_markers_or_with_ones_that_do_nothing() {
     for errno in [libc::EINVAL, 0] {
         works_and_is_guarded(TWO_CARRIERS, || {
@@ -78,6 +80,7 @@ fn without_guard_markers_or_with_ones_that_do_nothing() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "the emulator has no seccomp")]
 fn without_rwf_nowait_or_openat2() {
     for errno in [libc::EOPNOTSUPP, libc::ENOSYS, libc::EPERM] {
         let calls = [libc::SYS_preadv2, libc::SYS_pwritev2, libc::SYS_openat2];

@@ -138,6 +138,7 @@ fn cancelling_never_unwinds_and_never_calls_the_panic_hook() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn cancelling_costs_the_same_for_each_child_however_many() {
     test(|| {
         let cpu_time_to_cancel = |children: usize| {
@@ -164,6 +165,7 @@ fn cancelling_costs_the_same_for_each_child_however_many() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_deep_tree_is_cancelled_from_a_small_stack() {
     fn nest(depth: usize, bottom: &Counter) -> usize {
         if depth == 0 {
@@ -186,6 +188,7 @@ fn a_deep_tree_is_cancelled_from_a_small_stack() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn cancels_timeouts_and_hand_overs_race_without_losing_an_item() {
     use fibreloom::channel::{Select, bounded};
     for seed in 0..3 {

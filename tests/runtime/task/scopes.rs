@@ -226,6 +226,7 @@ fn an_owned_scope_cancels_on_drop_and_survives_failures() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "the emulator reports its own memory")]
 fn a_long_lived_scope_does_not_grow_with_finished_children() {
     test(|| {
         let service = OwnedScope::new(Dispatchers::virtual_threads());

@@ -3,7 +3,7 @@
 //! The example starts its own mail server, on loopback, which takes 100 ms for each mail.
 //!
 //! ```text
-//! cargo run --release --example newsletter [-- MAILS]
+//! cargo run --release -p fibreloom-neighbours --example newsletter [-- MAILS]
 //! ```
 
 mod server;

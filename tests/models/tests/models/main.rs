@@ -4,9 +4,9 @@
 
 #![allow(dead_code, reason = "the included files have more than each model uses")]
 
-#[path = "../src/scheduler/idle.rs"]
+#[path = "../../../../src/scheduler/idle.rs"]
 mod idle;
-#[path = "../src/scheduler/park_state.rs"]
+#[path = "../../../../src/scheduler/park_state.rs"]
 mod park_state;
 
 mod sys {

@@ -1,6 +1,6 @@
 //! Descriptors that are closed, replaced or reused under a call in flight.
 
-use super::*;
+use crate::shims::*;
 use std::io::{Read, Write};
 use std::os::fd::{AsRawFd, IntoRawFd};
 use std::os::unix::net::UnixStream;

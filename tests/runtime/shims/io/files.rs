@@ -1,6 +1,6 @@
 //! Regular files and their locks.
 
-use super::*;
+use crate::shims::*;
 use std::fs::{self, File};
 use std::io::{Read, Seek, Write};
 use std::os::fd::AsRawFd;

@@ -1,6 +1,6 @@
 //! Pipes, FIFOs, terminals, eventfd and timerfd, and moving data between descriptors.
 
-use super::*;
+use crate::shims::*;
 use std::fs::{self, File};
 use std::io::{Read, Seek, Write, pipe};
 use std::os::fd::AsRawFd;

@@ -1,6 +1,6 @@
 //! poll, select and epoll, and the fortified forms of calls.
 
-use super::*;
+use crate::shims::*;
 use std::io::Write;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
@@ -61,6 +61,7 @@ fn with_epoll(
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "the emulator refuses a `select` with a high limit")]
 fn each_multiplexer_times_out_and_wakes() {
     // SAFETY: plain libc calls on the helpers' values.
     let waits: [Wait; 9] = unsafe {

@@ -1,6 +1,6 @@
 //! Seeded sequences of socket operations give the same results both ways.
 
-use super::*;
+use crate::shims::*;
 use rand::prelude::*;
 use std::io::{Read, Write};
 use std::net::Shutdown;
@@ -70,6 +70,7 @@ fn play(seed: u64) -> Vec<String> {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn random_operations_match_an_os_thread() {
     for carriers in [ONE_CARRIER, FOUR_CARRIERS] {
         isolated(carriers, || {

@@ -1,6 +1,6 @@
 //! TCP, UDP and Unix sockets.
 
-use super::*;
+use crate::shims::*;
 use std::io::{IoSlice, IoSliceMut, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream, UdpSocket};
 use std::os::fd::AsRawFd;

@@ -1,6 +1,6 @@
 //! Child processes.
 
-use super::*;
+use crate::shims::*;
 use std::io::{Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
@@ -21,6 +21,7 @@ fn start(command: &mut Command) -> std::io::Result<Child> {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn commands() {
     let output = |command: &mut Command| {
         kind(
@@ -43,6 +44,7 @@ fn commands() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn waitpid_and_waitid() {
     // SAFETY: plain libc calls on local values.
     compare(COPIES, 8, || unsafe {
@@ -69,6 +71,7 @@ fn waitpid_and_waitid() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_socket_passed_to_a_child_keeps_its_mode() {
     compare(COPIES, 8, || {
         let (mut near, far) = UnixStream::pair().unwrap();
@@ -85,6 +88,7 @@ fn a_socket_passed_to_a_child_keeps_its_mode() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_forked_child_runs_none_of_its_parents_tasks() {
     isolated(ONE_CARRIER, || {
         let ((mut log, logger), (near, mut far), stop) =

@@ -1,6 +1,6 @@
 //! Signal handlers that run on a carrier.
 
-use super::*;
+use crate::shims::*;
 use std::io::Read;
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicI32, AtomicUsize, Ordering::SeqCst};

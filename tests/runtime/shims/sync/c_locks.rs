@@ -1,7 +1,7 @@
 //! pthread's locks, semaphores and once, shared between fibres, threads and processes.
 
-use super::timespec;
-use super::*;
+use crate::shims::timespec;
+use crate::shims::*;
 use libc::*;
 use std::io::Write;
 use std::os::fd::AsRawFd;

@@ -1,6 +1,6 @@
 //! Sleeps, and everything that waits on a futex.
 
-use super::*;
+use crate::shims::*;
 use libc::{CLOCK_MONOTONIC, CLOCK_REALTIME, TIMER_ABSTIME};
 use std::ptr::null_mut;
 use std::sync::atomic::AtomicU32;

@@ -1,0 +1,150 @@
+//! Runs each test in a process of its own, under a watchdog.
+//!
+//! That gives it its own settings, thread count and memory, and turns a hang into a failure with a
+//! task dump. CONTRIBUTING.md lists the variables that steer it.
+
+use std::cell::Cell;
+use std::io::{BufRead, BufReader};
+use std::path::Path;
+use std::process::{Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+use std::{env, thread};
+
+const CASE: &str = "FIBRELOOM_TEST_CASE";
+const PATIENCE: &str = "FIBRELOOM_TEST_SECONDS";
+const RETURNED: &str = "the test body has returned";
+/// A child that keeps computing gets this many times the patience that an idle one does.
+const BUSY_PERIODS: u32 = 8;
+/// How long a child has to print its dump, before it is killed.
+const TIME_TO_DUMP: Duration = Duration::from_secs(10);
+
+pub type Env<'a> = &'a [(&'a str, &'a str)];
+pub const ONE_CARRIER: Env = &[("FIBRELOOM_CARRIERS", "1")];
+pub const TWO_CARRIERS: Env = &[("FIBRELOOM_CARRIERS", "2")];
+pub const FOUR_CARRIERS: Env = &[("FIBRELOOM_CARRIERS", "4")];
+
+/// How a child process ended, and all that it printed.
+pub struct Ending {
+    pub status: ExitStatus,
+    pub output: String,
+}
+
+pub fn in_child() -> bool {
+    env::var_os(CASE).is_some()
+}
+
+/// Runs `body` in a child. A test may call this several times. In a child the other calls give `None`.
+pub fn child(variables: Env, body: impl FnOnce()) -> Option<Ending> {
+    run_child(variables, Box::new(body))
+}
+
+fn run_child(variables: Env, body: Box<dyn FnOnce() + '_>) -> Option<Ending> {
+    thread_local!(static CALLS: Cell<u32> = const { Cell::new(0) });
+    let case = CALLS.replace(CALLS.get() + 1).to_string();
+    if let Ok(wanted) = env::var(CASE) {
+        if wanted == case {
+            raise_descriptor_limit();
+            start_watchdog();
+            body();
+            println!("{RETURNED}");
+            std::process::exit(0);
+        }
+        return None;
+    }
+    let test = thread::current().name().expect("a test's thread has its name").to_owned();
+    let (pipe, writer) = std::io::pipe().unwrap();
+    let mut process = runner(&env::current_exe().unwrap())
+        .args(["--exact", &test, "--nocapture"])
+        .env(CASE, case)
+        .envs(variables.iter().copied())
+        .stdin(Stdio::null())
+        .stdout(writer.try_clone().unwrap())
+        .stderr(writer)
+        .spawn()
+        .unwrap();
+    // The harness shows what is printed here if the test fails, and at once under `--nocapture`.
+    let reader = thread::spawn(move || {
+        let lines = BufReader::new(pipe).split(b'\n');
+        let lines = lines.map(|line| String::from_utf8_lossy(&line.unwrap()).into_owned() + "\n");
+        lines.inspect(|line| print!("{line}")).collect::<String>()
+    });
+    let start = Instant::now();
+    while process.try_wait().unwrap().is_none() {
+        if start.elapsed() > BUSY_PERIODS * patience() + TIME_TO_DUMP {
+            process.kill().and_then(|()| process.wait()).unwrap();
+            eprintln!("the watchdog has ended the test");
+        }
+        thread::sleep(Duration::from_millis(2));
+    }
+    Some(Ending { status: process.wait().unwrap(), output: reader.join().unwrap() })
+}
+
+/// A command that runs one of our own programs.
+pub fn runner(program: &Path) -> Command {
+    let prefix = env::var("FIBRELOOM_TEST_RUNNER").unwrap_or_default();
+    let mut words = prefix.split_whitespace().map(Path::new).chain([program]);
+    let mut command = Command::new(words.next().unwrap());
+    command.args(words);
+    command
+}
+
+/// Runs `body` in a child, where it must return. Gives what it printed.
+#[track_caller]
+pub fn isolated(variables: Env, body: impl FnOnce()) -> Option<String> {
+    let Ending { status, output } = child(variables, body)?;
+    assert!(status.success() && output.contains(RETURNED), "with {variables:?}: {status}");
+    Some(output)
+}
+
+/// [`isolated`], with two carriers.
+#[track_caller]
+pub fn test(body: impl FnOnce()) {
+    isolated(TWO_CARRIERS, body);
+}
+
+/// How long a child may do next to nothing.
+fn patience() -> Duration {
+    Duration::from_secs(env::var(PATIENCE).map_or(20, |text| text.parse().unwrap()))
+}
+
+/// The CPU time that this process has used.
+pub fn cpu_time() -> Duration {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: `time` is valid for the write.
+    unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &mut time) };
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}
+
+/// In a child: fails with a dump once its time is up.
+fn start_watchdog() {
+    let (patience, (started, has_started)) = (patience(), std::sync::mpsc::channel());
+    let watch = move || {
+        started.send(()).unwrap();
+        for _ in 0..BUSY_PERIODS {
+            let before = cpu_time();
+            thread::sleep(patience);
+            if cpu_time() - before < patience / 20 {
+                break;
+            }
+        }
+        let (metrics, dump) = (fibreloom::diagnostics::metrics(), fibreloom::diagnostics::dump());
+        let report = format!("the test has hung\n{metrics:?}\n{dump}");
+        // SAFETY: the buffer has that length. A stuck task may hold the lock of `std`'s streams.
+        unsafe {
+            libc::write(libc::STDERR_FILENO, report.as_ptr().cast(), report.len());
+            libc::_exit(1)
+        }
+    };
+    thread::Builder::new().name("watchdog".into()).spawn(watch).unwrap();
+    has_started.recv().unwrap();
+}
+
+fn raise_descriptor_limit() {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: the structure is valid for both calls.
+    unsafe {
+        libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit);
+        limit.rlim_cur = limit.rlim_max;
+        libc::setrlimit(libc::RLIMIT_NOFILE, &limit);
+    }
+}
