@@ -30,6 +30,11 @@ impl<T> Line<T> {
         self.front.take().or_else(|| self.crowd()?.pop_first())
     }
 
+    pub(super) fn pop_if(&mut self, matches: impl FnOnce(&T) -> bool) -> Option<(Ticket, T)> {
+        let first_matches = self.values().next().is_some_and(matches);
+        first_matches.then(|| self.pop())?
+    }
+
     #[inline]
     pub(super) fn remove(&mut self, ticket: Ticket) -> Option<T> {
         let front = self.front.take_if(|front| front.0 == ticket);
@@ -40,15 +45,6 @@ impl<T> Line<T> {
     pub(super) fn contains(&self, ticket: Ticket) -> bool {
         self.front.as_ref().is_some_and(|front| front.0 == ticket)
             || self.rest.contains_key(&ticket)
-    }
-
-    #[inline]
-    pub(super) fn find(&self, mut matches: impl FnMut(&T) -> bool) -> Option<Ticket> {
-        match &self.front {
-            Some((ticket, value)) if matches(value) => Some(*ticket),
-            _ if self.rest.is_empty() => None,
-            _ => self.rest.iter().find(|(_, value)| matches(value)).map(|(ticket, _)| *ticket),
-        }
     }
 
     pub(super) fn values(&self) -> impl Iterator<Item = &T> {

@@ -48,6 +48,8 @@ struct State<T> {
     next_ticket: Ticket,
     /// An offer leaves when it is received, or else when its sender takes it back.
     offers: Line<(Waiter, T)>,
+    /// Offers of selects that have been decided otherwise, until their senders take them back.
+    lapsed: Line<T>,
     requests: Line<Waiter>,
     /// Items that were handed to a request, until its receiver wakes.
     delivered: Line<T>,
@@ -74,12 +76,25 @@ impl<T> State<T> {
         if self.stage == Stage::Cancelled {
             return None;
         }
-        let ticket = self.offers.find(|(sender, _)| sender.claim())?;
-        self.offers.remove(ticket)
+        loop {
+            match self.offers.pop()? {
+                (_, (sender, item)) if sender.claim() => return Some((sender, item)),
+                (ticket, (_, item)) => self.lapsed.push(ticket, item),
+            }
+        }
+    }
+
+    /// Clears the front of both lines of decided selects, so that nobody steps over them twice.
+    fn drop_lapsed(&mut self) {
+        while self.requests.pop_if(Waiter::has_lapsed).is_some() {}
+        while let Some((ticket, (_, item))) = self.offers.pop_if(|(sender, _)| sender.has_lapsed())
+        {
+            self.lapsed.push(ticket, item);
+        }
     }
 
     fn take_back(&mut self, offer: Ticket) -> Option<T> {
-        self.offers.remove(offer).map(|(_, item)| item)
+        self.offers.remove(offer).map(|(_, item)| item).or_else(|| self.lapsed.remove(offer))
     }
 }
 
@@ -90,6 +105,7 @@ impl<T> Channel<T> {
             stage: Stage::Open,
             next_ticket: 0,
             offers: Line::new(),
+            lapsed: Line::new(),
             requests: Line::new(),
             delivered: Line::new(),
         });
@@ -244,9 +260,10 @@ impl<T> Channel<T> {
     /// For a select: offers the item in `slot`, unless a send might now succeed.
     pub(super) fn offer(&self, claim: &Claim, slot: &mut Option<T>) -> Option<Ticket> {
         let mut state = self.state.lock();
+        state.drop_lapsed();
         let must_wait = state.stage == Stage::Open
             && state.buffer.len() >= self.capacity
-            && state.requests.find(|receiver| receiver.can_serve(claim)).is_none();
+            && !state.requests.values().any(|receiver| receiver.can_serve(claim));
         slot.take_if(|_| must_wait).map(|item| state.add_offer(claim.waiter(), item))
     }
 
@@ -258,9 +275,10 @@ impl<T> Channel<T> {
     /// For a select: asks for an item, unless a receive might now succeed.
     pub(super) fn request(&self, claim: &Claim) -> Option<Ticket> {
         let mut state = self.state.lock();
+        state.drop_lapsed();
         let must_wait = state.stage == Stage::Open
             && state.buffer.is_empty()
-            && state.offers.find(|(sender, _)| sender.can_serve(claim)).is_none();
+            && !state.offers.values().any(|(sender, _)| sender.can_serve(claim));
         must_wait.then(|| state.add_request(claim.waiter()))
     }
 

@@ -32,6 +32,11 @@ impl Waiter {
         self.taken.as_ref().is_none_or(|taken| !taken.swap(true, Ordering::AcqRel))
     }
 
+    /// Whether its select has been decided.
+    pub(super) fn has_lapsed(&self) -> bool {
+        self.taken.as_ref().is_some_and(|taken| taken.load(Ordering::Acquire))
+    }
+
     /// Whether it still waits, and is not that select's own.
     pub(super) fn can_serve(&self, select: &Claim) -> bool {
         let is_done_or_own = |taken: &Arc<AtomicBool>| {

@@ -1,7 +1,7 @@
 //! A snapshot of the runtime's counters.
 
-use crate::dispatcher::limited;
-use crate::scheduler::{self, monitor, pool, seats};
+use crate::dispatcher::{limited, standing_limits};
+use crate::scheduler::{self, pool};
 use crate::settings::config;
 use crate::{Dispatchers, fibre};
 
@@ -57,11 +57,12 @@ pub fn metrics() -> Metrics {
     if !scheduler::is_started() {
         return Metrics::default();
     }
-    let (in_use, queued, steals) = seats::census();
+    let (in_use, queued, steals) = scheduler::census();
     let name = Dispatchers::virtual_threads().to_string();
     let mut dispatchers =
         vec![DispatcherMetrics { name, limit: config().carriers, in_use, queued }];
-    limited::for_each(|view| {
+    let views = limited::views();
+    for view in standing_limits().into_iter().chain(views.iter().map(|view| &**view)) {
         let (in_use, queued) = view.load();
         dispatchers.push(DispatcherMetrics {
             name: view.to_string(),
@@ -69,7 +70,7 @@ pub fn metrics() -> Metrics {
             in_use,
             queued,
         });
-    });
+    }
     let (tasks_spawned, tasks_ended) = scheduler::task_counts();
     let (pool_threads, idle_threads, awaiting_thread) = pool::census();
     let (stacks_in_use, stacks_pooled, stack_bytes_reserved) = fibre::stack_usage();
@@ -81,7 +82,7 @@ pub fn metrics() -> Metrics {
         idle_threads,
         awaiting_thread,
         steals,
-        handoffs: monitor::handoffs(),
+        handoffs: scheduler::handoffs(),
         stacks_in_use,
         stacks_pooled,
         stack_bytes_reserved,

@@ -11,15 +11,14 @@ pub use metrics::{DispatcherMetrics, Metrics, metrics};
 pub use signal::{Format, dump_on_signal};
 
 use crate::TaskInfo;
-use crate::scheduler::monitor;
-use std::sync::Arc;
+use crate::scheduler::stall_hook;
 use std::time::Duration;
 
 /// Calls `hook` whenever a virtual thread has held its carrier for `threshold` or longer, with the
 /// task and the time, which is good to a few milliseconds. It replaces any earlier hook.
 ///
-/// The hook runs on that carrier when the task lets go of it, so it should be brief. To find a task
-/// that never lets go, take a [`dump`].
+/// The hook runs on a virtual thread of its own when the task lets go, and may block. If that was the
+/// task's last turn, a join waits up to 100 ms for it. To find a task that never lets go, take a [`dump`].
 ///
 /// ```
 /// use std::time::Duration;
@@ -32,8 +31,5 @@ pub fn on_carrier_held(
     threshold: Duration,
     hook: impl Fn(&TaskInfo, Duration) + Send + Sync + 'static,
 ) {
-    monitor::set_stall_hook(
-        threshold,
-        Arc::new(move |task, time| hook(&TaskInfo(task.clone()), time)),
-    );
+    stall_hook::set(threshold, Box::new(move |task, time| hook(&TaskInfo(task.clone()), time)));
 }

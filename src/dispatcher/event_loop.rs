@@ -7,16 +7,15 @@
 //!  Open --the opener's closure returns--> Draining --no task is left--> Closed
 //! ```
 
-use super::executor::{self, Executor, Payload};
-use super::limited::forward_to;
-use super::{Dispatcher, in_place};
+use super::executor::{self, Executor, Payload, Pump};
+use super::in_place;
 use crate::arch;
 use crate::scheduler::{
-    Contained, Dispatch, Identity, Parker, Reason, Route, Runnable, TaskQueue, TaskRef, Timeout,
-    Turn, VirtualClock, Waker,
+    Dispatch, Foreign, Identity, Parker, Placement, Reason, Route, Runnable, TaskQueue, TaskRef,
+    Timeout, Waker, door,
 };
-use crate::sys::{Lock, gate};
-use std::cell::RefCell;
+use crate::settings::StartError;
+use crate::sys::Lock;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::num::NonZero;
@@ -44,7 +43,7 @@ struct State {
     started: BTreeMap<NonZero<u64>, TaskRef>,
     /// The loop's thread, while it waits for a task.
     sleeper: Option<Waker>,
-    turn_is_posted: bool,
+    job_is_posted: bool,
 }
 
 pub(crate) struct EventLoop {
@@ -52,13 +51,9 @@ pub(crate) struct EventLoop {
     this: Weak<Self>,
     /// The opener's thread pointer, or zero once the loop has closed.
     host: AtomicUsize,
-    /// A foreign loop that calls `take_turn`.
-    executor: Option<Contained<Box<dyn Executor>>>,
+    /// A foreign loop that calls [`Pump::run_ready`].
+    executor: Option<Foreign<Box<dyn Executor>>>,
     state: Lock<State>,
-}
-
-thread_local! {
-    static THREAD_LOOP: RefCell<Weak<EventLoop>> = const { RefCell::new(Weak::new()) };
 }
 
 impl EventLoop {
@@ -73,9 +68,9 @@ impl EventLoop {
             ready: TaskQueue::new(),
             started: BTreeMap::new(),
             sleeper: None,
-            turn_is_posted: false,
+            job_is_posted: false,
         };
-        let executor = executor.map(Contained::new);
+        let executor = executor.map(Foreign::new);
         let host = AtomicUsize::new(arch::thread_pointer().addr());
         let event_loop = Arc::new_cyclic(|this| Self {
             name,
@@ -84,34 +79,29 @@ impl EventLoop {
             executor,
             state: Lock::new(state),
         });
-        let make_current = |new| THREAD_LOOP.try_with(|current| current.replace(new)).ok();
-        let outer =
-            event_loop.executor.is_none().then(|| make_current(event_loop.this.clone())).flatten();
         // Caught, so that the tasks left do not run on a thread that counts as panicking.
         let result = panic::catch_unwind(AssertUnwindSafe(|| f(&event_loop)));
         event_loop.drain(if result.is_ok() { leftovers } else { Leftovers::Cancel });
-        outer.and_then(make_current);
         result.unwrap_or_else(|payload| panic::resume_unwind(payload))
     }
 
-    /// The innermost loop that we drive on this thread, if its tasks may run here and now.
-    pub(crate) fn running_here() -> Option<Arc<Self>> {
-        let current = THREAD_LOOP.try_with(|current| current.borrow().upgrade()).ok()?;
-        current.filter(|event_loop| event_loop.is_own_thread() && !gate::is_closed())
+    /// Whether we drive it ourselves, and not through a foreign loop.
+    pub(crate) fn is_ours(&self) -> bool {
+        self.executor.is_none()
     }
 
-    pub(crate) fn dispatcher(self: &Arc<Self>) -> Dispatcher {
-        Dispatcher::from_route(Route::Shared(self.clone()))
+    pub(crate) fn route(&self) -> Route {
+        Route::Shared(self.this.upgrade().expect("the loop is borrowed"))
     }
 
-    fn is_own_thread(&self) -> bool {
+    pub(super) fn is_own_thread(&self) -> bool {
         self.host.load(Ordering::Relaxed) == arch::thread_pointer().addr()
     }
 
     /// Binds a task to this thread, on which the caller is about to run it.
-    fn admit(&self, task: &mut Runnable) {
+    pub(super) fn admit(&self, task: &mut Runnable) {
         assert!(self.is_own_thread(), "a job of the dispatcher '{self}' was run on another thread");
-        if task.lane().is_some() {
+        if task.confined_to().is_some() {
             return;
         }
         // SAFETY: a confined task is run only after this check, and `drain` waits for its end.
@@ -129,43 +119,24 @@ impl EventLoop {
         let task = self.state.lock().ready.pop();
         task.map(|mut task| {
             self.admit(&mut task);
-            task.run();
+            if self.is_ours() { door::run_in_loop(task) } else { task.run() }
         })
         .is_some()
     }
 
-    /// Runs tasks until `is_done`, which must change only through them.
+    /// Runs tasks until `is_done`, which must change only through them. While none is ready, a task
+    /// that has opened the loop is suspended, so that it keeps no slot which they may need.
     pub(crate) fn run_until(&self, mut is_done: impl FnMut() -> bool) {
         in_place::pausing(|| {
             while !is_done() {
                 if !self.run_one() {
-                    let parker = Parker::blocking(Reason::EventLoop);
+                    let parker = Parker::suspending(Reason::EventLoop);
                     let previous = self.state.lock().sleeper.replace(parker.waker());
                     drop(previous);
                     parker.wait(Timeout::NEVER, || !self.state.lock().ready.is_empty());
                 }
             }
         });
-    }
-
-    /// Runs the tasks that are ready now, and leaves later ones for the foreign loop's next turn.
-    pub(super) fn take_turn(&self) {
-        let mut state = self.state.lock();
-        state.turn_is_posted = false;
-        let ready = state.ready.len();
-        drop(state);
-        if ready > 0 {
-            let proper = self.is_own_thread() && !gate::is_closed();
-            assert!(
-                proper,
-                "a job of the dispatcher '{self}' must be queued, and run on its own thread"
-            );
-            in_place::pausing(|| (0..ready).all(|_| self.run_one()));
-        }
-    }
-
-    pub(super) fn forget_turn(&self) {
-        self.state.lock().turn_is_posted = false;
     }
 
     fn drain(&self, leftovers: Leftovers) {
@@ -189,21 +160,44 @@ impl EventLoop {
     }
 }
 
+impl Pump for EventLoop {
+    fn run_ready(&self) {
+        let mut state = self.state.lock();
+        state.job_is_posted = false;
+        let ready = state.ready.len();
+        drop(state);
+        if ready > 0 {
+            let proper = self.is_own_thread() && !executor::is_posting();
+            assert!(
+                proper,
+                "a job of the dispatcher '{self}' must be queued, and run on its own thread"
+            );
+            in_place::pausing(|| (0..ready).all(|_| self.run_one()));
+        }
+    }
+
+    fn job_dropped(&self) {
+        self.state.lock().job_is_posted = false;
+    }
+}
+
 impl Dispatch for EventLoop {
-    fn dispatch(&self, task: Runnable, _: Turn) {
+    fn dispatch(&self, task: Runnable, _: Placement) {
         let mut state = self.state.lock();
         if state.phase == Phase::Closed {
             drop(state);
-            return executor::reject(task);
+            // The thread may be gone, and no other will do.
+            let error = format!("the dispatcher '{self}' has closed, since its loop has ended");
+            task.task().work.cancel();
+            return door::abandon(task, StartError::new(error));
         }
         state.ready.push(task);
         let sleeper = state.sleeper.take();
-        let post =
-            state.phase == Phase::Open && !std::mem::replace(&mut state.turn_is_posted, true);
+        let post = state.phase == Phase::Open && !std::mem::replace(&mut state.job_is_posted, true);
         drop(state);
         sleeper.iter().for_each(Waker::wake);
         if post && let (Some(executor), Some(this)) = (&self.executor, self.this.upgrade()) {
-            executor::post(&***executor, Payload::Turn(this));
+            executor::post(executor, Payload::Loop(this));
         }
     }
 
@@ -220,45 +214,5 @@ impl Dispatch for EventLoop {
 impl fmt::Display for EventLoop {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.name)
-    }
-}
-
-pub(super) fn is_loop(route: &Route) -> bool {
-    route.downcast::<EventLoop>().is_some() || route.downcast::<Immediate>().is_some()
-}
-
-/// Skips a dispatcher's queue when the caller is already on its one thread.
-pub(super) struct Immediate {
-    pub(super) queued: Route,
-}
-
-impl Dispatch for Immediate {
-    fn dispatch(&self, mut task: Runnable, turn: Turn) {
-        if turn != Turn::Last && !gate::is_closed() {
-            if let Some(event_loop) = self.queued.downcast::<EventLoop>()
-                && event_loop.is_own_thread()
-            {
-                event_loop.admit(&mut task);
-                return in_place::run(task);
-            }
-            if let Some(group) = self.queued.downcast::<super::thread_group::ThreadGroup>()
-                && group.admit_here(&mut task)
-            {
-                return in_place::run(task);
-            }
-        }
-        self.queued.dispatch(task, turn);
-    }
-
-    fn release(&self) {
-        self.queued.release();
-    }
-
-    forward_to!(queued);
-}
-
-impl fmt::Display for Immediate {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}.immediate", &*self.queued)
     }
 }

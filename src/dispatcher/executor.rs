@@ -1,9 +1,10 @@
 //! Dispatching to a foreign executor.
 
-use super::event_loop::EventLoop;
 use super::in_place;
-use crate::scheduler::{Contained, Dispatch, Runnable, Turn, contain_panic};
+use crate::scheduler::{Dispatch, Foreign, Placement, Runnable};
 use crate::sys::gate;
+use scopeguard::defer;
+use std::cell::Cell;
 use std::fmt;
 use std::sync::Arc;
 
@@ -15,7 +16,7 @@ use std::sync::Arc;
 pub trait Executor: Send + Sync + 'static {
     /// Queues the job, to be [`run`](Job::run) after this call, or drops it to reject it.
     ///
-    /// It is called from any thread, the runtime's own among them, and must not wait.
+    /// It is called from any thread or task, and may take locks. The job's task waits meanwhile.
     fn execute(&self, job: Job);
 }
 
@@ -32,8 +33,16 @@ impl<F: Fn(Job) + Send + Sync + 'static> Executor for F {
 pub struct Job(Option<Payload>);
 
 pub(super) enum Payload {
-    Stretch(Runnable),
-    Turn(Arc<EventLoop>),
+    Turn(Runnable),
+    Loop(Arc<dyn Pump>),
+}
+
+/// The way back from a job to the hosted loop that has posted it.
+pub(super) trait Pump: Send + Sync {
+    /// Runs the tasks that are ready now, and leaves later ones for the next job.
+    fn run_ready(&self);
+
+    fn job_dropped(&self);
 }
 
 // SAFETY: a shared `Job` gives access to nothing.
@@ -46,12 +55,9 @@ impl Job {
     /// If the job is for a hosted loop that is still running, and this is not that loop's thread.
     pub fn run(mut self) {
         match self.0.take() {
-            // Inside `execute` the caller may be the runtime itself.
-            Some(Payload::Stretch(task)) if gate::is_closed() => {
-                in_place::run_elsewhere(task, Turn::Soon)
-            }
-            Some(Payload::Stretch(task)) => task.run(),
-            Some(Payload::Turn(event_loop)) => event_loop.take_turn(),
+            Some(Payload::Turn(task)) if is_posting() => in_place::run_elsewhere(task),
+            Some(Payload::Turn(task)) => task.run(),
+            Some(Payload::Loop(event_loop)) => event_loop.run_ready(),
             None => {}
         }
     }
@@ -60,8 +66,8 @@ impl Job {
 impl Drop for Job {
     fn drop(&mut self) {
         match self.0.take() {
-            Some(Payload::Stretch(task)) => reject(task),
-            Some(Payload::Turn(event_loop)) => event_loop.forget_turn(),
+            Some(Payload::Turn(task)) => reject(task),
+            Some(Payload::Loop(event_loop)) => event_loop.job_dropped(),
             None => {}
         }
     }
@@ -74,25 +80,36 @@ impl fmt::Debug for Job {
 }
 
 /// Cancels a task whose dispatcher has gone, and lets it clean up. It must not be confined.
-pub(super) fn reject(task: Runnable) {
+fn reject(task: Runnable) {
     task.task().work.cancel();
-    in_place::run_elsewhere(task, Turn::Soon);
+    in_place::run_elsewhere(task);
+}
+
+thread_local!(static POSTING: Cell<bool> = const { Cell::new(false) });
+
+/// Whether the caller is inside `execute` or the runtime's own code, neither of which may run a task.
+pub(super) fn is_posting() -> bool {
+    POSTING.get() || gate::is_closed()
 }
 
 /// An executor that panics has dropped the job, which is a rejection.
-pub(super) fn post(executor: &dyn Executor, payload: Payload) {
-    let _closed = gate::close();
-    contain_panic(|| executor.execute(Job(Some(payload))));
+pub(super) fn post(executor: &Foreign<Box<dyn Executor>>, payload: Payload) {
+    let job = Job(Some(payload));
+    executor.clone().call(|executor| {
+        let outer = POSTING.replace(true);
+        defer!(POSTING.set(outer));
+        executor.execute(job);
+    });
 }
 
 pub(super) struct OverExecutor {
     pub(super) name: String,
-    pub(super) executor: Contained<Box<dyn Executor>>,
+    pub(super) executor: Foreign<Box<dyn Executor>>,
 }
 
 impl Dispatch for OverExecutor {
-    fn dispatch(&self, task: Runnable, _: Turn) {
-        post(&**self.executor, Payload::Stretch(task));
+    fn dispatch(&self, task: Runnable, _: Placement) {
+        post(&self.executor, Payload::Turn(task));
     }
 
     fn confines(&self) -> bool {

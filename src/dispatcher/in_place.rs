@@ -3,12 +3,11 @@
 //! The outermost such call on a thread opens a queue and drains it. Calls made meanwhile only join
 //! the queue, so a chain of resumes never deepens the stack.
 
-use super::builtin;
 use crate::arch;
-use crate::scheduler::{Dispatch, Identity, Runnable, Task, TaskQueue, Turn, Work, current, pool};
-use crate::settings::{StartError, config};
+use crate::scheduler::pool::helpers::Helpers;
+use crate::scheduler::{Dispatch, Placement, Runnable, TaskQueue, current};
+use crate::sys::gate;
 use crate::sys::host::host_local;
-use crate::sys::{Lock, gate};
 use scopeguard::defer;
 use std::cell::RefCell;
 use std::{fmt, ptr};
@@ -27,7 +26,7 @@ host_local! {
 pub(crate) fn run(task: Runnable) {
     // SAFETY: a trampoline outlives its stay in the variable, and its opener stays on this thread.
     if let Some(open) = unsafe { OPEN.get().as_ref() }
-        && (task.lane().is_none() || open.host == arch::thread_pointer())
+        && (task.confined_to().is_none() || open.host == arch::thread_pointer())
     {
         return open.tasks.borrow_mut().push(task);
     }
@@ -56,45 +55,15 @@ pub(crate) fn pausing<R>(event_loop: impl FnOnce() -> R) -> R {
     replacing_open(ptr::null(), || {
         let mut waiting = trampoline.tasks.take();
         while let Some(task) = waiting.pop() {
-            task.requeue(Turn::Last);
+            task.requeue(Placement::Back);
         }
         event_loop()
     })
 }
 
 /// Runs the task in place on a pool thread, for a caller whose own thread will not do.
-pub(super) fn run_elsewhere(task: Runnable, turn: Turn) {
-    let identity = Identity::new(Some("fibreloom.stray".into()), None);
-    // SAFETY: the work borrows nothing.
-    let (_, escort) = unsafe {
-        Task::new(identity, config().stack_size, builtin::strays(), Escort(Lock::new(Some(task))))
-    };
-    escort.schedule(turn);
-}
-
-struct Escort(Lock<Option<Runnable>>);
-
-impl Escort {
-    fn take(&self) -> Runnable {
-        self.0.lock().take().expect("the work is run or abandoned once")
-    }
-}
-
-impl Work for Escort {
-    fn run(&self) {
-        run(self.take());
-    }
-
-    fn abandon(&self, error: StartError) {
-        match self.take() {
-            task if task.has_started() => pool::submit(task, Turn::Soon),
-            task => task.abandon(error),
-        }
-    }
-
-    fn complete(&self) {}
-
-    fn cancel(&self) {}
+pub(super) fn run_elsewhere(task: Runnable) {
+    Helpers::Strays.post(|| gate::opened(|| run(task)));
 }
 
 pub(super) struct Unconfined {
@@ -102,9 +71,9 @@ pub(super) struct Unconfined {
 }
 
 impl Dispatch for Unconfined {
-    fn dispatch(&self, task: Runnable, turn: Turn) {
+    fn dispatch(&self, task: Runnable, _: Placement) {
         // A closed gate means runtime code, such as a timer firing, which runs no tasks of its own.
-        if gate::is_closed() { run_elsewhere(task, turn) } else { run(task) }
+        if gate::is_closed() { run_elsewhere(task) } else { run(task) }
     }
 }
 

@@ -2,10 +2,10 @@
 //!
 //! A view is a fair semaphore. A task takes a slot in each view on its way to a thread, innermost
 //! first, and a freed slot passes straight to the task that has waited longest. So sibling views
-//! take turns at their parent, and each stretch under a limit of 1 happens before the next.
+//! take turns at their parent, and each turn under a limit of 1 happens before the next.
 
-use super::{Dispatcher, builtin};
-use crate::scheduler::{Dispatch, Identity, Route, Runnable, TaskQueue, Turn, VirtualClock};
+use crate::scheduler::quota::Client;
+use crate::scheduler::{Dispatch, Identity, Placement, Route, Runnable, TaskQueue, VirtualClock};
 use crate::sys::Lock;
 use crossbeam_utils::CachePadded;
 use std::fmt;
@@ -32,7 +32,7 @@ impl Limited {
         Self { parent, limit, name, slots: CachePadded::new(Lock::default()) }
     }
 
-    pub(super) fn share(parent: Route, limit: usize, name: String) -> Dispatcher {
+    pub(super) fn share(parent: Route, limit: usize, name: String) -> Route {
         let view = Arc::new(Self::new(parent, limit, name));
         let mut views = VIEWS.lock();
         if views.len() == views.capacity() {
@@ -41,11 +41,23 @@ impl Limited {
             views.reserve(live);
         }
         views.push(Arc::downgrade(&view));
-        Dispatcher::from_route(Route::Shared(view))
+        Route::Shared(view)
     }
 
     pub(crate) fn limit(&self) -> usize {
         self.limit
+    }
+
+    /// Gives the task back with a slot, or queues it for one.
+    #[inline]
+    fn acquire(&self, task: Runnable) -> Option<Runnable> {
+        let mut slots = self.slots.lock();
+        if slots.in_use == self.limit {
+            slots.waiting.push(task);
+            return None;
+        }
+        slots.in_use += 1;
+        Some(task)
     }
 
     /// The slots in use, and the tasks that wait for one.
@@ -55,18 +67,16 @@ impl Limited {
     }
 }
 
-/// Shows Default, IO, and each view that is alive. The runtime must have started.
-pub(crate) fn for_each(mut visit: impl FnMut(&Limited)) {
-    builtin::standing_limits().into_iter().for_each(&mut visit);
-    let views: Vec<Arc<Limited>> = VIEWS.lock().iter().filter_map(Weak::upgrade).collect();
-    views.iter().for_each(|view| visit(view));
+/// Each view that is alive.
+pub(crate) fn views() -> Vec<Arc<Limited>> {
+    VIEWS.lock().iter().filter_map(Weak::upgrade).collect()
 }
 
 /// The methods of [`Dispatch`] that a wrapper leaves to the dispatcher in `$field`.
 macro_rules! forward_to {
     ($field:ident) => {
-        fn resume(&self, task: Runnable, turn: Turn) {
-            self.$field.resume(task, turn);
+        fn resume(&self, task: Runnable, placement: Placement) {
+            self.$field.resume(task, placement);
         }
 
         fn finished(&self, task: &Identity) {
@@ -89,14 +99,14 @@ macro_rules! forward_to {
 pub(super) use forward_to;
 
 impl Dispatch for Limited {
-    fn dispatch(&self, task: Runnable, turn: Turn) {
-        let mut slots = self.slots.lock();
-        if slots.in_use == self.limit {
-            return slots.waiting.push(task);
+    fn dispatch(&self, task: Runnable, placement: Placement) {
+        if let Some(task) = self.acquire(task) {
+            self.parent.dispatch(task, placement);
         }
-        slots.in_use += 1;
-        drop(slots);
-        self.parent.dispatch(task, turn);
+    }
+
+    fn dispatch_from_pool(&self, task: Runnable) -> Option<(Runnable, Client)> {
+        self.parent.dispatch_from_pool(self.acquire(task)?)
     }
 
     fn release(&self) {
@@ -107,7 +117,7 @@ impl Dispatch for Limited {
             return;
         };
         drop(slots);
-        self.parent.dispatch(next, Turn::Soon);
+        self.parent.dispatch(next, Placement::Next);
     }
 
     forward_to!(parent);
@@ -135,8 +145,12 @@ impl Relabelled {
 }
 
 impl Dispatch for Relabelled {
-    fn dispatch(&self, task: Runnable, turn: Turn) {
-        self.inner.dispatch(task, turn);
+    fn dispatch(&self, task: Runnable, placement: Placement) {
+        self.inner.dispatch(task, placement);
+    }
+
+    fn dispatch_from_pool(&self, task: Runnable) -> Option<(Runnable, Client)> {
+        self.inner.dispatch_from_pool(task)
     }
 
     fn release(&self) {

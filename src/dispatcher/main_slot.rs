@@ -1,7 +1,6 @@
 //! Which dispatcher is Main.
 
-use super::event_loop::Immediate;
-use super::{Dispatcher, Dispatchers};
+use super::immediate::Immediate;
 use crate::scheduler::Route;
 use parking_lot::RwLock;
 use std::fmt;
@@ -43,12 +42,12 @@ pub(super) fn route(immediate: bool) -> Route {
     if immediate { Route::Shared(main) } else { main.queued.clone() }
 }
 
-/// Main or its immediate form, if that is what `route` serves as and it is confined.
-pub(super) fn identify(route: &Route) -> Option<Dispatcher> {
+/// If `route` serves as Main and is confined: whether it is the immediate form.
+pub(super) fn is_immediate_main(route: &Route) -> Option<bool> {
     let main = route.confines().then(|| INSTALLED.read().last().cloned())??;
     if *route == main.queued {
-        Some(Dispatchers::main())
+        Some(false)
     } else {
-        (*route == Route::Shared(main)).then(Dispatchers::main_immediate)
+        (*route == Route::Shared(main)).then_some(true)
     }
 }

@@ -4,10 +4,11 @@
 //! can exit with nothing borrowed from their TLS.
 
 use crate::arch;
-use crate::scheduler::{Dispatch, Runnable, THREAD_LIMITS, TaskQueue, Turn};
+use crate::scheduler::{Dispatch, Placement, Runnable, TaskQueue, door};
 use crate::sys::Lock;
 use crate::sys::clock::Moment;
 use crate::sys::futex::ThreadParker;
+use crate::sys::thread::THREAD_LIMITS;
 use std::sync::Arc;
 use std::{fmt, io, thread};
 
@@ -24,12 +25,12 @@ struct Shared {
 struct Queues {
     /// Tasks that any thread may start. A single thread uses its own queue, which keeps the order.
     unstarted: TaskQueue,
-    lanes: Box<[Lane]>,
+    members: Box<[Member]>,
     released: bool,
 }
 
 #[derive(Default)]
-struct Lane {
+struct Member {
     ready: TaskQueue,
     is_idle: bool,
     thread_pointer: usize,
@@ -43,17 +44,17 @@ impl ThreadGroup {
                 format!("a pool needs 1 to {MOST_THREADS} threads and a name with no zero byte");
             return Err(io::Error::new(io::ErrorKind::InvalidInput, problem));
         }
-        let lanes = (0..threads).map(|_| Lane::default()).collect();
+        let members = (0..threads).map(|_| Member::default()).collect();
         let shared = Arc::new(Shared {
-            queues: Lock::new(Queues { unstarted: TaskQueue::new(), lanes, released: false }),
+            queues: Lock::new(Queues { unstarted: TaskQueue::new(), members, released: false }),
             parkers: (0..threads).map(|_| ThreadParker::new()).collect(),
         });
         let group = Self { name, shared };
-        for lane in 0..threads {
+        for member in 0..threads {
             let name =
-                if threads == 1 { group.name.clone() } else { format!("{group}-{}", lane + 1) };
+                if threads == 1 { group.name.clone() } else { format!("{group}-{}", member + 1) };
             let shared = group.shared.clone();
-            thread::Builder::new().name(name).spawn(move || shared.serve(lane)).map_err(
+            thread::Builder::new().name(name).spawn(move || shared.serve(member)).map_err(
                 |error| io::Error::new(error.kind(), format!("{error}; {THREAD_LIMITS}")),
             )?;
         }
@@ -62,7 +63,7 @@ impl ThreadGroup {
 
     /// If the caller is this group's only thread, binds the task to it, for the caller to run.
     pub(super) fn admit_here(&self, task: &mut Runnable) -> bool {
-        let here = matches!(&*self.shared.queues.lock().lanes,
+        let here = matches!(&*self.shared.queues.lock().members,
             [only] if only.thread_pointer == arch::thread_pointer().addr());
         if here {
             // SAFETY: as in `serve`, on whose thread we are.
@@ -73,57 +74,58 @@ impl ThreadGroup {
 }
 
 impl Shared {
-    fn serve(&self, lane: usize) {
-        self.queues.lock().lanes[lane].thread_pointer = arch::thread_pointer().addr();
+    fn serve(&self, member: usize) {
+        self.queues.lock().members[member].thread_pointer = arch::thread_pointer().addr();
         for own_first in [true, false].into_iter().cycle() {
             let mut queues = self.queues.lock();
-            let Queues { unstarted, lanes, .. } = &mut *queues;
-            let mut sources = [&mut lanes[lane].ready, unstarted];
+            let Queues { unstarted, members, .. } = &mut *queues;
+            let mut sources = [&mut members[member].ready, unstarted];
             if !own_first {
                 sources.reverse();
             }
             let task = sources.into_iter().find_map(TaskQueue::pop);
-            lanes[lane].is_idle = task.is_none();
+            members[member].is_idle = task.is_none();
             // We may have been roused for a new task, and have taken one of our own instead.
-            let helper = (!queues.unstarted.is_empty()).then(|| queues.claim_idle_lane()).flatten();
+            let helper =
+                (!queues.unstarted.is_empty()).then(|| queues.claim_idle_member()).flatten();
             let released = queues.released;
             drop(queues);
             helper.into_iter().for_each(|helper| self.parkers[helper].unpark());
             match task {
                 Some(mut task) => {
-                    // SAFETY: `dispatch` sends the task back to this lane, whose thread outlives it.
-                    unsafe { task.confine(lane as u32) };
-                    task.run();
+                    // SAFETY: `dispatch` sends the task back to this member, whose thread outlives it.
+                    unsafe { task.confine(member as u32) };
+                    door::run_in_loop(task);
                 }
                 None if released => return,
-                None => self.parkers[lane].park(Moment::NEVER),
+                None => self.parkers[member].park(Moment::NEVER),
             }
         }
     }
 }
 
 impl Queues {
-    fn claim_idle_lane(&mut self) -> Option<usize> {
-        self.lanes.iter_mut().position(|lane| std::mem::take(&mut lane.is_idle))
+    fn claim_idle_member(&mut self) -> Option<usize> {
+        self.members.iter_mut().position(|member| std::mem::take(&mut member.is_idle))
     }
 }
 
 impl Dispatch for ThreadGroup {
-    fn dispatch(&self, task: Runnable, _: Turn) {
+    fn dispatch(&self, task: Runnable, _: Placement) {
         let mut queues = self.shared.queues.lock();
-        let rouse = match task.lane().or((queues.lanes.len() == 1).then_some(0)) {
+        let rouse = match task.confined_to().or((queues.members.len() == 1).then_some(0)) {
             Some(index) => {
-                let lane = &mut queues.lanes[index as usize];
-                lane.ready.push(task);
-                std::mem::take(&mut lane.is_idle).then_some(index as usize)
+                let member = &mut queues.members[index as usize];
+                member.ready.push(task);
+                std::mem::take(&mut member.is_idle).then_some(index as usize)
             }
             None => {
                 queues.unstarted.push(task);
-                queues.claim_idle_lane()
+                queues.claim_idle_member()
             }
         };
         drop(queues);
-        rouse.into_iter().for_each(|lane| self.shared.parkers[lane].unpark());
+        rouse.into_iter().for_each(|member| self.shared.parkers[member].unpark());
     }
 
     fn confines(&self) -> bool {

@@ -8,6 +8,7 @@ mod overflow;
 mod slab;
 mod stack_pool;
 mod tls;
+pub(crate) mod unwinding;
 
 pub use allocator::CarrierAlloc;
 pub(crate) use credentials::reroute_credential_signal;
@@ -27,6 +28,7 @@ use std::ptr::NonNull;
 pub(crate) fn prepare() -> Result<(), StartError> {
     crate::arch::detect_features();
     glibc::discover().map_err(StartError::new)?;
+    sys::loader::find_locks();
     tls::make_template()?;
     lending::find_lent_words()?;
     guard::choose_kind()?;

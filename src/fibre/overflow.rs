@@ -3,6 +3,7 @@
 use super::slab::{Bounds, GUARD_SIZE, Tenant};
 use crate::sys::host::host_local;
 use crate::sys::memory::{self, Mapping, Pages};
+use crate::sys::thread::KeyLocal;
 use crate::sys::{self, syscall};
 use std::cell::Cell;
 use std::ffi::{c_int, c_void};
@@ -94,10 +95,10 @@ pub(super) fn ensure_signal_stack() {
     host_local! {
         static CHECKED: bool = false;
     }
-    thread_local!(static OURS: Cell<Option<SignalStack>> = const { Cell::new(None) });
+    static OURS: KeyLocal<Option<SignalStack>> = KeyLocal::new();
     // An OS thread mounts its first fibre with its own TLS in effect, so `OURS` is that thread's.
     if !CHECKED.replace(true) {
-        let _ = OURS.try_with(|ours| ours.set(SignalStack::install_if_missing()));
+        OURS.with(SignalStack::install_if_missing, |_| ());
     }
 }
 

@@ -1,38 +1,50 @@
 //! Runs tasks on threads, and parks and wakes them.
 //!
-//! - A *task* is a closure with a fibre. A *stretch* is its run from one resume to the next switch.
+//! - A *task* is a closure with a fibre. A *turn* is its run from one resume to the next switch.
 //! - A [`Runnable`] is the sole right to run a task. A [`Route`] leads it to a thread.
-//! - The [`pool`] owns every thread but the [`monitor`]. A *carrier* is a pool thread that holds one
-//!   of the [`seats`], and runs virtual threads.
-//! - Every wait goes through a [`Parker`]. [`timers`], the [`reactor`] and the [`wait_table`] hold
+//! - A *processor* is the right to run virtual threads, with a run queue of its own, like Go's P.
+//!   The OS thread that holds one is a *carrier*, as in Loom.
+//! - The [`pool`] owns every thread but the [`monitor`].
+//! - Every wait goes through a [`Parker`]. The timers, the [`reactor`] and the [`wait_table`] hold
 //!   the [`Waker`]s.
+//! - Code that is not ours is called only through the [`door`].
 
-mod agenda;
-mod carrier;
-pub(crate) mod current;
-mod foreign;
-mod idle;
-pub(crate) mod monitor;
-pub(crate) mod offload;
-mod park_state;
-mod parker;
-pub(crate) mod pool;
+// Each module uses only those above it.
+pub(crate) mod quota;
+
+mod tick;
+
 mod queue;
-pub(crate) mod reactor;
-mod route;
-mod runnable;
-pub(crate) mod seats;
-mod start;
-mod task;
-pub(crate) mod timers;
-pub(crate) mod wait_table;
-mod wheel;
 
-pub(crate) use foreign::{Contained, contain_panic};
-pub(crate) use parker::{Parker, Reason, WaitKind, Waker};
-pub(crate) use queue::TaskQueue;
-pub(crate) use route::{Dispatch, Route, Turn, VirtualClock};
-pub(crate) use runnable::Runnable;
-pub(crate) use start::{THREAD_LIMITS, is_started, start, start_with};
-pub(crate) use task::{Header, Identity, Task, TaskRef, Wait, Work, task_counts};
-pub(crate) use timers::Timeout;
+mod task;
+
+mod carrier;
+
+pub(crate) mod pool;
+
+pub(crate) mod door;
+
+pub(crate) mod reactor;
+
+pub(crate) mod time;
+
+mod wait;
+
+pub(crate) mod stall_hook;
+
+mod driver;
+
+mod monitor;
+
+mod start;
+
+pub(crate) use carrier::instance::{census, submit};
+pub(crate) use door::{Foreign, contain_panic};
+pub(crate) use driver::handoffs;
+pub(crate) use start::{is_started, start, start_with};
+pub(crate) use task::{
+    Dispatch, Header, Identity, Notify, Placement, Reason, Route, Runnable, Task, TaskQueue,
+    TaskRef, VirtualClock, Wait, WaitKind, Waker, Work, current, task_counts,
+};
+pub(crate) use time::Timeout;
+pub(crate) use wait::{Parker, offload, table as wait_table};

@@ -1,17 +1,11 @@
 //! Starting the runtime, once.
 
-use super::{monitor, reactor, seats, timers};
+use super::{driver, monitor, pool, reactor, time};
 use crate::fibre;
 use crate::settings::{CONFIG, Config, Settings, StartError, config};
-use crate::sys::{Lock, fork, gate, real};
-use std::panic::{self, AssertUnwindSafe};
+use crate::sys::thread::{self, THREAD_LIMITS};
+use crate::sys::{Lock, fork, real};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::{io, thread};
-
-/// Tasks bring their own stacks, but name look-ups and wakers run on this one.
-const THREAD_STACK_SIZE: usize = 1 << 20;
-
-pub(crate) const THREAD_LIMITS: &str = "the limits are RLIMIT_NPROC (`ulimit -u`), the cgroup's pids.max and the address space (RLIMIT_AS)";
 
 static STARTED: AtomicBool = AtomicBool::new(false);
 /// The outcome of the steps that cannot be tried twice.
@@ -52,8 +46,7 @@ fn start_once(settings: Option<&Settings>) -> Result<(), StartError> {
             "the reactor could not be made: {error}; the limit on descriptors is RLIMIT_NOFILE (`ulimit -n`)"
         ))
     })?;
-    monitor::prepare();
-    spawn_thread("fibreloom-mon", monitor::run).map_err(|error| {
+    thread::spawn(c"fibreloom-mon", monitor::run).map_err(|error| {
         StartError::new(format!(
             "the monitor thread could not be started: {error}; {THREAD_LIMITS}"
         ))
@@ -71,19 +64,11 @@ fn prepare() -> Result<(), StartError> {
              executable, not into a shared library such as a cdylib, and its symbols must not be hidden",
         ));
     }
-    fork::watch()
+    fork::prepare()
         .map_err(|errno| StartError::new(format!("no memory could be mapped: {errno}")))?;
     fibre::prepare()?;
-    seats::prepare(config().carriers);
-    timers::prepare(config().carriers);
+    driver::prepare(config().carriers);
+    pool::prepare();
+    time::prepare(config().carriers);
     Ok(())
-}
-
-/// Starts a detached thread of the runtime's own. A panic on it would be a fault of ours, and aborts.
-pub(super) fn spawn_thread(name: &str, body: impl FnOnce() + Send + 'static) -> io::Result<()> {
-    let _closed = gate::close();
-    let builder = thread::Builder::new().name(name.into()).stack_size(THREAD_STACK_SIZE);
-    let guarded =
-        || panic::catch_unwind(AssertUnwindSafe(body)).unwrap_or_else(|_| std::process::abort());
-    builder.spawn(guarded).map(drop)
 }

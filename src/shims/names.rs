@@ -1,7 +1,8 @@
 //! Name look-ups. The resolver's state is set up only in a real thread's TLS, so they run with one.
 
 use crate::fibre;
-use crate::scheduler::offload::{self, Lane};
+use crate::scheduler::offload;
+use crate::scheduler::pool::helpers::Helpers;
 use crate::sys::{gate, host};
 use libc::{addrinfo, c_char, c_int, c_void, hostent, sockaddr, socklen_t};
 use std::ffi::CStr;
@@ -16,7 +17,7 @@ fn is_fibre() -> bool {
     host::home().is_some()
 }
 
-/// Makes the call on the look-up lane if it `may_wait` and the caller can park, and otherwise with
+/// Makes the call on a helper thread if it `may_wait` and the caller can park, and otherwise with
 /// this OS thread's own TLS. It carries `h_errno` back.
 ///
 /// # Safety
@@ -33,7 +34,7 @@ unsafe fn look_up<R>(may_wait: bool, call: impl FnOnce() -> R) -> R {
     // SAFETY: libc's call does not mind which thread makes it, and does not suspend.
     let (_, result, after) = unsafe {
         if may_wait && gate::parks() {
-            offload::run(Lane::Names, carrying)
+            offload(Helpers::Names, carrying)
         } else {
             fibre::on_home_tls(carrying)
         }

@@ -29,7 +29,7 @@ pub(crate) fn is_any_child() -> bool {
 }
 
 /// Starts telling the two apart.
-pub(crate) fn watch() -> Result<(), Errno> {
+pub(crate) fn prepare() -> Result<(), Errno> {
     extern "C" fn in_child() {
         flag().store(false, Relaxed);
         super::host::disown();

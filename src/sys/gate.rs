@@ -8,6 +8,7 @@
 //! its own waiting, so that libc calls made there, by mio or the allocator, never re-enter it.
 
 use super::fork;
+use scopeguard::defer;
 use std::cell::Cell;
 use std::marker::PhantomData;
 use std::sync::atomic::{Ordering, compiler_fence};
@@ -78,6 +79,13 @@ impl Drop for Closed {
         compiler_fence(Ordering::SeqCst);
         GATE.set(GATE.get() - CLOSED_ONCE);
     }
+}
+
+/// Runs `f` on one of the runtime's own threads as if that were a user's plain thread.
+pub(crate) fn opened<R>(f: impl FnOnce() -> R) -> R {
+    let outer = GATE.replace(0);
+    defer!(GATE.set(outer));
+    f()
 }
 
 /// Whether the caller is a signal handler, which may have interrupted the holder of any lock.

@@ -4,11 +4,10 @@ use super::frame::Frame;
 use super::token::{Cancellable, Token};
 use super::{Cancelled, TimedOut};
 use crate::dispatcher::ensure_started;
-use crate::scheduler::{Timeout, Waker, timers};
+use crate::scheduler::{Notify, Timeout, Waker, time};
 use crate::sys::gate;
 use scopeguard::defer;
 use std::sync::Arc;
-use std::task::Wake;
 use std::time::Duration;
 
 /// Whether the caller has been cancelled, by its handle, a scope around it or a timeout.
@@ -67,8 +66,8 @@ impl Cancellable for Deadline {
     }
 }
 
-impl Wake for Deadline {
-    fn wake(self: Arc<Self>) {
+impl Notify for Deadline {
+    fn notify(&self) {
         self.0.cancel();
     }
 }
@@ -99,10 +98,10 @@ pub fn with_timeout<T>(limit: Duration, f: impl FnOnce() -> T) -> Result<T, Time
     }
     ensure_started();
     let deadline = Arc::new(Deadline(Token::default()));
-    let waker = Waker::foreign(deadline.clone());
+    let waker = Waker::Callback(deadline.clone());
     Frame::with(|frame| {
         frame.adopting(deadline.clone(), || {
-            timers::with_alarm(Timeout::After(limit), waker, |alarm| {
+            time::with_alarm(Timeout::After(limit), waker, |alarm| {
                 let value = Frame { token: Some(&deadline.0), ..frame }.enter(f);
                 if alarm.has_fired() { Err(TimedOut) } else { Ok(value) }
             })

@@ -8,6 +8,8 @@ use crate::scheduler::{Parker, Reason, Timeout, Waker};
 use crate::settings::StartError;
 use crate::sys::Lock;
 use slab::Slab;
+use std::num::NonZero;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 /// What a child's panic does.
@@ -19,6 +21,13 @@ pub(super) enum Policy {
     Supervise,
 }
 
+/// A task, and the group that it is a child of.
+#[derive(Clone)]
+pub(super) struct Member {
+    pub(super) id: NonZero<u64>,
+    pub(super) group: Option<Arc<Group>>,
+}
+
 pub(super) struct Group {
     token: Token,
     policy: Policy,
@@ -28,6 +37,8 @@ pub(super) struct Group {
 
 #[derive(Default)]
 struct State {
+    /// The task that cannot end before this group has, until it has.
+    opener: Option<Member>,
     waiters: Slab<Waker>,
     first_panic: Option<Payload>,
     /// Children that could not start and whose handles have not said so, and why the first could not.
@@ -42,13 +53,17 @@ impl Cancellable for Group {
 }
 
 impl Group {
-    pub(super) fn new(policy: Policy) -> Self {
+    pub(super) fn new(policy: Policy, opener: Option<Member>) -> Self {
         Self {
             token: Token::default(),
             policy,
             running: AtomicUsize::new(0),
-            state: Lock::default(),
+            state: Lock::new(State { opener, ..State::default() }),
         }
+    }
+
+    pub(super) fn opener(&self) -> Option<Member> {
+        self.state.lock().opener.clone()
     }
 
     pub(super) fn running(&self) -> usize {

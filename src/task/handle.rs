@@ -2,9 +2,10 @@
 
 use super::cancel::ensure_active;
 use super::job::{Control, Joinable};
+use super::lineage::{self, SELF_WAIT};
 use super::suspend::{suspend_regardless, suspend_until};
 use super::{Cancelled, JoinError, TaskInfo};
-use crate::scheduler::{Parker, Reason, Timeout, Waker};
+use crate::scheduler::{Foreign, Notify, Parker, Reason, Timeout, Waker};
 use std::fmt;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -15,8 +16,7 @@ pub type JoinHandle<T> = ScopedJoinHandle<'static, T>;
 
 /// The right to join or cancel a task. Dropping it detaches the task, which runs on.
 ///
-/// It is also a [`Future`], so async code can await a task in place of `spawn_blocking`. The waker
-/// is called on one of the runtime's threads, and must not wait.
+/// It is also a [`Future`], so async code can await a task in place of `spawn_blocking`.
 pub struct ScopedJoinHandle<'scope, T> {
     task: Arc<dyn Joinable<T> + 'scope>,
     /// The key of the waker that the last `poll` left.
@@ -37,6 +37,9 @@ impl<'scope, T> ScopedJoinHandle<'scope, T> {
     /// # Errors
     /// If the task panicked, was cancelled before it ran, or could not start. Also if the *caller*
     /// is cancelled while it waits, which detaches the task; [`wait`](Self::wait) keeps the handle.
+    ///
+    /// # Panics
+    /// If the caller is that task, or a scoped child of it, and so would wait for ever.
     pub fn join(self) -> Result<T, JoinError> {
         let control = self.control();
         // A task that has its result is about to end, and may be the very cause of the cancellation.
@@ -60,6 +63,9 @@ impl<'scope, T> ScopedJoinHandle<'scope, T> {
     ///
     /// # Errors
     /// If the caller is cancelled, even when the task has ended.
+    ///
+    /// # Panics
+    /// As [`join`](Self::join) does.
     pub fn wait(&self) -> Result<(), Cancelled> {
         self.await_completion(|parker| {
             suspend_until(parker, Timeout::NEVER, || self.is_finished())
@@ -72,11 +78,23 @@ impl<'scope, T> ScopedJoinHandle<'scope, T> {
         if self.is_finished() {
             return None;
         }
+        self.refuse_self_wait();
         let parker = Parker::suspending(Reason::Join);
         let key = self.control().add_joiner(parker.waker())?;
         let result = wait(&parker);
         self.control().remove_joiner(key);
         Some(result)
+    }
+
+    /// Whether the task cannot end before the caller does.
+    #[inline]
+    pub(super) fn waits_for_caller(&self) -> bool {
+        lineage::is_inside_task(self.task.header().identity.id)
+    }
+
+    #[inline]
+    pub(super) fn refuse_self_wait(&self) {
+        assert!(!self.waits_for_caller(), "{SELF_WAIT}");
     }
 
     fn take_result(&self) -> Result<T, JoinError> {
@@ -120,12 +138,20 @@ impl<'scope, T> ScopedJoinHandle<'scope, T> {
     }
 }
 
+impl Notify for Foreign<std::task::Waker> {
+    fn notify(&self) {
+        self.clone().call(std::task::Waker::wake_by_ref);
+    }
+}
+
 impl<T> Future for ScopedJoinHandle<'_, T> {
     type Output = Result<T, JoinError>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         self.forget_poll();
-        self.polled = self.control().add_joiner(Waker::foreign(context.waker().clone()));
+        self.refuse_self_wait();
+        let waker = Waker::Callback(Arc::new(Foreign::new(context.waker().clone())));
+        self.polled = self.control().add_joiner(waker);
         if self.polled.is_some() { Poll::Pending } else { Poll::Ready(self.take_result()) }
     }
 }

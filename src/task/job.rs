@@ -9,8 +9,8 @@
 //! | `COMPLETE` | the host     | thread-locals are destroyed too, so a join may return        |
 //!
 //! Whoever sets the second of `STORED` and `DETACHED` drops the result. So nothing borrowed is left
-//! in the record after `COMPLETE`, except for a handle to take. And no user code runs on a runtime
-//! thread's own stack, except to drop the closure of a task that could get no stack of its own.
+//! in the record after `COMPLETE`, except for a handle to take. The closure of a task that never
+//! runs is dropped in that task's own turn, or behind the door.
 
 use super::context::{Context, Installed};
 use super::frame::Frame;
@@ -21,6 +21,7 @@ use crate::scheduler::{Header, Identity, Task, Waker, Work, contain_panic, curre
 use crate::settings::StartError;
 use crate::sys::{Lock, gate};
 use slab::Slab;
+use std::any::Any;
 use std::cell::UnsafeCell;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
@@ -152,6 +153,9 @@ impl<F: FnOnce() -> Result<T, JoinError> + Send, T: Send> Work for Job<F, T> {
     fn abandon(&self, error: StartError) {
         // SAFETY: the stage is the task's until it sets `STORED`.
         contain_panic(|| drop(unsafe { self.take_stage() }));
+        if self.control.stand_in.is_none() && self.control.token.is_cancelled() {
+            return self.store(Err(Cancelled.into()));
+        }
         self.control.group.iter().for_each(|group| group.child_could_not_start(&error));
         self.store(Err(JoinError::could_not_start(error)));
     }
@@ -173,6 +177,10 @@ impl<F: FnOnce() -> Result<T, JoinError> + Send, T: Send> Work for Job<F, T> {
 
     fn cancel(&self) {
         self.control.token.cancel();
+    }
+
+    fn control(&self) -> Option<&dyn Any> {
+        Some(&self.control)
     }
 }
 

@@ -8,6 +8,7 @@ mod frame;
 mod group;
 mod handle;
 mod job;
+mod lineage;
 mod many;
 mod owned_scope;
 mod scope;

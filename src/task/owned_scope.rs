@@ -1,6 +1,7 @@
 //! A scope whose lifetime is an object's.
 
 use super::group::{Group, Policy};
+use super::lineage::{self, SELF_WAIT};
 use super::spawn::Launch;
 use super::token::Cancellable;
 use super::{Builder, Cancelled, JoinHandle};
@@ -31,7 +32,7 @@ pub struct OwnedScope {
 impl OwnedScope {
     /// A scope whose tasks run on `dispatcher` unless told otherwise.
     pub fn new(dispatcher: Dispatcher) -> Self {
-        Self { group: Arc::new(Group::new(Policy::Supervise)), dispatcher }
+        Self { group: Arc::new(Group::new(Policy::Supervise, None)), dispatcher }
     }
 
     /// Runs `f` as a task of this scope. If the scope is cancelled, `f` never runs.
@@ -81,7 +82,12 @@ impl OwnedScope {
     ///
     /// # Errors
     /// If the caller is cancelled first.
+    ///
+    /// # Panics
+    /// If the caller is one of those tasks, or a scoped child of one.
+    #[track_caller]
     pub fn wait(&self) -> Result<(), Cancelled> {
+        assert!(!lineage::is_inside_group(&self.group), "{SELF_WAIT}");
         self.group.wait()
     }
 }

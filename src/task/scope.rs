@@ -2,6 +2,7 @@
 
 use super::frame::Frame;
 use super::group::{Group, Policy};
+use super::lineage;
 use super::spawn::Launch;
 use super::token::Cancellable;
 use super::{Builder, JoinError, ScopedJoinHandle, current_task};
@@ -140,7 +141,7 @@ pub struct Scope<'scope, 'env: 'scope> {
 impl<'scope> Scope<'scope, '_> {
     fn new(policy: Policy) -> Self {
         Self {
-            group: Arc::new(Group::new(policy)),
+            group: Arc::new(Group::new(policy, lineage::caller())),
             route: current::task().map(|task| task.with_route(Route::clone)),
             name: current_task().and_then(|task| task.0.name),
             lifetimes: PhantomData,

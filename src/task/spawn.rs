@@ -7,7 +7,7 @@ use super::job::{Control, Job, Joinable, StandIn};
 use super::token::Cancellable;
 use super::{JoinError, JoinHandle, ScopedJoinHandle};
 use crate::Dispatcher;
-use crate::scheduler::{Identity, Route, Task, Turn, current};
+use crate::scheduler::{Identity, Placement, Route, Task, current};
 use crate::settings::{StartError, config};
 use crate::sys::fork;
 use std::sync::atomic::Ordering;
@@ -135,7 +135,7 @@ impl Launch {
         if fork::is_child() {
             runnable.refuse(StartError::new("tasks cannot run in a forked child"));
         } else {
-            runnable.schedule(Turn::Soon);
+            runnable.schedule(Placement::Next);
         }
         ScopedJoinHandle::new(task)
     }

@@ -5,9 +5,9 @@ use super::group::{Group, Policy};
 use super::job::StandIn;
 use super::spawn::Launch;
 use super::suspend::aside;
-use super::{Builder, ScopedJoinHandle, current_task, scope};
-use crate::dispatcher::ensure_started;
+use super::{Builder, ScopedJoinHandle, current_task, lineage, scope};
 use crate::dispatcher::event_loop::{EventLoop, Leftovers};
+use crate::dispatcher::{ensure_started, loop_behind};
 use crate::scheduler::{Route, current};
 use crate::settings::config;
 use crate::sys::gate;
@@ -35,7 +35,8 @@ const LOOP_BODY_STACK: usize = 8 << 20;
 /// ```
 ///
 /// # Panics
-/// If `f` does, if it needs a stack and none can be had, or on Main when none is installed.
+/// If `f` does, if it needs a stack and none can be had, on Main when none is installed, and on the
+/// dispatcher of an event loop that has ended.
 #[track_caller]
 pub fn with_context<T: Send>(dispatcher: &Dispatcher, f: impl FnOnce() -> T + Send) -> T {
     let target = dispatcher.route();
@@ -64,7 +65,7 @@ fn stand_in<T: Send>(
 ) -> T {
     let identity = current_task().map(|task| task.0);
     builder.name = identity.as_ref().and_then(|identity| identity.name.clone());
-    let group = Arc::new(Group::new(Policy::Supervise));
+    let group = Arc::new(Group::new(Policy::Supervise, lineage::caller()));
     let outcome = scope::run(&group, || {
         let mut launch = Launch::new(builder, route, Some(group.clone()));
         launch.stand_in =
@@ -85,6 +86,8 @@ fn stand_in<T: Send>(
 /// The tasks take turns at their suspensions, and see this thread's thread-locals. A blocking call
 /// in one blocks them all. A nested call shares the loop, and waits only for its own closure.
 ///
+/// A task that calls this is suspended while the loop has nothing to run, which frees its slots.
+///
 /// ```
 /// use std::time::Duration;
 ///
@@ -101,10 +104,13 @@ fn stand_in<T: Send>(
 #[track_caller]
 pub fn run_blocking<T>(f: impl FnOnce() -> T) -> T {
     ensure_started();
-    match EventLoop::running_here() {
-        Some(outer) => run_on(&outer, f),
+    let own_loop =
+        |route: &Route| loop_behind(route).filter(|own| own.is_ours()).map(EventLoop::route);
+    match current::task().and_then(|task| task.with_route(own_loop)) {
+        // Whoever has opened that loop drives it. A second driver, on top of this task, would pin it.
+        Some(outer) => run_on_this_thread(outer, f, |_| {}),
         None => EventLoop::open("run_blocking".into(), None, Leftovers::Await, |opened| {
-            run_on(opened, f)
+            drive(opened, f)
         }),
     }
 }
@@ -119,13 +125,24 @@ pub fn run_main<T>(f: impl FnOnce() -> T) -> T {
     ensure_started();
     let mut installed = None;
     EventLoop::open("Dispatchers.Main".into(), None, Leftovers::Cancel, |opened| {
-        installed = Some(Dispatchers::set_main(&opened.dispatcher()));
-        run_on(opened, f)
+        installed = Some(Dispatchers::set_main(&Dispatcher::from_route(opened.route())));
+        drive(opened, f)
     })
 }
 
-/// `event_loop` must be this thread's.
-fn run_on<T>(event_loop: &Arc<EventLoop>, f: impl FnOnce() -> T) -> T {
+/// Runs `f` on a loop that the caller has opened, and the loop until `f` has returned.
+fn drive<T>(event_loop: &EventLoop, f: impl FnOnce() -> T) -> T {
+    run_on_this_thread(event_loop.route(), f, |has_returned| {
+        Frame::with(|frame| aside(frame, || event_loop.run_until(has_returned)));
+    })
+}
+
+/// `event_loop` must be this thread's. `meanwhile` can ask whether `f` has returned.
+fn run_on_this_thread<T>(
+    event_loop: Route,
+    f: impl FnOnce() -> T,
+    meanwhile: impl FnOnce(&dyn Fn() -> bool),
+) -> T {
     struct SameThread<T>(T);
     // SAFETY: the value goes only to a task on this thread's loop, and back.
     unsafe impl<T> Send for SameThread<T> {}
@@ -136,9 +153,6 @@ fn run_on<T>(event_loop: &Arc<EventLoop>, f: impl FnOnce() -> T) -> T {
     }
     let f = SameThread(f);
     let builder = Builder::new().stack_size(config().stack_size.max(LOOP_BODY_STACK));
-    let drive = |body: &ScopedJoinHandle<'_, _>| {
-        Frame::with(|frame| aside(frame, || event_loop.run_until(|| body.is_finished())));
-    };
-    stand_in(builder, event_loop.dispatcher().route(), || SameThread(f.into_inner()()), drive)
-        .into_inner()
+    let body = || SameThread(f.into_inner()());
+    stand_in(builder, event_loop, body, |child| meanwhile(&|| child.is_finished())).into_inner()
 }

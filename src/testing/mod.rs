@@ -24,7 +24,7 @@ use std::cell::RefCell;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
-use timeline::{Lane, Timeline};
+use timeline::{Mode, Timeline};
 
 /// Runs its tasks one at a time, on the thread that drives it, with a clock that jumps to the next
 /// sleeper whenever nothing is ready.
@@ -52,8 +52,8 @@ impl TestDispatcher {
         ensure_started();
         let timeline = MAIN_TIMELINE.with_borrow(Clone::clone).unwrap_or_default();
         Self {
-            standard: Lane::Standard.on(&timeline),
-            background: Arc::new(OwnedScope::new(Lane::Background.on(&timeline))),
+            standard: Mode::Standard.on(&timeline),
+            background: Arc::new(OwnedScope::new(Mode::Background.on(&timeline))),
             timeline,
             grace: Duration::from_secs(1),
             limit: Duration::from_secs(60),
@@ -80,7 +80,7 @@ impl TestDispatcher {
 
     /// A dispatcher on the same clock that runs a task at once, on the thread that starts or resumes it.
     pub fn unconfined(&self) -> Dispatcher {
-        Lane::Eager.on(&self.timeline)
+        Mode::Eager.on(&self.timeline)
     }
 
     /// A scope for tasks that never end by themselves. Nothing waits for them, and

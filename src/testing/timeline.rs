@@ -3,7 +3,7 @@
 use crate::Dispatcher;
 use crate::dispatcher::in_place;
 use crate::scheduler::{
-    Dispatch, Identity, Parker, Reason, Route, Runnable, TaskRef, Timeout, Turn, VirtualClock,
+    Dispatch, Identity, Parker, Placement, Reason, Route, Runnable, TaskRef, Timeout, VirtualClock,
     Waker,
 };
 use crate::sys::clock::Moment;
@@ -16,17 +16,26 @@ use std::time::Duration;
 
 /// The ways onto a timeline.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Lane {
+pub(super) enum Mode {
     Standard,
     Eager,
     Background,
 }
 
-impl Lane {
+impl Mode {
+    fn is_background(self) -> bool {
+        self == Self::Background
+    }
+
+    /// What one task or alarm adds to the count of foreground work.
+    fn weight(self) -> usize {
+        usize::from(!self.is_background())
+    }
+
     pub(super) fn on(self, timeline: &Arc<Timeline>) -> Dispatcher {
         let entry = Arc::new_cyclic(|this| Entry {
             timeline: timeline.clone(),
-            lane: self,
+            mode: self,
             this: this.clone(),
         });
         Dispatcher::from_route(Route::Shared(entry))
@@ -40,10 +49,13 @@ pub(super) struct Timeline(Lock<State>);
 struct State {
     now: Duration,
     alarms_set: u64,
-    ready: VecDeque<(Lane, Runnable)>,
-    alarms: BTreeMap<(Duration, u64), (Lane, Waker)>,
-    /// Those that have moved to another dispatcher stay until they are seen to have ended.
-    tasks: BTreeMap<NonZero<u64>, (Lane, TaskRef)>,
+    ready: VecDeque<(Mode, Runnable)>,
+    alarms: BTreeMap<(Duration, u64), (Mode, Box<dyn FnOnce() + Send>)>,
+    /// How many of those two are not the background's.
+    foreground_work: usize,
+    /// The foreground's and the background's. Those that have moved to another dispatcher stay until
+    /// they are seen to have ended.
+    tasks: [BTreeMap<NonZero<u64>, TaskRef>; 2],
     driver: Option<Waker>,
 }
 
@@ -56,10 +68,14 @@ impl Timeline {
         self.0.lock().now
     }
 
-    /// Runs one stretch, if a task is ready.
+    /// Runs one turn, if a task is ready.
     pub(super) fn run_ready(&self) -> bool {
-        let next = self.0.lock().ready.pop_front();
-        next.map(|(_, task)| task.run()).is_some()
+        let mut state = self.0.lock();
+        let Some((mode, task)) = state.ready.pop_front() else { return false };
+        state.foreground_work -= mode.weight();
+        drop(state);
+        task.run();
+        true
     }
 
     /// Moves to the next alarm, or to `limit` if that is sooner, and readies all who are due then.
@@ -70,41 +86,42 @@ impl Timeline {
             return false;
         };
         state.now = state.now.max(next);
-        let later = state.alarms.split_off(&(next, u64::MAX));
-        let due = std::mem::replace(&mut state.alarms, later);
+        let due = Vec::from_iter(state.alarms.extract_if(..(next, u64::MAX), |_, _| true));
+        state.foreground_work -= due.iter().map(|(_, (mode, _))| mode.weight()).sum::<usize>();
         drop(state);
         // With the gate closed even eager tasks queue, so all run in order.
         let _closed = gate::close();
-        due.values().for_each(|(_, waker)| waker.wake());
+        due.into_iter().for_each(|(_, (_, ring))| ring());
         true
     }
 
-    /// Runs a stretch, or else moves the clock. False if there is nothing to do.
+    /// Runs a turn, or else moves the clock. False if there is nothing to do.
     pub(super) fn step(&self) -> bool {
         self.run_ready() || self.advance(None)
     }
 
     pub(super) fn has_foreground_work(&self) -> bool {
-        let state = self.0.lock();
-        let lanes = state
-            .ready
-            .iter()
-            .map(|ready| ready.0)
-            .chain(state.alarms.values().map(|alarm| alarm.0));
-        lanes.into_iter().any(|lane| lane != Lane::Background)
+        self.0.lock().foreground_work > 0
     }
 
     pub(super) fn has_tasks(&self, with_background: bool) -> bool {
-        let counts = |(lane, task): &(Lane, TaskRef)| {
-            (with_background || *lane != Lane::Background) && task.header.current_route().is_some()
+        let has_any = |tasks: &mut BTreeMap<_, TaskRef>| {
+            while tasks.first_key_value().is_some_and(|(_, task)| has_ended(task)) {
+                tasks.pop_first();
+            }
+            !tasks.is_empty()
         };
-        self.0.lock().tasks.values().any(counts)
+        let [foreground, background] = &mut self.0.lock().tasks;
+        has_any(foreground) || with_background && has_any(background)
     }
 
+    /// The tasks that have not ended, by id.
     pub(super) fn tasks(&self) -> Vec<TaskRef> {
-        let all: Vec<TaskRef> =
-            self.0.lock().tasks.values().map(|(_, task)| task.clone()).collect();
-        all.into_iter().filter(|task| task.header.current_route().is_some()).collect()
+        let mut tasks =
+            Vec::from_iter(self.0.lock().tasks.iter().flat_map(BTreeMap::values).cloned());
+        tasks.retain(|task| !has_ended(task));
+        tasks.sort_by_key(|task| task.header.identity.id);
+        tasks
     }
 
     pub(super) fn cancel_all(&self) {
@@ -113,39 +130,48 @@ impl Timeline {
 
     /// Waits in real time for another thread to ready a task. False if none has by `deadline`.
     pub(super) fn await_task(&self, deadline: Moment) -> bool {
-        let parker = Parker::blocking(Reason::EventLoop);
+        let parker = Parker::suspending(Reason::EventLoop);
         let _previous = self.0.lock().driver.replace(parker.waker());
         parker.wait(Timeout::At(deadline), || !self.0.lock().ready.is_empty())
     }
 }
 
-/// A lane of a timeline, as a dispatcher and as a clock.
+fn has_ended(task: &TaskRef) -> bool {
+    task.header.current_route().is_none()
+}
+
+/// A mode of a timeline, as a dispatcher and as a clock.
 struct Entry {
     timeline: Arc<Timeline>,
-    lane: Lane,
+    mode: Mode,
     this: Weak<Self>,
 }
 
 impl Dispatch for Entry {
-    fn dispatch(&self, task: Runnable, turn: Turn) {
+    fn dispatch(&self, task: Runnable, placement: Placement) {
         let id = task.task().header.identity.id;
-        self.timeline.0.lock().tasks.entry(id).or_insert_with(|| (self.lane, task.task().clone()));
-        if self.lane == Lane::Eager && turn != Turn::Last && !gate::is_closed() {
+        let mut state = self.timeline.0.lock();
+        if !state.tasks.iter().any(|tasks| tasks.contains_key(&id)) {
+            state.tasks[usize::from(self.mode.is_background())].insert(id, task.task().clone());
+        }
+        drop(state);
+        if self.mode == Mode::Eager && placement != Placement::Back && !gate::is_closed() {
             return in_place::run(task);
         }
-        self.resume(task, turn);
+        self.resume(task, placement);
     }
 
-    fn resume(&self, task: Runnable, _: Turn) {
+    fn resume(&self, task: Runnable, _: Placement) {
         let mut state = self.timeline.0.lock();
-        state.ready.push_back((self.lane, task));
+        state.ready.push_back((self.mode, task));
+        state.foreground_work += self.mode.weight();
         let driver = state.driver.take();
         drop(state);
         driver.iter().for_each(Waker::wake);
     }
 
     fn finished(&self, task: &Identity) {
-        let _record = self.timeline.0.lock().tasks.remove(&task.id);
+        let _records = self.timeline.0.lock().tasks.each_mut().map(|tasks| tasks.remove(&task.id));
     }
 
     fn parks(&self) -> bool {
@@ -158,13 +184,14 @@ impl Dispatch for Entry {
 }
 
 impl VirtualClock for Entry {
-    fn set(&self, after: Duration, waker: Waker) -> (Duration, u64) {
+    fn set(&self, after: Duration, ring: Box<dyn FnOnce() + Send>) -> (Duration, u64) {
         let mut state = self.timeline.0.lock();
         state.alarms_set += 1;
         let key = (state.now.saturating_add(after), state.alarms_set);
         // The longest time there is means "never", and the clock does not jump to it.
         if key.0 < Duration::MAX {
-            state.alarms.insert(key, (self.lane, waker));
+            state.alarms.insert(key, (self.mode, ring));
+            state.foreground_work += self.mode.weight();
         }
         key
     }
@@ -174,16 +201,19 @@ impl VirtualClock for Entry {
     }
 
     fn cancel(&self, key: (Duration, u64)) {
-        let _alarm = self.timeline.0.lock().alarms.remove(&key);
+        let mut state = self.timeline.0.lock();
+        let alarm = state.alarms.remove(&key);
+        state.foreground_work -= alarm.as_ref().map_or(0, |(mode, _)| mode.weight());
+        drop(state);
     }
 }
 
 impl fmt::Display for Entry {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self.lane {
-            Lane::Standard => "TestDispatcher",
-            Lane::Eager => "TestDispatcher.unconfined",
-            Lane::Background => "TestDispatcher.background",
+        f.write_str(match self.mode {
+            Mode::Standard => "TestDispatcher",
+            Mode::Eager => "TestDispatcher.unconfined",
+            Mode::Background => "TestDispatcher.background",
         })
     }
 }

@@ -1,11 +1,12 @@
 //! Regular files, which cannot be polled. What the page cache can serve is done in place, and the
-//! rest on the pool's file lane.
+//! rest on a helper thread.
 
 use super::buffers::{Buffers, single};
 use super::descriptor::status_flags;
 use super::retry::take_turns;
 use super::transfer::{HERE, Transfer, means_no_nowait};
-use crate::scheduler::offload::{self, Lane};
+use crate::scheduler::offload;
+use crate::scheduler::pool::helpers::Helpers;
 use crate::scheduler::reactor::Direction;
 use crate::shims::result::SysResult;
 use crate::sys::{gate, syscall};
@@ -15,13 +16,13 @@ use std::os::fd::RawFd;
 /// Copying more than this is worth a hand-off, cached or not.
 const LARGE_TRANSFER: usize = 4 << 20;
 
-/// Makes a call on the file lane.
+/// Makes a call on a helper thread.
 ///
 /// # Safety
 /// `call` must only call libc or the kernel.
 pub(super) unsafe fn off_carrier<R>(call: impl FnOnce() -> R) -> R {
     // SAFETY: such a call does not mind which thread makes it, and does not unwind.
-    unsafe { offload::run(Lane::Files, call) }
+    unsafe { offload(Helpers::Files, call) }
 }
 
 fn is_in_memory(fd: RawFd) -> bool {

@@ -6,7 +6,7 @@ use crate::shims::result::{SysResult, capture, report_int};
 use crate::sys::gate;
 use libc::{c_int, off_t};
 
-/// Polls for a file lock. On a thread, waiters could fill the lane and keep the holder off it.
+/// Polls for a file lock. On a thread, waiters could use up the helpers that the holder needs.
 fn lock_file(busy: &[c_int], attempt: impl Fn() -> c_int) -> c_int {
     let is_settled = |outcome: &SysResult| !outcome.is_err_and(|errno| busy.contains(&errno.0));
     report_int(poll_for(Reason::FileLock, || Some(capture(&attempt)).filter(is_settled)))

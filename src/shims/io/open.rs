@@ -60,7 +60,7 @@ impl Open {
             Ok(Kind::Pipe) if awaits_peer => self.fifo(),
             Ok(_) if self.flags & libc::O_TRUNC == 0 => self.now(0),
             Err(Errno(libc::ENOENT)) if self.flags & libc::O_CREAT == 0 => self.now(0),
-            // A FIFO must not wait on the lane, for its peer may be queued there.
+            // A FIFO must not wait on a helper, for its peer may be queued for one.
             // SAFETY: these are system calls.
             _ => unsafe { off_carrier(|| (!awaits_peer || !self.is_fifo()).then(|| self.now(0))) }
                 .unwrap_or_else(|| self.fifo()),

@@ -2,7 +2,7 @@
 
 use super::retry::{Waiting, take_turns};
 use crate::scheduler::Reason;
-use crate::scheduler::reactor::{Direction, Watch};
+use crate::scheduler::reactor::{Direction, holding_all};
 use crate::shims::deadline::Deadline;
 use crate::shims::result::{SysResult, capture, report_int};
 use crate::sys::{Errno, clock, gate};
@@ -28,17 +28,17 @@ fn multiplex(
         return found;
     }
     let interests = interests();
-    let watches: Vec<Watch> = interests.iter().map(|&(fd, _)| Watch::new(fd, false)).collect();
     let mut waiting = Waiting::new(Reason::Poll, deadline);
     waiting.polls = polls;
-    loop {
-        // SAFETY: the watches stay in the vector until it is dropped.
-        match unsafe { waiting.wait(&watches, |index| interests[index].1) }.and_then(|()| probe()) {
-            Ok(0) => {}
-            Err(Errno::AGAIN) => return Ok(0),
-            found => return found,
+    holding_all(interests.iter().map(|&(fd, _)| fd), |files| {
+        loop {
+            match waiting.wait(files, |index| interests[index].1).and_then(|()| probe()) {
+                Ok(0) => {}
+                Err(Errno::AGAIN) => return Ok(0),
+                found => return found,
+            }
         }
-    }
+    })
 }
 
 fn directions(events: c_short) -> impl Iterator<Item = Direction> {

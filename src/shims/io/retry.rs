@@ -4,7 +4,7 @@
 //! other processes share them, and can change them unseen.
 
 use super::descriptor::{is_blocking, socket_option};
-use crate::scheduler::reactor::{Direction, Watch};
+use crate::scheduler::reactor::{Direction, HeldFile, holding};
 use crate::scheduler::{Parker, Reason};
 use crate::shims::deadline::{Backoff, Deadline};
 use crate::shims::result::SysResult;
@@ -66,33 +66,34 @@ pub(super) fn retry(
     mut attempt: impl FnMut(RawFd) -> Result<Attempt, Errno>,
 ) -> SysResult {
     take_turns();
-    let watch = Watch::new(fd, true);
-    let mut waiting: Option<Waiting> = None;
-    loop {
-        match watch.with_fd(&mut attempt) {
-            Ok(Attempt::Done(count)) => return Ok(count),
-            Ok(Attempt::Progress) => waiting.iter_mut().for_each(|waiting| waiting.fruitless = 0),
-            Err(Errno::AGAIN) => {
-                let waiting = match &mut waiting {
-                    Some(waiting) => waiting,
-                    first => {
-                        let reason = if direction == Direction::Write {
-                            Reason::Write(fd)
-                        } else {
-                            Reason::Read(fd)
-                        };
-                        first.insert(Waiting::new(
-                            reason,
-                            patience(fd, direction).ok_or(Errno::AGAIN)?,
-                        ))
-                    }
-                };
-                // SAFETY: the watch stays here until it is dropped.
-                unsafe { waiting.wait(std::slice::from_ref(&watch), |_| direction) }?;
+    holding(fd, |file| {
+        let mut waiting: Option<Waiting> = None;
+        loop {
+            match file.with_fd(&mut attempt) {
+                Ok(Attempt::Done(count)) => return Ok(count),
+                Ok(Attempt::Progress) => {
+                    waiting.iter_mut().for_each(|waiting| waiting.fruitless = 0)
+                }
+                Err(Errno::AGAIN) => {
+                    let waiting = match &mut waiting {
+                        Some(waiting) => waiting,
+                        first => {
+                            let deadline =
+                                file.with_fd(|fd| patience(fd, direction)).ok_or(Errno::AGAIN)?;
+                            let reason = if direction == Direction::Write {
+                                Reason::Write
+                            } else {
+                                Reason::Read
+                            };
+                            first.insert(Waiting::new(reason(fd), deadline))
+                        }
+                    };
+                    waiting.wait(std::slice::from_ref(file), |_| direction)?;
+                }
+                Err(errno) => return Err(errno),
             }
-            Err(errno) => return Err(errno),
         }
-    }
+    })
 }
 
 /// The waits of one call.
@@ -101,7 +102,7 @@ pub(in crate::shims) struct Waiting {
     deadline: Deadline,
     fruitless: u32,
     backoff: Backoff,
-    /// Whether something that the watches do not cover can end the call.
+    /// Whether something that the files do not cover can end the call.
     pub(in crate::shims) polls: bool,
     expired: bool,
 }
@@ -118,14 +119,11 @@ impl Waiting {
         }
     }
 
-    /// Waits until one of the watches may be ready. Fails with `EAGAIN` if the wait before this one
+    /// Waits until one of the files may be ready. Fails with `EAGAIN` if the wait before this one
     /// reached the deadline, and with `ECANCELED` if it is interrupted.
-    ///
-    /// # Safety
-    /// The watches must stay in place until they are dropped.
-    pub(in crate::shims) unsafe fn wait(
+    pub(in crate::shims) fn wait(
         &mut self,
-        watches: &[Watch],
+        files: &[HeldFile],
         direction: impl Fn(usize) -> Direction,
     ) -> Result<(), Errno> {
         if self.expired {
@@ -140,16 +138,16 @@ impl Waiting {
         if self.fruitless > FRUITLESS_WAKES {
             wait(Some(self.backoff.next_pause()), &|| false)?;
         }
-        for (index, watch) in watches.iter().enumerate() {
-            // SAFETY: the caller's promise.
-            match unsafe { watch.arm(direction(index), parker.waker()) } {
+        for (index, file) in files.iter().enumerate() {
+            match file.arm(direction(index), parker.waker()) {
                 Ok(()) => {}
-                Err(Errno::BADF) if watch.keeps_file() => return Err(Errno::BADF),
+                // The next attempt says what has become of it.
+                Err(Errno::BADF) => return Ok(()),
                 Err(_) => self.polls = true,
             }
         }
         let pause = self.polls.then(|| self.backoff.next_pause());
-        if !wait(pause, &|| watches.iter().any(Watch::is_woken))? {
+        if !wait(pause, &|| files.iter().any(|file| file.has_event() || file.has_moved()))? {
             self.fruitless = 0;
         }
         self.expired = self.deadline.has_passed();

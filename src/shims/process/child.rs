@@ -1,7 +1,7 @@
 //! Waiting for child processes. `fork` needs no shim: see [`crate::sys::fork`].
 
 use crate::scheduler::Reason;
-use crate::scheduler::reactor::{Direction, Watch};
+use crate::scheduler::reactor::{Direction, holding};
 use crate::shims::deadline::{Deadline, poll_for};
 use crate::shims::io::Waiting;
 use crate::shims::result::{SysResult, capture, report_int};
@@ -26,15 +26,16 @@ fn await_child(
         return outcome;
     }
     if let Some(pidfd) = pid.filter(|&pid| pid > 0 && only_exit).and_then(open) {
-        let watch = [Watch::new(pidfd.as_raw_fd(), false)];
         let mut waiting = Waiting::new(Reason::Process, Deadline::NEVER);
         // A tracer is also told of stops, so even this wait looks now and then.
         waiting.polls = true;
-        // SAFETY: the watch stays here until it is dropped. If the task is interrupted it polls.
-        while unsafe { waiting.wait(&watch, |_| Direction::Read) }.is_ok() {
-            if let Some(outcome) = attempt() {
-                return outcome;
-            }
+        // If the task is interrupted it polls.
+        let found = holding(pidfd.as_raw_fd(), |file| {
+            let wait = || waiting.wait(std::slice::from_ref(file), |_| Direction::Read).ok();
+            std::iter::from_fn(wait).find_map(|()| attempt())
+        });
+        if let Some(result) = found {
+            return result;
         }
     }
     poll_for(Reason::Process, attempt)

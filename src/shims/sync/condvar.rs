@@ -65,11 +65,17 @@ unsafe fn wait(
             return libc::EINVAL;
         };
         let mut unlocked = 0;
-        let outcome =
-            wait_table::wait(cond.addr(), ANY, Reason::Condition, deadline.timeout(None), || {
+        let outcome = wait_table::wait(
+            cond.addr(),
+            ANY,
+            0,
+            Reason::Condition,
+            deadline.timeout(None),
+            || {
                 unlocked = mutex::pthread_mutex_unlock(mutex);
                 unlocked == 0
-            });
+            },
+        );
         if unlocked != 0 {
             return unlocked;
         }

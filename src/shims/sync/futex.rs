@@ -10,10 +10,21 @@ use crate::shims::time;
 use crate::sys::host::host_local;
 use crate::sys::{Errno, clock, gate};
 use libc::{c_int, c_long, timespec};
+use std::cell::Cell;
 use std::sync::atomic::{AtomicU32, Ordering, fence};
+use std::time::Duration;
 
 /// Kernel waiters go first in one wake out of this many, so that fibres cannot starve them.
 const KERNEL_TURN: u8 = 64;
+
+/// The runtime's own code waits at most this long before it looks at the word again.
+const LONGEST_RUNTIME_WAIT: Duration = Duration::from_millis(1);
+
+thread_local! {
+    /// The low half of the address that the caller has last waited on, and how often in a row. One
+    /// that gets a lock in between wakes the next waiter, which ends the row.
+    static WAITS_IN_A_ROW: Cell<(u32, u32)> = const { Cell::new((0, 0)) };
+}
 
 /// The arguments of a futex call.
 #[derive(Clone, Copy)]
@@ -51,6 +62,11 @@ impl Call {
                 libc::FUTEX_WAIT_BITSET if can_park() && self.mask != 0 => {
                     self.wait(self.mask, false)
                 }
+                libc::FUTEX_WAIT | libc::FUTEX_WAIT_BITSET
+                    if self.timeout == 0 && gate::is_closed() =>
+                {
+                    self.wait_briefly()
+                }
                 libc::FUTEX_WAKE => self.wake(ANY),
                 libc::FUTEX_WAKE_BITSET => self.wake(self.mask),
                 libc::FUTEX_REQUEUE | libc::FUTEX_CMP_REQUEUE | libc::FUTEX_WAKE_OP => {
@@ -64,6 +80,22 @@ impl Call {
                 }
                 _ => self.in_kernel(),
             }
+        }
+    }
+
+    /// The runtime can come to wait for a lock in the global allocator. That lock's one wake may go to a
+    /// fibre, which is queued behind us. So we wake for no reason, which a caller must allow for.
+    ///
+    /// # Safety
+    /// The call must be valid for the kernel.
+    #[cold]
+    unsafe fn wait_briefly(self) -> SysResult {
+        let time = clock::timespec(LONGEST_RUNTIME_WAIT);
+        let operation = libc::FUTEX_WAIT | self.operation & libc::FUTEX_PRIVATE_FLAG;
+        // SAFETY: the caller's promise, and the time outlives the call.
+        match unsafe { Self { operation, timeout: (&raw const time).addr(), ..self }.in_kernel() } {
+            Err(Errno::TIMEDOUT) => Ok(0),
+            result => result,
         }
     }
 
@@ -86,10 +118,13 @@ impl Call {
         // Another process's wake does not reach the table, so a shared word is also polled.
         let mut polling = (self.operation & libc::FUTEX_PRIVATE_FLAG == 0).then(Backoff::default);
         let mut changed = Err(Errno::AGAIN);
+        let (address, waits) = WAITS_IN_A_ROW.get();
+        let waits = if address == self.word as u32 { waits.wrapping_add(1) } else { 0 };
+        WAITS_IN_A_ROW.set((self.word as u32, waits));
         loop {
             let timeout = deadline.timeout(polling.as_mut().map(Backoff::next_pause));
             let unchanged = || word.load(Ordering::SeqCst) == self.value;
-            match wait_table::wait(self.word, mask, Reason::Futex, timeout, unchanged) {
+            match wait_table::wait(self.word, mask, waits, Reason::Futex, timeout, unchanged) {
                 wait_table::WaitResult::Woken => return Ok(0),
                 wait_table::WaitResult::NotNeeded => return changed,
                 wait_table::WaitResult::TimedOut if deadline.has_passed() => {
@@ -107,6 +142,7 @@ impl Call {
         host_local! {
             static WAKES: u8 = 0;
         }
+        WAITS_IN_A_ROW.set((0, 0));
         let most = (self.value as c_int).max(1) as usize;
         // SAFETY: the caller's promise.
         let in_kernel = |most: usize| unsafe { Self { value: most as u32, ..self }.in_kernel() };

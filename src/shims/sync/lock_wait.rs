@@ -27,7 +27,7 @@ pub(super) fn acquire(
         status = attempt();
         status == libc::EBUSY
     };
-    let mut backoff = Backoff::default();
+    let (mut backoff, mut waits) = (Backoff::default(), 0);
     let mut busy = (0..SPINS).all(|_| (std::hint::spin_loop(), is_busy()).1);
     while busy {
         if deadline.has_passed() {
@@ -37,11 +37,11 @@ pub(super) fn acquire(
         }
         let polls = may_be_released_unseen();
         let timeout = deadline.timeout(polls.then(|| backoff.next_pause()));
-        wait_table::wait(key, ANY, reason, timeout, || {
+        wait_table::wait(key, ANY, waits, reason, timeout, || {
             busy = is_busy();
             busy && (polls || !may_be_released_unseen())
         });
-        busy = busy && is_busy();
+        (busy, waits) = (busy && is_busy(), waits.wrapping_add(1));
     }
     status
 }

@@ -4,14 +4,12 @@ use super::lock_wait;
 use crate::scheduler::Reason;
 use crate::shims::deadline::{Deadline, is_for_timed_calls};
 use crate::shims::time;
+use crate::sys::loader::{MUTEX_KIND, MUTEX_OWNER};
 use crate::sys::{gate, glibc};
 use libc::{FILE, c_int, clockid_t, pthread_mutex_t, pthread_spinlock_t, timespec};
 use std::ptr;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-/// Words of `pthread_mutex_t`, which its static initialisers make part of the ABI.
-const OWNER: usize = 2;
-const KIND: usize = 4;
 const TYPE_BITS: u32 = 3;
 /// Robust, priority-inheriting, priority-protected or process-shared.
 const INVOLVES_OTHERS: u32 = 16 | 32 | 64 | 128;
@@ -45,9 +43,9 @@ unsafe fn lock(mutex: *mut pthread_mutex_t, clock: clockid_t, time: *const times
         }
         let word =
             |index| AtomicU32::from_ptr(mutex.cast::<u32>().add(index)).load(Ordering::Relaxed);
-        let kind = word(KIND);
+        let kind = word(MUTEX_KIND);
         if kind & TYPE_BITS == libc::PTHREAD_MUTEX_ERRORCHECK as u32
-            && word(OWNER) == glibc::get().own_thread_id()
+            && word(MUTEX_OWNER) == glibc::get().own_thread_id()
         {
             return libc::EDEADLK;
         }

@@ -1,0 +1,52 @@
+//! The immediate form of Main.
+
+use super::event_loop::EventLoop;
+use super::in_place;
+use super::limited::{Relabelled, forward_to};
+use super::thread_group::ThreadGroup;
+use crate::scheduler::{Dispatch, Identity, Placement, Route, Runnable, VirtualClock};
+use crate::sys::gate;
+use std::fmt;
+use std::sync::Arc;
+
+/// The event loop that runs this dispatcher's tasks, if one does.
+pub(crate) fn loop_behind(route: &Route) -> Option<&EventLoop> {
+    let route = Relabelled::strip(route);
+    route.downcast::<Immediate>().map_or_else(|| route.downcast(), |main| loop_behind(&main.queued))
+}
+
+/// Skips a dispatcher's queue when the caller is already on its one thread.
+pub(super) struct Immediate {
+    pub(super) queued: Route,
+}
+
+impl Dispatch for Immediate {
+    fn dispatch(&self, mut task: Runnable, placement: Placement) {
+        if placement != Placement::Back && !gate::is_closed() {
+            if let Some(event_loop) = self.queued.downcast::<EventLoop>()
+                && event_loop.is_own_thread()
+            {
+                event_loop.admit(&mut task);
+                return in_place::run(task);
+            }
+            if let Some(group) = self.queued.downcast::<ThreadGroup>()
+                && group.admit_here(&mut task)
+            {
+                return in_place::run(task);
+            }
+        }
+        self.queued.dispatch(task, placement);
+    }
+
+    fn release(&self) {
+        self.queued.release();
+    }
+
+    forward_to!(queued);
+}
+
+impl fmt::Display for Immediate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.immediate", &*self.queued)
+    }
+}

@@ -1,0 +1,54 @@
+//! The monitor: a thread that runs no task and no foreign code, so that nothing can stop it.
+//!
+//! At each [tick](super::tick) it does three jobs:
+//!
+//! - [`handoff`]: stands in for carriers that are stuck in a turn;
+//! - [`staffing`]: starts the threads that a wake may not start;
+//! - [`trimming`]: frees idle stacks.
+
+mod handoff;
+mod staffing;
+mod trimming;
+
+use super::carrier::instance::processors;
+use super::pool::helpers;
+use super::tick::{self, Mode};
+use super::wait::table;
+use crate::sys::clock::Moment;
+use handoff::Handoffs;
+use staffing::Staffing;
+use trimming::Trimming;
+
+const QUIET_TICKS_BEFORE_SLEEP: u32 = 5;
+
+pub(super) fn run() {
+    let (mut handoffs, mut staffing) = (Handoffs::new(), Staffing::default());
+    let (mut trimming, mut next_tick, mut quiet_ticks) = (Trimming::new(), Moment(0), 0);
+    loop {
+        let now = tick::advance();
+        table::wake_deferred();
+        if now >= next_tick {
+            let is_active = carriers_are_active();
+            next_tick = now.plus(if is_active { handoffs.tick(now) } else { tick::PERIOD });
+            let is_short = staffing.tick(now);
+            quiet_ticks = if is_active || is_short { 0 } else { quiet_ticks + 1 };
+        }
+        staffing.start_carriers(now);
+        if trimming.step(now) {
+            continue;
+        }
+        if quiet_ticks < QUIET_TICKS_BEFORE_SLEEP {
+            tick::sleep(next_tick);
+            continue;
+        }
+        tick::set_mode(Mode::Dormant);
+        if !carriers_are_active() && !helpers::grow_stalled(Moment::now()) {
+            trimming.sleep();
+        }
+        quiet_ticks = 0;
+    }
+}
+
+fn carriers_are_active() -> bool {
+    processors().idle_count() < processors().all.len()
+}

@@ -1,0 +1,64 @@
+//! Finding threads for work that has none, and failing that work if none can ever be had.
+
+use crate::scheduler::carrier::Phase;
+use crate::scheduler::carrier::instance::processors;
+use crate::scheduler::pool::helpers::{self, Helpers};
+use crate::scheduler::pool::{self, Supply};
+use crate::scheduler::task::TaskQueue;
+use crate::scheduler::{door, driver};
+use crate::settings::StartError;
+use crate::sys::clock::Moment;
+use crate::sys::thread::THREAD_LIMITS;
+use std::time::Duration;
+
+/// How long tasks wait for a dispatcher's very first thread before they fail.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Default)]
+pub(super) struct Staffing {
+    has_had_carrier: bool,
+    no_carrier_since: Option<Moment>,
+    no_worker_since: Option<Moment>,
+}
+
+impl Staffing {
+    /// Sees to the pool and its helpers. True if it is worth looking again.
+    pub(super) fn tick(&mut self, now: Moment) -> bool {
+        let (calls_wait, supply) = (helpers::grow_stalled(now), pool::replenish());
+        if has_lost_patience(&mut self.no_worker_since, supply == Supply::None, now) {
+            pool::take_unstarted().into_iter().for_each(abandon);
+        }
+        calls_wait || supply != Supply::Adequate
+    }
+
+    /// Finds each processor that has been called its first carrier.
+    pub(super) fn start_carriers(&mut self, now: Moment) {
+        let (processors, mut refused) = (processors(), false);
+        for processor in &processors.all {
+            if matches!(processor.state.phase(), Phase::Wanted | Phase::Refused) {
+                let started =
+                    processors.staff(processor, || driver::start_carrier(processor.index));
+                (self.has_had_carrier, refused) =
+                    (self.has_had_carrier || started, refused || !started);
+            }
+        }
+        if has_lost_patience(&mut self.no_carrier_since, refused && !self.has_had_carrier, now) {
+            abandon(processors.shared.take_new());
+            // The one exception to our rule: no other thread can tell the joiners, and there is no
+            // carrier to watch.
+            while Helpers::Door.help_once() {}
+        }
+    }
+}
+
+/// Whether `lacking` has held for longer than [`PATIENCE`].
+fn has_lost_patience(since: &mut Option<Moment>, lacking: bool, now: Moment) -> bool {
+    *since = lacking.then(|| since.unwrap_or(now));
+    since.is_some_and(|since| now.since(since) > PATIENCE)
+}
+
+fn abandon(mut tasks: TaskQueue) {
+    let error =
+        || StartError::new(format!("no thread could be started to run it; {THREAD_LIMITS}"));
+    tasks.drain().for_each(|task| door::abandon(task, error()));
+}

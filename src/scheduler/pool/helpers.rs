@@ -1,0 +1,192 @@
+//! Queues of calls that may block, served by as many pool threads as it turns out to take.
+//!
+//! Each kind of call has its own, so slow name look-ups never hold up file I/O. It starts with few
+//! threads, and the monitor adds more only while calls queue behind slow ones.
+
+use super::threads::lend;
+use crate::scheduler::quota::Client;
+use crate::scheduler::task::Waker;
+use crate::scheduler::tick;
+use crate::sys::Lock;
+use crate::sys::clock::Moment;
+use crate::sys::list::{List, Node};
+use crate::sys::lock::LockGuard;
+use std::cell::Cell;
+use std::collections::VecDeque;
+use std::ptr::NonNull;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+const SLOW_CALL: Duration = Duration::from_millis(2);
+/// The monitor starts these itself, and has other things to watch.
+const MOST_AT_A_TIME: usize = 64;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Helpers {
+    Files,
+    Names,
+    /// They run tasks that have no thread of their own.
+    Strays,
+    /// They stand in for the virtual threads that make the door's calls, when those cannot run.
+    Door,
+}
+
+/// How a queue's threads grow.
+struct Growth {
+    client: Client,
+    /// So many are started as soon as there are calls.
+    at_once: usize,
+    most: usize,
+    /// How long no call may have been taken before more are started.
+    stall: Duration,
+    /// Whether they then double, as suits calls that only wait. Otherwise one is added.
+    doubles: bool,
+}
+
+/// A call that lives on its caller's stack. Until `done` is set, the cells belong to the queue.
+pub(in crate::scheduler) struct BorrowedCall {
+    pub(in crate::scheduler) function: NonNull<dyn FnMut()>,
+    pub(in crate::scheduler) waker: Cell<Option<Waker>>,
+    pub(in crate::scheduler) done: AtomicBool,
+}
+
+struct Queue {
+    borrowed: List<BorrowedCall>,
+    owned: VecDeque<Box<dyn FnOnce() + Send>>,
+    len: usize,
+    threads: usize,
+    last_progress: Moment,
+    /// How many calls in a row have been slow.
+    slow_calls: usize,
+}
+
+static QUEUES: [Lock<Queue>; Helpers::ALL.len()] = [const {
+    Lock::new(Queue {
+        borrowed: List::new(),
+        owned: VecDeque::new(),
+        len: 0,
+        threads: 0,
+        last_progress: Moment(0),
+        slow_calls: 0,
+    })
+}; _];
+
+impl Helpers {
+    const ALL: [Self; 4] = [Self::Files, Self::Names, Self::Strays, Self::Door];
+
+    fn growth(self) -> Growth {
+        let (client, at_once, most, stall_millis, doubles) = match self {
+            Self::Files => (Client::Files, 2, 32, 5, false),
+            Self::Names => (Client::Names, 2, 32, 5, false),
+            Self::Strays => (Client::Strays, 4, usize::MAX, 5, true),
+            Self::Door => (Client::Door, 0, usize::MAX, 20, true),
+        };
+        Growth { client, at_once, most, stall: Duration::from_millis(stall_millis), doubles }
+    }
+
+    /// Queues a call, which must not unwind.
+    pub(crate) fn post(self, call: impl FnOnce() + Send + 'static) {
+        let call = Box::new(call);
+        self.enqueue(|queue| queue.owned.push_back(call));
+    }
+
+    /// Queues a call without allocating. False if no thread is there to make it, or can be had.
+    ///
+    /// # Safety
+    /// The node must stay in place until it is done. Its function must be fit to call on any thread,
+    /// and must not unwind.
+    pub(in crate::scheduler) unsafe fn post_borrowed(self, call: &Node<BorrowedCall>) -> bool {
+        // SAFETY: the caller's promise.
+        self.enqueue(|queue| unsafe { queue.borrowed.push(call) })
+    }
+
+    fn enqueue(self, push: impl FnOnce(&mut Queue)) -> bool {
+        let mut queue = QUEUES[self as usize].lock();
+        if queue.len == 0 {
+            queue.last_progress = tick::coarse_now();
+        }
+        push(&mut queue);
+        queue.len += 1;
+        let widens = queue.threads < self.growth().at_once;
+        queue.threads += usize::from(widens);
+        drop(queue);
+        let is_served = !widens || self.start_thread();
+        tick::notice_activity();
+        is_served || QUEUES[self as usize].lock().threads > 0
+    }
+
+    /// For a thread that has been counted already.
+    fn start_thread(self) -> bool {
+        let serve = |index: usize| Self::ALL[index].serve();
+        let started = lend(self.growth().client, serve, self as usize);
+        if !started {
+            QUEUES[self as usize].lock().threads -= 1;
+        }
+        started
+    }
+
+    fn serve(self) {
+        let mut began = None;
+        loop {
+            let (mut queue, now) = (QUEUES[self as usize].lock(), Moment::now());
+            if let Some(began) = began.replace(now) {
+                queue.slow_calls =
+                    if now.since(began) >= SLOW_CALL { queue.slow_calls + 1 } else { 0 };
+            }
+            if queue.len == 0 {
+                queue.threads -= 1;
+                return;
+            }
+            make_first_call(queue, now);
+        }
+    }
+
+    /// Makes the call that has waited longest, on the caller's thread. False if there is none.
+    pub(in crate::scheduler) fn help_once(self) -> bool {
+        let queue = QUEUES[self as usize].lock();
+        (queue.len > 0).then(|| make_first_call(queue, tick::coarse_now())).is_some()
+    }
+
+    /// True if any call waits that more threads could help.
+    fn grow_if_stalled(self, now: Moment) -> bool {
+        let (Growth { most, stall, doubles, .. }, mut queue) =
+            (self.growth(), QUEUES[self as usize].lock());
+        if queue.len == 0 || queue.threads >= most {
+            return false;
+        }
+        if now.since(queue.last_progress) >= stall || queue.slow_calls >= 2 * queue.threads.max(1) {
+            (queue.last_progress, queue.slow_calls) = (now, 0);
+            let more =
+                if doubles { queue.threads.clamp(1, MOST_AT_A_TIME).min(queue.len) } else { 1 };
+            drop(queue);
+            (0..more).all(|_| {
+                QUEUES[self as usize].lock().threads += 1;
+                self.start_thread()
+            });
+        }
+        true
+    }
+}
+
+fn make_first_call(mut queue: LockGuard<'_, Queue>, now: Moment) {
+    (queue.len, queue.last_progress) = (queue.len - 1, now);
+    let Some(call) = queue.borrowed.pop() else {
+        let call = queue.owned.pop_front().expect("a call is queued");
+        drop(queue);
+        return call();
+    };
+    drop(queue);
+    // SAFETY: the caller keeps the node until it sees `done`, our last touch of it.
+    let waker = unsafe {
+        (*call.as_ref().function.as_ptr())();
+        let waker = call.as_ref().waker.take();
+        call.as_ref().done.store(true, Ordering::Release);
+        waker
+    };
+    waker.iter().for_each(Waker::wake);
+}
+
+/// By the monitor: gives each stalled queue more threads. True if it is worth looking again.
+pub(in crate::scheduler) fn grow_stalled(now: Moment) -> bool {
+    Helpers::ALL.map(|helpers| helpers.grow_if_stalled(now)).contains(&true)
+}

@@ -1,0 +1,10 @@
+//! The one elastic pool of OS threads.
+//!
+//! It runs the tasks of Default and IO, whose limits are applied before they get here. It also lends
+//! threads for *errands*: carrying virtual threads, or serving as [helpers].
+
+pub(crate) mod helpers;
+mod threads;
+
+pub(super) use threads::{Supply, lend, prepare, replenish, take_unstarted};
+pub(crate) use threads::{census, submit};

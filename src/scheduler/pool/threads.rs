@@ -1,0 +1,253 @@
+//! The pool's threads, and the tasks that wait for one.
+//!
+//! A thread is started only for a task that no thread is on its way to. So a worker counts itself as
+//! coming back *before* its task's slots are released, and the threads never outnumber the slots.
+
+use crate::scheduler::quota::{Client, Quota};
+use crate::scheduler::task::{Runnable, TaskQueue};
+use crate::scheduler::tick;
+use crate::settings::config;
+use crate::sys::clock::Moment;
+use crate::sys::futex::ThreadParker;
+use crate::sys::lock::LockGuard;
+use crate::sys::{Lock, thread};
+use std::collections::VecDeque;
+use std::sync::{Arc, OnceLock};
+
+struct Worker {
+    parker: ThreadParker,
+    /// Set under the pool's lock, by whoever takes the worker from the idle list.
+    orders: Lock<Option<Orders>>,
+}
+
+#[derive(Clone, Copy)]
+enum Orders {
+    RunTasks,
+    Errand { client: Client, function: fn(usize), argument: usize },
+}
+
+struct Pool {
+    /// One for each of [`Client::DISPATCHERS`].
+    queues: [TaskQueue; 3],
+    /// The queue to serve first, so that they take turns at the cap.
+    next_queue: usize,
+    quota: Quota,
+    /// Most recently idle last, so that the others can retire.
+    idle: VecDeque<Arc<Worker>>,
+    threads: usize,
+    /// Workers that will look at the queues before they do anything else.
+    coming: usize,
+}
+
+type Locked = LockGuard<'static, Pool>;
+
+static POOL: OnceLock<Lock<Pool>> = OnceLock::new();
+
+pub(in crate::scheduler) fn prepare() {
+    POOL.get_or_init(|| {
+        let (queues, idle, quota) = (Default::default(), VecDeque::new(), Quota::new(config()));
+        Lock::new(Pool { queues, next_queue: 0, quota, idle, threads: 0, coming: 0 })
+    });
+}
+
+#[inline]
+fn lock() -> Locked {
+    POOL.get().expect("the runtime has started").lock()
+}
+
+impl Pool {
+    #[inline]
+    fn queued(&self) -> usize {
+        self.queues.iter().map(TaskQueue::len).sum()
+    }
+
+    /// Whether the quota would let more tasks start than workers are coming.
+    #[inline]
+    fn needs_worker(&self) -> bool {
+        let within_floor =
+            |client| self.queues[client as usize].len().min(self.quota.below_floor(client));
+        let within_floors = || Client::DISPATCHERS.map(within_floor).iter().sum::<usize>();
+        self.queued() > self.coming && self.quota.below_cap().max(within_floors()) > self.coming
+    }
+
+    fn pop(&mut self) -> Option<(Runnable, Client)> {
+        for _ in Client::DISPATCHERS {
+            let client = Client::DISPATCHERS[self.next_queue];
+            self.next_queue = (self.next_queue + 1) % Client::DISPATCHERS.len();
+            if !self.queues[client as usize].is_empty() && self.quota.acquire(client) {
+                return self.queues[client as usize].pop().map(|task| (task, client));
+            }
+        }
+        None
+    }
+
+    /// Counts a worker that has finished its work for `client`.
+    fn come_back(&mut self, client: Client) {
+        self.quota.release(client);
+        self.coming += 1;
+    }
+}
+
+/// Runs the task on a pool thread.
+pub(crate) fn submit(task: Runnable, client: Client) {
+    let mut pool = lock();
+    pool.queues[client as usize].push(task);
+    supply(pool);
+}
+
+#[inline]
+fn supply(mut pool: Locked) {
+    if pool.needs_worker() {
+        pool.coming += 1;
+        if !engage(pool, Orders::RunTasks) {
+            lock().coming -= 1;
+            tick::poke();
+        }
+    }
+}
+
+/// Starts an errand at once. False if the quota or the OS refuses a thread.
+pub(in crate::scheduler) fn lend(client: Client, function: fn(usize), argument: usize) -> bool {
+    let mut pool = lock();
+    if !pool.quota.acquire(client) {
+        return false;
+    }
+    let started = engage(pool, Orders::Errand { client, function, argument });
+    if !started {
+        let mut pool = lock();
+        pool.quota.release(client);
+        supply(pool);
+    }
+    started
+}
+
+/// Gives the orders to an idle thread or a new one. False if the OS refuses.
+fn engage(mut pool: Locked, orders: Orders) -> bool {
+    if let Some(worker) = pool.idle.pop_back() {
+        *worker.orders.lock() = Some(orders);
+        drop(pool);
+        worker.parker.unpark();
+        return true;
+    }
+    pool.threads += 1;
+    drop(pool);
+    let started = thread::spawn(c"fibreloom-pool", move || work(orders)).is_ok();
+    if !started {
+        lock().threads -= 1;
+    }
+    started
+}
+
+fn work(first: Orders) {
+    let worker = Arc::new(Worker { parker: ThreadParker::new(), orders: Lock::new(None) });
+    let mut next = Some(first);
+    while let Some(orders) = next {
+        let mut pool = match orders {
+            Orders::RunTasks => lock(),
+            Orders::Errand { client, function, argument } => {
+                function(argument);
+                let mut pool = lock();
+                pool.come_back(client);
+                pool
+            }
+        };
+        pool.coming -= 1;
+        while let Some((task, client)) = pool.pop() {
+            // What we have taken may not be what we were counted on for.
+            supply(pool);
+            run_task(task, client);
+            pool = lock();
+            pool.coming -= 1;
+        }
+        pool.idle.push_back(worker.clone());
+        drop(pool);
+        next = await_orders(&worker);
+    }
+}
+
+/// Runs a task for as long as it stays on this thread, which is coming back afterwards.
+fn run_task(mut task: Runnable, mut client: Client) {
+    loop {
+        let (moving, left) = match task.run_turn().into_move() {
+            Ok(moving) => moving,
+            Err(departure) => {
+                lock().come_back(client);
+                return departure.pass_on();
+            }
+        };
+        // In this order the thread is still free to take the task itself.
+        let admitted = moving.schedule_from_pool();
+        let mut pool = lock();
+        pool.quota.release(client);
+        let kept = admitted.and_then(|(task, client)| {
+            if pool.quota.acquire(client) {
+                return Some((task, client));
+            }
+            pool.queues[client as usize].push(task);
+            None
+        });
+        pool.coming += usize::from(kept.is_none());
+        supply(pool);
+        left.release();
+        let Some(kept) = kept else { return };
+        (task, client) = kept;
+    }
+}
+
+/// `None` once the worker has retired.
+fn await_orders(worker: &Arc<Worker>) -> Option<Orders> {
+    let retirement = Moment::after(config().keep_alive);
+    loop {
+        worker.parker.park(retirement);
+        if let Some(orders) = worker.orders.lock().take() {
+            return Some(orders);
+        }
+        if retirement.has_passed() {
+            let mut pool = lock();
+            if let Some(place) = pool.idle.iter().position(|idle| Arc::ptr_eq(idle, worker)) {
+                pool.idle.remove(place);
+                pool.threads -= 1;
+                return None;
+            }
+        }
+    }
+}
+
+/// How queued tasks stand for threads.
+#[derive(PartialEq, Eq)]
+pub(in crate::scheduler) enum Supply {
+    /// Each has a thread on its way, or waits for the quota.
+    Adequate,
+    /// The OS refuses more, and it is worth asking again.
+    Short,
+    /// No thread is running tasks, and none can be had.
+    None,
+}
+
+/// Tries again to find threads for the tasks that have none.
+pub(in crate::scheduler) fn replenish() -> Supply {
+    loop {
+        let mut pool = lock();
+        if !pool.needs_worker() {
+            return Supply::Adequate;
+        }
+        let is_served = pool.coming > 0
+            || Client::DISPATCHERS.iter().any(|&client| pool.quota.busy(client) > 0);
+        pool.coming += 1;
+        if !engage(pool, Orders::RunTasks) {
+            lock().coming -= 1;
+            return if is_served { Supply::Short } else { Supply::None };
+        }
+    }
+}
+
+/// Takes out the queued tasks that have not started.
+pub(in crate::scheduler) fn take_unstarted() -> [TaskQueue; 3] {
+    lock().queues.each_mut().map(|queue| queue.extract(|task| !task.has_started()))
+}
+
+/// The pool's threads, how many of them are idle, and how many tasks wait for one.
+pub(crate) fn census() -> (usize, usize, usize) {
+    let pool = lock();
+    (pool.threads, pool.idle.len(), pool.queued())
+}

@@ -1,0 +1,186 @@
+//! The entry of each descriptor number, and the duplicates that calls go on with after a close.
+
+use super::epoll;
+use super::held::{Direction, Entry, Held, Interests, Registration, System, Token};
+use crate::scheduler::carrier::instance::{own_index, processors};
+use crate::scheduler::task::{Placement, Waker};
+use crate::sys::clock::Moment;
+use crate::sys::memory::Mapping;
+use crate::sys::{Errno, fork, gate, kernel, syscall};
+use std::ops::RangeInclusive;
+use std::os::fd::{AsRawFd, RawFd};
+use std::ptr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
+use std::time::Duration;
+
+const CHUNK_ENTRIES: usize = 1 << 8;
+const LONGEST_ATTEMPT: Duration = Duration::from_millis(250);
+
+static CHUNKS: [AtomicPtr<Entry<Linux>>; 1 << 16] = [const { AtomicPtr::new(ptr::null_mut()) }; _];
+
+#[inline]
+fn existing_entry(fd: RawFd) -> Option<&'static Entry<Linux>> {
+    let chunk = CHUNKS.get(usize::try_from(fd).ok()? / CHUNK_ENTRIES)?.load(Ordering::Acquire);
+    // SAFETY: a chunk is filled before it is published, and is never unmapped.
+    (!chunk.is_null()).then(|| unsafe { &*chunk.add(fd as usize % CHUNK_ENTRIES) })
+}
+
+#[cold]
+fn new_entry(fd: RawFd) -> Result<&'static Entry<Linux>, Errno> {
+    let slot = CHUNKS.get(fd as usize / CHUNK_ENTRIES).ok_or(Errno::BADF)?;
+    let chunk = Mapping::new(CHUNK_ENTRIES * size_of::<Entry<Linux>>())?;
+    let start = chunk.start() as *mut Entry<Linux>;
+    // SAFETY: the mapping is ours, and has room for that many.
+    (0..CHUNK_ENTRIES).for_each(|index| unsafe { start.add(index).write(Entry::new()) });
+    if slot.compare_exchange(ptr::null_mut(), start, Ordering::AcqRel, Ordering::Acquire).is_ok() {
+        chunk.leak();
+    }
+    existing_entry(fd).ok_or(Errno::NOMEM)
+}
+
+struct Duplicate {
+    fd: RawFd,
+    is_ours: AtomicBool,
+}
+
+impl AsRawFd for Duplicate {
+    fn as_raw_fd(&self) -> RawFd {
+        self.fd
+    }
+}
+
+impl Drop for Duplicate {
+    fn drop(&mut self) {
+        if *self.is_ours.get_mut() {
+            // SAFETY: the descriptor was made for this value.
+            let _ = unsafe { syscall!(SYS_close, self.fd) };
+        }
+    }
+}
+
+struct Linux;
+
+impl System for Linux {
+    type Waker = Waker;
+    type Duplicate = Arc<Duplicate>;
+
+    #[inline]
+    fn entry(fd: RawFd) -> Result<&'static Entry<Self>, Errno> {
+        existing_entry(fd).map_or_else(|| new_entry(fd), Ok)
+    }
+
+    fn register(token: Token, interests: Interests) -> Result<Registration, Errno> {
+        epoll::register(token, interests)
+    }
+
+    fn wake(waker: Waker) {
+        // These wakers only queue a virtual thread or rouse an OS thread.
+        waker.wake();
+    }
+
+    fn disown(duplicate: &Arc<Duplicate>) {
+        duplicate.is_ours.store(false, Ordering::Relaxed);
+    }
+
+    fn await_attempt(mut is_over: impl FnMut() -> bool) {
+        let mut patience = None;
+        while !is_over()
+            && !patience.get_or_insert_with(|| Moment::after(LONGEST_ATTEMPT)).has_passed()
+        {
+            kernel::yield_cpu();
+        }
+    }
+}
+
+/// A call's hold on an open file, which lasts though the file's number is closed or reused.
+pub(crate) struct HeldFile(Held<Linux>);
+
+/// Runs a call with a hold on the file that `fd` names now.
+#[inline]
+pub(crate) fn holding<R>(fd: RawFd, call: impl FnOnce(&HeldFile) -> R) -> R {
+    let file = HeldFile(Held::new(fd));
+    // SAFETY: the hold stays here until it is dropped.
+    unsafe { file.0.hold() };
+    call(&file)
+}
+
+/// Like [`holding`], for any number of files.
+pub(crate) fn holding_all<R>(
+    fds: impl Iterator<Item = RawFd>,
+    call: impl FnOnce(&[HeldFile]) -> R,
+) -> R {
+    let files = Vec::from_iter(fds.map(|fd| HeldFile(Held::new(fd))));
+    // SAFETY: the holds stay in the vector until it is dropped.
+    files.iter().for_each(|file| unsafe { file.0.hold() });
+    call(&files)
+}
+
+impl HeldFile {
+    /// See [`Held::with_fd`].
+    #[inline]
+    pub(crate) fn with_fd<R>(&self, attempt: impl FnOnce(RawFd) -> R) -> R {
+        self.0.with_fd(attempt)
+    }
+
+    /// See [`Held::arm`].
+    pub(crate) fn arm(&self, direction: Direction, waker: Waker) -> Result<(), Errno> {
+        self.0.arm(direction, waker)?;
+        if own_index().is_none() && !processors().has_poller() {
+            processors().call_carrier();
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(crate) fn has_event(&self) -> bool {
+        self.0.has_event()
+    }
+
+    #[inline]
+    pub(crate) fn has_moved(&self) -> bool {
+        self.0.has_moved()
+    }
+}
+
+pub(super) fn wake_ready(token: Token, ready: Interests) {
+    if let Some(entry) = existing_entry(token.fd) {
+        let wakers = entry.take_event(token, ready);
+        wakers.iter().flatten().for_each(|waker| waker.wake_to(Placement::Batch));
+    }
+}
+
+/// Before `fd` is closed or replaced: gives the calls in flight a duplicate to go on with. If none
+/// can be made, they fail with `EBADF`.
+#[inline]
+pub(crate) fn hand_over_on_close(fd: RawFd) {
+    hand_over(fd, &(fd as u32..=fd as u32));
+}
+
+#[inline]
+fn hand_over(fd: RawFd, closing: &RangeInclusive<u32>) {
+    if let Some(entry) = existing_entry(fd)
+        && entry.has_calls()
+        && !gate::in_signal_handler()
+        && !fork::is_any_child()
+    {
+        let duplicate = |least: u32| {
+            // SAFETY: the call takes no pointers.
+            let copy = unsafe { syscall!(SYS_fcntl, fd, libc::F_DUPFD_CLOEXEC, least) }.ok()?;
+            let copy = Duplicate { fd: copy as RawFd, is_ours: AtomicBool::new(true) };
+            (!closing.contains(&(copy.fd as u32))).then(|| Arc::new(copy))
+        };
+        // At best above the numbers that programs expect `open` to give them next.
+        let numbers = [closing.end().saturating_add(1).max(512), 3];
+        entry.hand_over(|| numbers.into_iter().find_map(duplicate));
+    }
+}
+
+/// Like [`hand_over_on_close`], for a range of descriptors.
+pub(crate) fn hand_over_range(closing: RangeInclusive<u32>) {
+    let used =
+        CHUNKS.iter().enumerate().filter(|(_, chunk)| !chunk.load(Ordering::Relaxed).is_null());
+    used.flat_map(|(index, _)| index * CHUNK_ENTRIES..(index + 1) * CHUNK_ENTRIES)
+        .filter(|&fd| closing.contains(&(fd as u32)))
+        .for_each(|fd| hand_over(fd as RawFd, &closing));
+}

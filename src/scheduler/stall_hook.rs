@@ -1,0 +1,68 @@
+//! The hook that is told of tasks which hold a carrier for long.
+
+use super::door::{self, Foreign};
+use super::task::{Departure, Identity, Reason};
+use super::tick;
+use super::time::Timeout;
+use super::wait::Parker;
+use crate::sys::clock::Moment;
+use crate::sys::{Lock, gate};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
+
+/// How long the end of a task waits for the hook's report of its last turn.
+const PATIENCE: Duration = Duration::from_millis(100);
+
+/// Told of a task, and of how long it held its carrier.
+type Hook = Box<dyn Fn(&Identity, Duration) + Send + Sync>;
+
+static HOOK: Lock<Option<Foreign<Hook>>> = Lock::new(None);
+static THRESHOLD_NANOS: AtomicU64 = AtomicU64::new(u64::MAX);
+
+pub(crate) fn set(threshold: Duration, hook: Hook) {
+    let previous = HOOK.lock().replace(Foreign::new(hook));
+    THRESHOLD_NANOS.store(Moment(0).plus(threshold).0.max(1), Ordering::Release);
+    drop(previous);
+}
+
+/// Passes on a task whose turn `began` then, and reports it if that was too long ago.
+#[inline]
+pub(super) fn pass_on(departure: Departure, began: Moment) {
+    let threshold = THRESHOLD_NANOS.load(Ordering::Acquire);
+    let is_long =
+        threshold != u64::MAX && tick::coarse_now().0.saturating_sub(began.0) >= threshold;
+    if is_long && !departure.header().identity.is_internal() {
+        report(departure, Moment::now().since(began));
+    } else {
+        departure.pass_on();
+    }
+}
+
+#[cold]
+fn report(departure: Departure, time: Duration) {
+    let hook = HOOK.lock().clone().expect("the hook is set before its threshold");
+    let task = departure.header().identity.clone();
+    if !departure.has_finished() {
+        hook.call(move |hook| hook(&task, time));
+        return departure.pass_on();
+    }
+    // A program that joins the task and exits should see the report. But the hook may want a lock
+    // that the joiner holds, so it gets a call of its own and only so much time.
+    door::call(move || {
+        let (parker, reported) = (Parker::blocking(Reason::Hook), Arc::new(AtomicBool::new(false)));
+        let done = scopeguard::guard((reported.clone(), parker.waker()), |(reported, waker)| {
+            reported.store(true, Ordering::Release);
+            waker.wake();
+        });
+        let closed = gate::close();
+        hook.call(move |hook| {
+            let _done = done;
+            hook(&task, time);
+        });
+        drop(closed);
+        parker.wait(Timeout::At(Moment::after(PATIENCE)), || reported.load(Ordering::Acquire));
+        let _closed = gate::close();
+        departure.pass_on();
+    });
+}

@@ -1,0 +1,290 @@
+//! The right to run a task, and the host's side of a turn.
+
+use super::current;
+use super::reason::{Wait, WaitKind};
+use super::record::{Header, Placement, Request, Route, Runnable, Task, TaskRef};
+use crate::fibre::{Fibre, Locals, Step};
+use crate::scheduler::queue::{Class, Queued};
+use crate::scheduler::quota::Client;
+use crate::scheduler::tick;
+use crate::settings::StartError;
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+impl Runnable {
+    #[inline]
+    pub(crate) fn task(&self) -> &TaskRef {
+        &self.0
+    }
+
+    #[inline]
+    pub(crate) fn header(&self) -> &Header {
+        &self.0.header
+    }
+
+    pub(crate) fn has_started(&self) -> bool {
+        self.header().whole.get().is_some()
+    }
+
+    /// Which of its dispatcher's threads the task is confined to.
+    pub(crate) fn confined_to(&self) -> Option<u32> {
+        self.header().confined_to.get()
+    }
+
+    /// Makes a task that has not started use its host's thread-locals.
+    ///
+    /// # Safety
+    /// It must always be run with the same TLS block in effect, which must last until it has ended.
+    pub(crate) unsafe fn confine(&mut self, thread: u32) {
+        assert!(
+            !self.has_started() || self.confined_to() == Some(thread),
+            "a task cannot change its TLS"
+        );
+        self.header().confined_to.set(Some(thread));
+    }
+
+    /// Hands the task to its dispatcher.
+    #[inline]
+    pub(crate) fn schedule(self, placement: Placement) {
+        // The task may end before the call returns, and take its own handle to the route with it.
+        let route = self.route().clone();
+        match self.header().wait.get().kind {
+            WaitKind::Suspending => route.dispatch(self, placement),
+            WaitKind::Blocking => route.resume(self, placement),
+        }
+    }
+
+    /// Like [`schedule`](Self::schedule), by a pool thread that could run the task itself.
+    #[inline]
+    pub(in crate::scheduler) fn schedule_from_pool(self) -> Option<(Self, Client)> {
+        self.route().clone().dispatch_from_pool(self)
+    }
+
+    /// Hands back a task that has its slots already.
+    pub(crate) fn requeue(self, placement: Placement) {
+        self.route().clone().resume(self, placement);
+    }
+
+    #[inline]
+    fn route(&self) -> &Route {
+        // SAFETY: we hold the right to run, and the route changes only when that is consumed.
+        unsafe { self.header().route() }
+    }
+
+    /// Gets the task its stack and guard, which may take the kernel a while. A failure shows when it
+    /// is run.
+    #[inline]
+    pub(in crate::scheduler) fn prepare(&mut self) {
+        // SAFETY: we hold the right to run.
+        let fibre = unsafe { &mut *self.header().fibre.get() };
+        if fibre.is_none() {
+            *fibre = self.make_fibre().ok();
+        }
+        fibre.iter_mut().for_each(Fibre::secure);
+    }
+
+    /// Runs one turn, and passes the task on.
+    #[inline]
+    pub(crate) fn run(self) {
+        self.run_turn().pass_on();
+    }
+
+    #[inline]
+    pub(crate) fn run_turn(mut self) -> Departure {
+        Departure { step: self.resume(), task: self }
+    }
+
+    #[inline(always)]
+    fn resume(&mut self) -> Step {
+        let header = &self.0.header;
+        // SAFETY: we hold the right to run, and the fibre itself never touches this field.
+        let fibre = match unsafe { &mut *header.fibre.get() } {
+            Some(fibre) => fibre,
+            vacant => match self.make_fibre() {
+                Ok(fibre) => vacant.insert(fibre),
+                Err(error) => {
+                    self.0.work.abandon(error);
+                    return Step::Finished;
+                }
+            },
+        };
+        // SAFETY: a fibre uses its host's TLS only after `confine`, whose caller vouches for that.
+        let mut resume = || unsafe { fibre.resume() };
+        if header.confined_to.get().is_some() {
+            current::sharing_locals(true, resume)
+        } else {
+            resume()
+        }
+    }
+
+    fn make_fibre(&self) -> Result<Fibre, StartError> {
+        let task: &Task = &self.0;
+        let header = &task.header;
+        header.whole.set(NonNull::new(Arc::as_ptr(&self.0).cast_mut()));
+        let locals = if self.confined_to().is_some() { Locals::Host } else { Locals::Own };
+        // SAFETY: the task owns the fibre, and `Work::run` does not unwind. `live` runs on the fibre.
+        unsafe {
+            Fibre::new(header.stack_size, locals, header, move |suspender| {
+                current::live(task, suspender, locals);
+            })
+        }
+    }
+
+    /// Leaves the right to run in the task's state, unless a wake has come.
+    #[inline]
+    fn publish(self) {
+        // While the task is parked its state owns our reference. Once that is published a waker may
+        // finish and free the task, so nothing but the raw pointer may outlast the exchange.
+        let task = Arc::into_raw(self.0);
+        // SAFETY: the reference keeps the task alive until the exchange, and is ours if it fails.
+        unsafe {
+            if !(*task).header.state.publish() {
+                Self(Arc::from_raw(task)).schedule(Placement::Next);
+            }
+        }
+    }
+
+    fn finish(self) {
+        // SAFETY: we hold the right to run, and no reference to the fibre or the route.
+        let route = unsafe {
+            *self.header().fibre.get() = None;
+            self.header().replace_route(None)
+        };
+        route.release();
+        route.finished(&self.header().identity);
+        drop(route);
+        self.header().identity.count_as_ended();
+        self.0.work.complete();
+        tick::notice_idle_stack();
+    }
+
+    /// Ends a task that has not started, without running it. Only the door may call this.
+    pub(in crate::scheduler) fn abandon(self, error: StartError) {
+        assert!(!self.has_started(), "a task that has started must run to its end");
+        self.0.work.abandon(error);
+        self.finish();
+    }
+
+    /// Ends a task that has never been scheduled, and so holds no slots.
+    pub(crate) fn refuse(self, error: StartError) {
+        self.0.work.abandon(error);
+        self.header().identity.count_as_ended();
+        self.0.work.complete();
+    }
+
+    /// Takes over the reference that a parked task's state owned.
+    ///
+    /// # Safety
+    /// The caller must just have taken the right to run from that state.
+    #[inline]
+    unsafe fn unparked(task: &TaskRef) -> Self {
+        // SAFETY: `publish` left this reference behind.
+        Self(unsafe { Arc::from_raw(Arc::as_ptr(task)) })
+    }
+
+    /// Schedules the task if it is parked, and otherwise makes its next park return at once.
+    #[inline]
+    pub(super) fn wake(task: &TaskRef, placement: Placement) {
+        if task.header.state.wake() {
+            // SAFETY: `wake` has given us the right to run.
+            unsafe { Self::unparked(task) }.schedule(placement);
+        }
+    }
+
+    /// What the task waits for, if it is parked.
+    pub(crate) fn wait_of(task: &TaskRef) -> Option<Wait> {
+        // SAFETY: the function does nothing.
+        unsafe { Self::inspect(task, &mut || {}) }
+    }
+
+    /// If the task is parked, calls `f` on top of its stack and says what it waits for.
+    ///
+    /// # Safety
+    /// `f` must neither suspend nor unwind.
+    pub(crate) unsafe fn inspect(task: &TaskRef, f: &mut dyn FnMut()) -> Option<Wait> {
+        if !task.header.state.borrow() {
+            return None;
+        }
+        // SAFETY: `borrow` has given us the right to run, and the caller vouches for `f`.
+        unsafe {
+            let this = Self::unparked(task);
+            let wait = this.header().wait.get();
+            if let Some(fibre) = &mut *this.header().fibre.get() {
+                fibre.visit(f);
+            }
+            this.publish();
+            Some(wait)
+        }
+    }
+}
+
+impl Queued for Runnable {
+    #[inline]
+    fn class(&self) -> Class {
+        let is_new = !self.has_started() && !self.header().identity.is_internal();
+        if is_new { Class::New } else { Class::Woken }
+    }
+
+    #[inline]
+    fn prefetch(&self) {
+        // SAFETY: we hold the right to run.
+        unsafe { &*self.header().fibre.get() }.iter().for_each(Fibre::prefetch);
+    }
+}
+
+/// A task whose turn is over, and that still has its slots.
+#[must_use = "the task is lost unless it is passed on"]
+pub(crate) struct Departure {
+    task: Runnable,
+    step: Step,
+}
+
+impl Departure {
+    pub(in crate::scheduler) fn header(&self) -> &Header {
+        self.task.header()
+    }
+
+    pub(in crate::scheduler) fn has_finished(&self) -> bool {
+        self.step == Step::Finished
+    }
+
+    /// If the task is moving to another dispatcher, gives it with the one whose slots are to be freed.
+    #[inline]
+    pub(in crate::scheduler) fn into_move(self) -> Result<(Runnable, Route), Self> {
+        let header = self.task.header();
+        match header.request.replace(Request::Park) {
+            Request::MoveTo(route) => {
+                // SAFETY: we hold the right to run, and no reference to the route.
+                let left = unsafe { header.replace_route(Some(route)) };
+                Ok((self.task, left))
+            }
+            request => {
+                header.request.set(request);
+                Err(self)
+            }
+        }
+    }
+
+    /// Does what the task has asked for.
+    #[inline]
+    pub(crate) fn pass_on(self) {
+        let Self { task, step } = self;
+        if step == Step::Finished {
+            return task.finish();
+        }
+        let request = task.header().request.replace(Request::Park);
+        if let Request::MoveTo(route) = request {
+            // SAFETY: we hold the right to run, and no reference to the route.
+            let left = unsafe { task.header().replace_route(Some(route)) };
+            task.schedule(Placement::Next);
+            return left.release();
+        }
+        if task.header().wait.get().kind == WaitKind::Suspending {
+            task.route().release();
+        }
+        match request {
+            Request::Park => task.publish(),
+            _ => task.schedule(Placement::Back),
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! The one way to wait, for tasks and plain threads alike.
+
+use crate::scheduler::task::current::{self, Current};
+use crate::scheduler::task::{Reason, WaitKind, Waker};
+use crate::scheduler::time::{self, Timeout};
+use crate::sys::clock::Moment;
+use crate::sys::futex::ThreadParker;
+use crate::sys::thread::KeyLocal;
+use std::sync::Arc;
+
+enum Sleeper {
+    Task(Current),
+    Thread(Arc<ThreadParker>),
+}
+
+/// The caller, about to wait.
+pub(crate) struct Parker {
+    sleeper: Sleeper,
+    kind: WaitKind,
+    reason: Reason,
+}
+
+impl Parker {
+    /// Suspends the running task. Where there is none to suspend, it blocks.
+    #[inline]
+    pub(crate) fn suspending(reason: Reason) -> Self {
+        match current::task() {
+            Some(task) => Self { sleeper: Sleeper::Task(task), kind: WaitKind::Suspending, reason },
+            None => Self::blocking(reason),
+        }
+    }
+
+    /// Parks a virtual thread, or blocks the OS thread.
+    #[inline]
+    pub(crate) fn blocking(reason: Reason) -> Self {
+        let task = current::virtual_thread();
+        let sleeper = task.map_or_else(|| Sleeper::Thread(thread_parker()), Sleeper::Task);
+        Self { sleeper, kind: WaitKind::Blocking, reason }
+    }
+
+    #[inline]
+    pub(crate) fn suspends_task(&self) -> bool {
+        self.kind == WaitKind::Suspending
+    }
+
+    #[inline]
+    pub(crate) fn waker(&self) -> Waker {
+        match &self.sleeper {
+            Sleeper::Task(task) => Waker::Task(task.to_task_ref()),
+            Sleeper::Thread(parker) => Waker::Thread(parker.clone()),
+        }
+    }
+
+    /// Waits until `is_done`, which is asked first and after each wake. False if time ran out.
+    ///
+    /// `is_done` must not itself wait, for it would use up the wake that is meant for this call.
+    #[inline]
+    pub(crate) fn wait(&self, timeout: Timeout, mut is_done: impl FnMut() -> bool) -> bool {
+        let mut until = |park: &dyn Fn(), expired: &dyn Fn() -> bool| loop {
+            if is_done() {
+                return true;
+            }
+            if expired() {
+                return false;
+            }
+            park();
+        };
+        match (&self.sleeper, timeout) {
+            (Sleeper::Thread(parker), _) => {
+                let deadline: Moment = timeout.deadline();
+                until(&|| parker.park(deadline), &|| deadline.has_passed())
+            }
+            (Sleeper::Task(task), Timeout::NEVER) => {
+                until(&|| task.park(self.kind, self.reason, false), &|| false)
+            }
+            (Sleeper::Task(task), _) => time::with_alarm(timeout, self.waker(), |alarm| {
+                until(&|| task.park(self.kind, self.reason, true), &|| alarm.has_fired())
+            }),
+        }
+    }
+
+    /// Waits for the time to run out.
+    pub(crate) fn sleep(&self, timeout: Timeout) {
+        self.wait(timeout, || false);
+    }
+}
+
+fn thread_parker() -> Arc<ThreadParker> {
+    let new = || Arc::new(ThreadParker::new());
+    static PARKER: KeyLocal<Arc<ThreadParker>> = KeyLocal::new();
+    PARKER.with(new, Arc::clone).unwrap_or_else(new)
+}

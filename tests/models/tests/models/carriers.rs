@@ -1,0 +1,175 @@
+//! The run queues, and how carriers search them, go idle and are called.
+//!
+//! A carrier here keeps the first task that it finds, as if that never ended. So each task needs a
+//! carrier of its own, and one that is lost or left in a queue shows as a deadlock.
+
+use crate::check;
+use crate::scheduler::carrier::processors::{Driver, Gather, Processors};
+use crate::scheduler::carrier::search::Carrier;
+use crate::scheduler::carrier::state::Phase;
+use crate::scheduler::queue::{Class, LOCAL_CAPACITY, Link, Linked, Local, Queued, Shared};
+use crate::sys::clock::Moment;
+use crate::sys::sync::ThreadParker;
+use loom::cell::UnsafeCell;
+use loom::thread::{self, JoinHandle};
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+struct Task(Box<Record>);
+
+struct Record {
+    link: Link<Task>,
+    class: Class,
+    /// Loom fails the model if this is read without a hand-over from whoever wrote it.
+    number: UnsafeCell<usize>,
+}
+
+impl Task {
+    fn new(number: usize, class: Class) -> Self {
+        Self(Box::new(Record { link: Link::default(), class, number: UnsafeCell::new(number) }))
+    }
+
+    fn run(self) -> usize {
+        // SAFETY: that the access is exclusive is what the model checks.
+        self.0.number.with_mut(|number| unsafe { *number })
+    }
+}
+
+// SAFETY: the link is in the box, and nothing else uses it.
+unsafe impl Linked for Task {
+    fn link(&self) -> NonNull<Link<Self>> {
+        NonNull::from(&self.0.link)
+    }
+}
+
+impl Queued for Task {
+    fn class(&self) -> Class {
+        self.0.class
+    }
+}
+
+/// A driver that has no timers or descriptors.
+struct Quiet(ThreadParker);
+
+impl Driver for Quiet {
+    fn gather(&self, _: usize, _: Gather) {}
+
+    fn wait(&self, _: usize, deadline: Moment, is_called: &dyn Fn() -> bool, returned: &dyn Fn()) {
+        if !is_called() {
+            self.0.park(deadline);
+            returned();
+        }
+    }
+
+    fn interrupt(&self) {
+        self.0.unpark();
+    }
+
+    fn notice(&self, _: Phase) {}
+}
+
+type Runtime = Arc<Processors<Task>>;
+
+/// Two processors that are between turns.
+fn two_processors() -> Runtime {
+    let processors = Arc::new(Processors::new(2, Box::new(Quiet(ThreadParker::new()))));
+    for processor in &processors.all {
+        processors.inject(Task::new(0, Class::New));
+        assert!(processors.staff(processor, || true));
+        next_task(&processors, processor.index);
+    }
+    processors
+}
+
+fn next_task(processors: &Runtime, index: usize) -> usize {
+    Carrier::new(processors, index, || Moment(0)).next_task().run()
+}
+
+fn carrier(processors: &Runtime, index: usize) -> JoinHandle<usize> {
+    let processors = processors.clone();
+    thread::spawn(move || next_task(&processors, index))
+}
+
+fn sorted<const N: usize>(mut numbers: [usize; N]) -> [usize; N] {
+    numbers.sort_unstable();
+    numbers
+}
+
+#[test]
+fn no_task_from_outside_stays_queued_while_a_carrier_is_idle() {
+    check(3, || {
+        let processors = two_processors();
+        let carrier = carrier(&processors, 0);
+        processors.inject(Task::new(1, Class::New));
+        assert_eq!(carrier.join().unwrap(), 1);
+    });
+    check(1, || {
+        let processors = two_processors();
+        let carriers = [0, 1].map(|index| carrier(&processors, index));
+        processors.inject(Task::new(1, Class::New));
+        processors.inject(Task::new(2, Class::Woken));
+        assert_eq!(sorted(carriers.map(|carrier| carrier.join().unwrap())), [1, 2]);
+    });
+}
+
+#[test]
+fn a_task_in_the_run_next_slot_of_a_busy_carrier_is_stolen() {
+    check(3, || {
+        let processors = two_processors();
+        let thief = carrier(&processors, 1);
+        processors.push_next(&processors.all[0], Task::new(1, Class::Woken));
+        assert_eq!(thief.join().unwrap(), 1);
+    });
+}
+
+#[test]
+fn a_carrier_and_a_thief_each_get_one_of_two_tasks() {
+    for class in [Class::Woken, Class::New] {
+        check(3, move || {
+            let processors = two_processors();
+            let (own, thief) = (&processors.all[0], carrier(&processors, 1));
+            processors.push_next(own, Task::new(1, class));
+            processors.push_yielded(own, Task::new(2, Class::Woken));
+            assert_eq!(sorted([next_task(&processors, 0), thief.join().unwrap()]), [1, 2]);
+        });
+    }
+}
+
+#[test]
+fn a_turn_ends_once_and_a_late_wake_from_it_is_not_lost() {
+    check(3, || {
+        let processors = two_processors();
+        let (own, others) = (&processors.all[0], processors.clone());
+        let turn = own.state.begin_turn();
+        let successor = thread::spawn(move || {
+            others.all[0].state.end_turn(turn).then(|| next_task(&others, 0))
+        });
+        processors.push_next(own, Task::new(1, Class::Woken));
+        let kept = own.state.end_turn(turn).then(|| next_task(&processors, 0));
+        let found = [kept, successor.join().unwrap()];
+        assert!(found == [Some(1), None] || found == [None, Some(1)]);
+    });
+}
+
+#[test]
+fn overflowing_refilling_stealing_and_spilling_move_each_task_once() {
+    const TASKS: usize = LOCAL_CAPACITY + 2;
+    check(2, || {
+        let queues = Arc::new(([Local::new(), Local::new()], Shared::new(2)));
+        let (([own, other], shared), thiefs) = (&*queues, queues.clone());
+        (1..TASKS).for_each(|number| own.push(Task::new(number, Class::Woken), shared));
+        let thief = thread::spawn(move || {
+            let ([own, other], shared) = &*thiefs;
+            let stolen = other.steal_from(own, shared).map(|taken| taken.task.run());
+            own.spill(shared);
+            stolen
+        });
+        own.push_next(Task::new(0, Class::Woken), shared);
+        let pop = |queue: &Local<Task>| queue.pop(shared, Moment(0)).map(|taken| taken.task.run());
+        let mut numbers =
+            Vec::from_iter([pop(own), pop(own), thief.join().unwrap()].into_iter().flatten());
+        numbers.extend(std::iter::from_fn(|| pop(own).or_else(|| pop(other))));
+        numbers.sort_unstable();
+        assert_eq!(numbers, Vec::from_iter(0..TASKS));
+    });
+}

@@ -1,0 +1,172 @@
+//! A call's hold on its file, against events and against closes of the file's number.
+
+use crate::check;
+use crate::scheduler::held::{Direction, Entry, Held, Interests, Registration, System, Token};
+use crate::sys::Errno;
+use crate::sys::clock::Moment;
+use crate::sys::sync::{Lock, ThreadParker};
+use loom::thread;
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
+
+const NUMBER: RawFd = 0;
+const SPARE: RawFd = 1;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum File {
+    Ours,
+    Strangers,
+}
+
+struct Kernel {
+    numbers: [Option<File>; 2],
+    /// The bytes in our file, and its registrations under each number.
+    bytes: usize,
+    tokens: [Option<Token>; 2],
+}
+
+struct World {
+    kernel: Lock<Kernel>,
+    entries: [Entry<Mock>; 2],
+}
+
+loom::lazy_static! {
+    static ref WORLD: World = World {
+        kernel: Lock::new(Kernel { numbers: [Some(File::Ours), None], bytes: 0, tokens: [None; 2] }),
+        entries: [Entry::new(), Entry::new()],
+    };
+}
+
+struct Duplicate;
+
+impl AsRawFd for Duplicate {
+    fn as_raw_fd(&self) -> RawFd {
+        SPARE
+    }
+}
+
+impl Drop for Duplicate {
+    fn drop(&mut self) {
+        WORLD.kernel.lock().numbers[SPARE as usize] = None;
+    }
+}
+
+struct Mock;
+
+impl System for Mock {
+    type Waker = Arc<ThreadParker>;
+    type Duplicate = Arc<Duplicate>;
+
+    fn entry(fd: RawFd) -> Result<&'static Entry<Self>, Errno> {
+        WORLD.entries.get(fd as usize).ok_or(Errno::BADF)
+    }
+
+    fn register(token: Token, _: Interests) -> Result<Registration, Errno> {
+        let (mut kernel, number) = (WORLD.kernel.lock(), token.fd as usize);
+        assert_eq!(kernel.numbers[number], Some(File::Ours));
+        let is_known = kernel.tokens[number].is_some();
+        let token = if is_known { token } else { token.next() };
+        kernel.tokens[number] = Some(token);
+        if kernel.bytes > 0 {
+            report(token);
+        }
+        Ok(if is_known { Registration::Renewed } else { Registration::Added })
+    }
+
+    fn wake(waker: Self::Waker) {
+        waker.unpark();
+    }
+
+    fn disown(_: &Self::Duplicate) {}
+
+    fn await_attempt(mut is_over: impl FnMut() -> bool) {
+        while !is_over() {
+            thread::yield_now();
+        }
+    }
+}
+
+loom::lazy_static! {
+    static ref EVENTS: (Lock<Vec<Option<Token>>>, ThreadParker) = Default::default();
+}
+
+fn report(token: Token) {
+    EVENTS.0.lock().push(Some(token));
+    EVENTS.1.unpark();
+}
+
+fn stop_polling() {
+    EVENTS.0.lock().push(None);
+    EVENTS.1.unpark();
+}
+
+/// Writes to our file, and then delivers events until it is stopped `stops` times.
+fn write_and_poll(bytes: usize, mut stops: usize) {
+    let mut kernel = WORLD.kernel.lock();
+    kernel.bytes += bytes;
+    kernel.tokens.into_iter().flatten().for_each(report);
+    drop(kernel);
+    while stops > 0 {
+        EVENTS.1.park(Moment::NEVER);
+        let events = std::mem::take(&mut *EVENTS.0.lock());
+        for event in events {
+            let Some(token) = event else {
+                stops -= 1;
+                continue;
+            };
+            let wakers = WORLD.entries[token.fd as usize].take_event(token, [true, false, false]);
+            wakers.into_iter().flatten().for_each(Mock::wake);
+        }
+    }
+}
+
+/// Reads one byte, as the shims do. `begun` is called once the call holds its file.
+fn read(begun: impl FnOnce()) {
+    let (held, parker) = (Held::<Mock>::new(NUMBER), Arc::new(ThreadParker::new()));
+    // SAFETY: it stays here until it is dropped.
+    unsafe { held.hold() };
+    begun();
+    let attempt = |fd: RawFd| {
+        let mut kernel = WORLD.kernel.lock();
+        assert_eq!(kernel.numbers[fd as usize], Some(File::Ours));
+        kernel.bytes.checked_sub(1).map(|left| kernel.bytes = left).is_some()
+    };
+    while !held.with_fd(attempt) {
+        held.arm(Direction::Read, parker.clone()).unwrap();
+        while !held.has_event() && !held.has_moved() {
+            parker.park(Moment::NEVER);
+        }
+    }
+    stop_polling();
+}
+
+/// Gives the number to a stranger's file, as `dup2` does.
+fn replace_number() {
+    WORLD.entries[NUMBER as usize].hand_over(|| {
+        WORLD.kernel.lock().numbers[SPARE as usize] = Some(File::Ours);
+        Some(Arc::new(Duplicate))
+    });
+    WORLD.kernel.lock().numbers[NUMBER as usize] = Some(File::Strangers);
+}
+
+#[test]
+fn a_reader_gets_its_own_files_byte_whenever_the_number_is_replaced() {
+    check(3, || {
+        let _ = (&*WORLD, &*EVENTS);
+        let (poller, mut closer) = (thread::spawn(|| write_and_poll(1, 1)), None);
+        read(|| closer = Some(thread::spawn(replace_number)));
+        closer.into_iter().chain([poller]).for_each(|thread| thread.join().unwrap());
+        assert_eq!(WORLD.kernel.lock().numbers, [Some(File::Strangers), None]);
+    });
+}
+
+#[test]
+fn one_event_is_passed_on_until_each_reader_has_had_its_byte() {
+    check(2, || {
+        let _ = (&*WORLD, &*EVENTS);
+        let readers = [(); 2].map(|()| thread::spawn(|| read(|| ())));
+        write_and_poll(2, 2);
+        readers.into_iter().for_each(|reader| reader.join().unwrap());
+        assert!(!WORLD.entries[NUMBER as usize].has_calls());
+    });
+}
