@@ -28,6 +28,13 @@
 //!
 //! Every suspending function also works on a plain thread, where it blocks.
 //!
+//! # The one exception to soundness
+//!
+//! Tasks on a confined dispatcher, such as [`run_blocking`] or Main, share one thread's thread-locals.
+//! A crate that lends a stack reference through a thread-local, as `scoped-tls` does, expects those
+//! loans to nest. If such a task suspends inside one, safe code can be left with a dangling reference.
+//! Virtual threads, Default and IO are not affected.
+//!
 //! # Where to look
 //!
 //! - Where tasks run: [`Dispatchers`], [`Dispatcher`], [`with_context`], [`run_blocking`].

@@ -70,7 +70,7 @@ impl Settings {
     }
 
     /// The most threads in the shared pool, not counting the carriers and the monitor. Further work
-    /// queues. `FIBRELOOM_MAX_THREADS`; by default 10,000.
+    /// queues, except that each dispatcher can always have a few. `FIBRELOOM_MAX_THREADS`; by default 10,000.
     pub fn max_threads(self, count: usize) -> Self {
         Self { max_threads: Some(count), ..self }
     }

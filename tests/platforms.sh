@@ -1,22 +1,25 @@
 #!/usr/bin/env bash
-# Runs the suite on glibc 2.41, and on aarch64 under emulation. It needs Debian 12 on x86-64, and root.
+# Runs the suite on other platforms, from Debian 12 on x86-64: tests/platforms.sh [PLATFORM...]
+# A platform is aarch64, under emulation, or the glibc of a Debian suite such as trixie, sid or experimental.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 . tests/packages.sh
 tools=$PWD/target/platforms
 mkdir -p "$tools"
 
-tree=$tools/trixie
 root=$tools/aarch64
 
-fetch_newer_glibc() {
+# Unpacks the suite's libc6 and nothing else.
+fetch_glibc() {
+    local tree=$tools/$1 mirror
     [ -e "$tree/complete" ] && return
-    local mirror
     mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Origin: Debian' 'Label: Debian' | sed -n 1p)
-    # The first stage unpacks all that the loader needs.
-    as_root rm -rf "$tree"
-    as_root debootstrap --foreign --variant=minbase trixie "$tree" ${mirror:+"$mirror"} >/dev/null
-    as_root touch "$tree/complete"
+    mkdir -p "$tree/lists/partial"
+    echo "deb [arch=amd64] $mirror $1 main" >"$tree/sources.list"
+    local apt=(-o "Dir::State::Lists=$tree/lists" -o "Dir::Etc::SourceList=$tree/sources.list" -o Dir::Etc::SourceParts=/dev/null
+        -o Dir::Cache::pkgcache= -o Dir::Cache::srcpkgcache= -o APT::Sandbox::User="$(id -un)")
+    apt-get "${apt[@]}" update -qq
+    (cd "$tree" && apt-get "${apt[@]}" download -qq "libc6/$1" && dpkg-deb -x libc6_*.deb . && touch complete)
 }
 
 # Debian's compiler and its aarch64 `std`, unpacked beside the installed toolchain.
@@ -44,27 +47,22 @@ test_aarch64() {
         cargo test --target aarch64-unknown-linux-gnu --no-default-features --test runtime "$@"
 }
 
-install() {
-    need_packages debootstrap gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user libz3-4 libedit2 libxml2
-}
-
-prepare() {
-    fetch_newer_glibc
-    fetch_aarch64_compiler
-    test_aarch64 --quiet --no-run
-}
-
-newer_glibc() {
-    local libraries=$tree/usr/lib/x86_64-linux-gnu
+glibc() {
+    fetch_glibc "$1"
+    local libraries=$tools/$1/usr/lib/x86_64-linux-gnu
     step "$("$libraries/ld-linux-x86-64.so.2" --version | sed -n 1p)"
     # The harness stays on this machine's glibc, and starts each test through the other loader.
     FIBRELOOM_TEST_RUNNER="$libraries/ld-linux-x86-64.so.2 --library-path $libraries" \
-        cargo test --workspace --test runtime -- --quiet --test-threads 3
+        cargo test --workspace --config tests/optimised.toml --test runtime -- --quiet --test-threads 3
 }
 
 aarch64() {
     step "aarch64"
-    test_aarch64 -- --quiet
+    need_packages gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user libz3-4 libedit2 libxml2
+    fetch_aarch64_compiler
+    test_aarch64 -- --quiet --test-threads 3
 }
 
-for stage in ${@:-install prepare newer_glibc aarch64}; do "$stage"; done
+for platform in ${@:-trixie aarch64}; do
+    if [ "$platform" = aarch64 ]; then aarch64; else glibc "$platform"; fi
+done

@@ -124,19 +124,25 @@ impl EventLoop {
         .is_some()
     }
 
-    /// Runs tasks until `is_done`, which must change only through them. While none is ready, a task
-    /// that has opened the loop is suspended, so that it keeps no slot which they may need.
-    pub(crate) fn run_until(&self, mut is_done: impl FnMut() -> bool) {
-        in_place::pausing(|| {
-            while !is_done() {
-                if !self.run_one() {
-                    let parker = Parker::suspending(Reason::EventLoop);
-                    let previous = self.state.lock().sleeper.replace(parker.waker());
-                    drop(previous);
-                    parker.wait(Timeout::NEVER, || !self.state.lock().ready.is_empty());
-                }
+    /// Runs tasks until `is_done`, which must change only through them. While none is ready it waits
+    /// with `parker`, which should free the slots that they may need.
+    pub(crate) fn run_until(
+        &self,
+        parker: fn(Reason) -> Parker,
+        mut is_done: impl FnMut() -> bool,
+    ) {
+        let mut run_ready = || loop {
+            match is_done() {
+                false if self.run_one() => {}
+                is_done => return is_done,
             }
-        });
+        };
+        while !in_place::pausing(&mut run_ready) {
+            let parker = parker(Reason::EventLoop);
+            let previous = self.state.lock().sleeper.replace(parker.waker());
+            drop(previous);
+            parker.wait(Timeout::NEVER, || !self.state.lock().ready.is_empty());
+        }
     }
 
     fn drain(&self, leftovers: Leftovers) {
@@ -147,7 +153,7 @@ impl EventLoop {
         if leftovers == Leftovers::Cancel {
             started.iter().for_each(|task| task.work.cancel());
         }
-        self.run_until(|| {
+        self.run_until(Parker::suspending_unless_confined, || {
             let mut state = self.state.lock();
             if state.started.is_empty() && state.ready.is_empty() {
                 state.phase = Phase::Closed;

@@ -49,7 +49,8 @@ pub(super) trait Pump: Send + Sync {
 unsafe impl Sync for Job {}
 
 impl Job {
-    /// Does the work. A panic in a task ends only that task.
+    /// Does the work, which may call [`execute`](Executor::execute) for the next job. A panic in a task
+    /// ends only that task.
     ///
     /// # Panics
     /// If the job is for a hosted loop that is still running, and this is not that loop's thread.

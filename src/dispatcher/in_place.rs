@@ -5,7 +5,8 @@
 
 use crate::arch;
 use crate::scheduler::pool::helpers::Helpers;
-use crate::scheduler::{Dispatch, Placement, Runnable, TaskQueue, current};
+use crate::scheduler::quota::Client;
+use crate::scheduler::{Dispatch, Placement, Runnable, TaskQueue, current, door};
 use crate::sys::gate;
 use crate::sys::host::host_local;
 use scopeguard::defer;
@@ -34,7 +35,7 @@ pub(crate) fn run(task: Runnable) {
     replacing_open(&trampoline, || {
         let mut next = Some(task);
         while let Some(task) = next {
-            task.run();
+            door::run_in_loop(task);
             next = trampoline.tasks.borrow_mut().pop();
         }
     });
@@ -74,6 +75,10 @@ impl Dispatch for Unconfined {
     fn dispatch(&self, task: Runnable, _: Placement) {
         // A closed gate means runtime code, such as a timer firing, which runs no tasks of its own.
         if gate::is_closed() { run_elsewhere(task) } else { run(task) }
+    }
+
+    fn dispatch_from_pool(&self, task: Runnable) -> Option<(Runnable, Client)> {
+        Some((task, Client::Strays))
     }
 }
 

@@ -28,7 +28,6 @@ use std::ptr::NonNull;
 pub(crate) fn prepare() -> Result<(), StartError> {
     crate::arch::detect_features();
     glibc::discover().map_err(StartError::new)?;
-    sys::loader::find_locks();
     tls::make_template()?;
     lending::find_lent_words()?;
     guard::choose_kind()?;

@@ -60,7 +60,7 @@ pub(crate) fn call(f: impl FnOnce() + Send + 'static) {
     if is_users_call || !is_prepared() || fork::is_child() {
         return call_here(f);
     }
-    Helpers::Door.post(|| call_here(f));
+    Helpers::Door.post(|| gate::opened(|| call_here(f)));
     let (stack_size, route) = (config().stack_size, Route::Static(&DOOR));
     // SAFETY: the work borrows nothing.
     let (_, caller) = unsafe { Task::new(Identity::INTERNAL, stack_size, route, Caller) };
@@ -88,10 +88,12 @@ pub(crate) fn abandon(task: Runnable, error: StartError) {
 
 /// Runs a turn for a loop of ours that has other tasks to get on with.
 pub(crate) fn run_in_loop(task: Runnable) {
+    // Virtual time would not wait for a queued call.
+    let is_in_real_time = task.route().clock().is_none();
     let outer = BETWEEN_TURNS.replace(false);
     defer!(BETWEEN_TURNS.set(outer));
     let departure = task.run_turn();
-    BETWEEN_TURNS.set(true);
+    BETWEEN_TURNS.set(is_in_real_time);
     departure.pass_on();
 }
 

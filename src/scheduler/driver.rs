@@ -77,12 +77,15 @@ fn carry(index: usize) {
         task.prepare();
         let (turn, began) = (processor.state.begin_turn(), tick::coarse_now());
         let departure = task.run_turn();
-        if !processor.state.end_turn(turn) {
+        let is_carrier = processor.state.end_turn(turn);
+        if !is_carrier {
             set_own(None);
-            CARRYING.fetch_sub(1, Ordering::Relaxed);
-            return stall_hook::pass_on(departure, began);
         }
         stall_hook::pass_on(departure, began);
+        if !is_carrier {
+            CARRYING.fetch_sub(1, Ordering::Relaxed);
+            return;
+        }
     }
 }
 

@@ -27,7 +27,7 @@ pub(crate) fn set(threshold: Duration, hook: Hook) {
 }
 
 /// Passes on a task whose turn `began` then, and reports it if that was too long ago.
-#[inline]
+#[inline(always)]
 pub(super) fn pass_on(departure: Departure, began: Moment) {
     let threshold = THRESHOLD_NANOS.load(Ordering::Acquire);
     let is_long =

@@ -3,7 +3,7 @@
 use crate::fibre;
 use crate::scheduler::offload;
 use crate::scheduler::pool::helpers::Helpers;
-use crate::sys::{gate, host};
+use crate::sys::{gate, host, loader};
 use libc::{addrinfo, c_char, c_int, c_void, hostent, sockaddr, socklen_t};
 use std::ffi::CStr;
 use std::net::IpAddr;
@@ -12,9 +12,10 @@ unsafe extern "C" {
     safe fn __h_errno_location() -> *mut c_int;
 }
 
+/// A look-up may load a library, so one that holds the loader's lock keeps the identity that has it.
 #[inline]
 fn is_fibre() -> bool {
-    host::home().is_some()
+    host::home().is_some() && !loader::is_locked_by_caller()
 }
 
 /// Makes the call on a helper thread if it `may_wait` and the caller can park, and otherwise with

@@ -28,7 +28,7 @@ fn sleep_until(clock: clockid_t, time: Duration) -> c_int {
 }
 
 /// Lets other virtual threads run, and keeps the caller's slots.
-#[inline]
+#[inline(always)]
 pub(super) fn yield_turn() {
     if let Some(task) = current::virtual_thread() {
         task.yield_turn(WaitKind::Blocking);

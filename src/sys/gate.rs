@@ -7,7 +7,7 @@
 //! The word is zero on a plain thread. Runtime code closes the gate while it holds a lock or does
 //! its own waiting, so that libc calls made there, by mio or the allocator, never re-enter it.
 
-use super::fork;
+use super::{fork, loader};
 use scopeguard::defer;
 use std::cell::Cell;
 use std::marker::PhantomData;
@@ -25,13 +25,20 @@ thread_local! {
 /// Whether a blocking call should park the running fibre.
 #[inline]
 pub(crate) fn parks() -> bool {
-    GATE.get() & !INTERRUPTIBLE == PARKS && !fork::is_child()
+    GATE.get() & !INTERRUPTIBLE == PARKS && may_divert()
 }
 
 /// Whether a wait for a descriptor should go through the reactor: to park, or to be interruptible.
 #[inline]
 pub(crate) fn diverts_io() -> bool {
-    (1..CLOSED_ONCE).contains(&GATE.get()) && !fork::is_child()
+    (1..CLOSED_ONCE).contains(&GATE.get()) && may_divert()
+}
+
+/// A task that holds the dynamic loader's lock blocks its carrier. Those who want that lock block
+/// theirs, and might leave it none to go on with.
+#[inline]
+fn may_divert() -> bool {
+    !fork::is_child() && !loader::is_locked_by_caller()
 }
 
 #[inline]
@@ -81,9 +88,9 @@ impl Drop for Closed {
     }
 }
 
-/// Runs `f` on one of the runtime's own threads as if that were a user's plain thread.
+/// Runs `f` with the gate open, on a thread of the runtime's that holds no lock and may block.
 pub(crate) fn opened<R>(f: impl FnOnce() -> R) -> R {
-    let outer = GATE.replace(0);
+    let outer = GATE.replace(GATE.get() % CLOSED_ONCE);
     defer!(GATE.set(outer));
     f()
 }

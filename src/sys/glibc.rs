@@ -4,13 +4,13 @@
 //! Offsets are relative to the thread pointer.
 
 use super::lock::RawLock;
-use super::{Lock, syscall};
+use super::{Lock, loader, syscall};
 use crate::arch;
 use std::ffi::{CStr, c_void};
 use std::ops::Range;
 use std::ptr;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 const OLDEST: (u32, u32) = (2, 34);
 
@@ -55,8 +55,6 @@ pub(crate) struct Glibc {
     /// The threads whose memory glibc does not own, and the lock on that list.
     pub(crate) user_threads: *mut Links,
     pub(crate) thread_list_lock: &'static Lock<()>,
-    /// The words of `_rtld_global` before its lists of threads.
-    pub(super) loader_state: &'static [AtomicU32],
     pub(crate) allocate_tls: unsafe extern "C" fn(*mut u8) -> *mut u8,
     pub(crate) deallocate_tls: unsafe extern "C" fn(*mut u8, bool),
     pub(crate) call_tls_destructors: unsafe extern "C" fn(),
@@ -151,11 +149,6 @@ fn examine() -> Result<Glibc, String> {
             keys: libc.symbol(c"__pthread_keys")?,
             user_threads,
             thread_list_lock,
-            loader_state: std::slice::from_raw_parts(
-                libc.symbol(c"_rtld_global")?,
-                libc.field_offset(c"_thread_db_rtld_global__dl_stack_used")? as usize
-                    / size_of::<u32>(),
-            ),
             allocate_tls: libc.symbol(c"_dl_allocate_tls")?,
             deallocate_tls: libc.symbol(c"_dl_deallocate_tls")?,
             call_tls_destructors: libc.symbol(c"__call_tls_dtors")?,
@@ -164,6 +157,12 @@ fn examine() -> Result<Glibc, String> {
             free: libc.symbol(c"__libc_free")?,
         };
         glibc.check_against_this_thread()?;
+        let words = libc.field_offset(c"_thread_db_rtld_global__dl_stack_used")? as usize
+            / size_of::<u32>();
+        loader::find_locks(
+            std::slice::from_raw_parts(libc.symbol(c"_rtld_global")?, words),
+            glibc.tid,
+        );
         Ok(glibc)
     }
 }

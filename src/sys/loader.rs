@@ -4,7 +4,7 @@
 //! Wrapping `dlopen` would change its caller's search path, so the locks are read instead. They are
 //! two recursive mutexes side by side in the loader's state, of which `dl_iterate_phdr` holds the second.
 
-use super::glibc;
+use crate::arch;
 use std::ffi::{c_int, c_void};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -14,38 +14,60 @@ pub(crate) const MUTEX_OWNER: usize = 2;
 pub(crate) const MUTEX_KIND: usize = 4;
 const MUTEX_WORDS: usize = size_of::<libc::pthread_mutex_t>() / size_of::<u32>();
 
-type Owners = [&'static AtomicU32; 2];
+struct Locks {
+    owners: [&'static AtomicU32; 2],
+    /// Where a thread descriptor has the id that a lock records.
+    id_offset: isize,
+}
 
-static OWNERS: OnceLock<Owners> = OnceLock::new();
+static LOCKS: OnceLock<Locks> = OnceLock::new();
 
-/// Looks for the locks. If they are not found, no caller ever seems to hold one.
-pub(crate) fn find_locks() {
+/// Looks for the locks in the loader's `state`. If they are not found, no caller seems to hold one.
+///
+/// # Safety
+/// Every thread descriptor must have its id at `id_offset` from the thread pointer.
+pub(super) unsafe fn find_locks(state: &'static [AtomicU32], id_offset: isize) {
+    type Search = (&'static [AtomicU32], isize);
     unsafe extern "C" fn while_locked(
         _: *mut libc::dl_phdr_info,
         _: usize,
-        _: *mut c_void,
+        search: *mut c_void,
     ) -> c_int {
-        let (glibc, read) = (glibc::get(), |word: &AtomicU32| word.load(Ordering::Relaxed));
+        // SAFETY: the loader passes our own pointer on.
+        let (state, id_offset) = unsafe { search.cast::<Search>().read() };
+        let read = |word: &AtomicU32| word.load(Ordering::Relaxed);
         let is_recursive =
             |mutex: &[AtomicU32]| read(&mutex[MUTEX_KIND]) == libc::PTHREAD_MUTEX_RECURSIVE as u32;
-        let mut pairs =
-            glibc.loader_state.windows(2 * MUTEX_WORDS).map(|pair| pair.split_at(MUTEX_WORDS));
-        if let Some((first, second)) = pairs.find(|(first, second)| {
-            read(&second[MUTEX_OWNER]) == glibc.own_thread_id()
-                && is_recursive(first)
-                && is_recursive(second)
-        }) {
-            OWNERS.get_or_init(|| [&first[MUTEX_OWNER], &second[MUTEX_OWNER]]);
+        let candidates = state.windows(2 * MUTEX_WORDS).map(|pair| pair.split_at(MUTEX_WORDS));
+        let found = candidates
+            .filter(|(first, second)| is_recursive(first) && is_recursive(second))
+            .map(|(first, second)| Locks {
+                owners: [&first[MUTEX_OWNER], &second[MUTEX_OWNER]],
+                id_offset,
+            })
+            .find(|locks| read(locks.owners[1]) == locks.own_id());
+        if let Some(locks) = found {
+            LOCKS.get_or_init(|| locks);
         }
         1
     }
-    // SAFETY: the callback uses none of its arguments.
-    unsafe { libc::dl_iterate_phdr(Some(while_locked), std::ptr::null_mut()) };
+    let mut search: Search = (state, id_offset);
+    // SAFETY: the callback gets the type that it expects.
+    unsafe { libc::dl_iterate_phdr(Some(while_locked), (&raw mut search).cast()) };
+}
+
+impl Locks {
+    #[inline]
+    fn own_id(&self) -> u32 {
+        // SAFETY: the caller of `find_locks` has vouched for the offset.
+        unsafe { arch::thread_pointer().offset(self.id_offset).cast::<u32>().read() }
+    }
 }
 
 #[inline]
 pub(crate) fn is_locked_by_caller() -> bool {
-    let Some(owners) = OWNERS.get() else { return false };
-    let owners = owners.map(|owner| owner.load(Ordering::Relaxed));
-    owners != [0; 2] && owners.contains(&glibc::get().own_thread_id())
+    LOCKS.get().is_some_and(|locks| {
+        let id = locks.own_id();
+        locks.owners.iter().any(|owner| owner.load(Ordering::Relaxed) == id)
+    })
 }

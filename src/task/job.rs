@@ -66,7 +66,10 @@ impl Control {
     /// Asks for a wake on completion. `None` if the task is complete already.
     pub(super) fn add_joiner(&self, waker: Waker) -> Option<usize> {
         let mut joiners = self.joiners.lock();
-        (!self.is_complete()).then(|| joiners.insert(waker))
+        if self.is_complete() {
+            return None;
+        }
+        Some(joiners.insert(waker))
     }
 
     pub(super) fn remove_joiner(&self, key: usize) {
@@ -168,11 +171,12 @@ impl<F: FnOnce() -> Result<T, JoinError> + Send, T: Send> Work for Job<F, T> {
             flags.fetch_or(COMPLETE, Ordering::Release);
             std::mem::take(&mut *joiners)
         };
-        joiners.iter().for_each(|(_, joiner)| joiner.wake());
         if let Some(group) = group {
             group.token().detach(key.load(Ordering::Relaxed));
             group.child_ended();
         }
+        // Last, since a foreign waker may block.
+        joiners.iter().for_each(|(_, joiner)| joiner.wake());
     }
 
     fn cancel(&self) {

@@ -8,7 +8,7 @@ use super::suspend::aside;
 use super::{Builder, ScopedJoinHandle, current_task, lineage, scope};
 use crate::dispatcher::event_loop::{EventLoop, Leftovers};
 use crate::dispatcher::{ensure_started, loop_behind};
-use crate::scheduler::{Route, current};
+use crate::scheduler::{Parker, Route, current};
 use crate::settings::config;
 use crate::sys::gate;
 use crate::{Dispatcher, Dispatchers};
@@ -87,6 +87,7 @@ fn stand_in<T: Send>(
 /// in one blocks them all. A nested call shares the loop, and waits only for its own closure.
 ///
 /// A task that calls this is suspended while the loop has nothing to run, which frees its slots.
+/// As at any suspension, it should hold no `std` lock that other tasks of its dispatcher may block on.
 ///
 /// ```
 /// use std::time::Duration;
@@ -133,7 +134,9 @@ pub fn run_main<T>(f: impl FnOnce() -> T) -> T {
 /// Runs `f` on a loop that the caller has opened, and the loop until `f` has returned.
 fn drive<T>(event_loop: &EventLoop, f: impl FnOnce() -> T) -> T {
     run_on_this_thread(event_loop.route(), f, |has_returned| {
-        Frame::with(|frame| aside(frame, || event_loop.run_until(has_returned)));
+        Frame::with(|frame| {
+            aside(frame, || event_loop.run_until(Parker::suspending, has_returned))
+        });
     })
 }
 

@@ -130,7 +130,7 @@ impl Timeline {
 
     /// Waits in real time for another thread to ready a task. False if none has by `deadline`.
     pub(super) fn await_task(&self, deadline: Moment) -> bool {
-        let parker = Parker::suspending(Reason::EventLoop);
+        let parker = Parker::suspending_unless_confined(Reason::EventLoop);
         let _previous = self.0.lock().driver.replace(parker.waker());
         parker.wait(Timeout::At(deadline), || !self.0.lock().ready.is_empty())
     }

@@ -25,7 +25,11 @@ mod fibre {
 }
 
 mod scheduler {
+    mod door;
     mod fairness;
+    mod growth;
+    mod loader;
+    mod stress;
 }
 
 mod sys {
@@ -38,4 +42,5 @@ mod task {
     mod context;
     mod futures;
     pub mod scopes;
+    mod self_waits;
 }

@@ -264,3 +264,71 @@ pub unsafe fn symbol<T>(library: &str, name: &CStr) -> T {
         std::mem::transmute_copy(&address)
     }
 }
+
+/// Uses this much of the OS thread's CPU time, without a call that could switch.
+pub fn compute(time: Duration) {
+    let used = || read_clock(libc::CLOCK_THREAD_CPUTIME_ID);
+    let end = used() + time;
+    spin_until(|| used() >= end);
+}
+
+/// A number from the environment.
+pub fn setting(name: &str, default: u64) -> u64 {
+    env::var(name).map_or(default, |text| text.parse().unwrap())
+}
+
+/// The seed and the length of a randomised test, which a failure's output shows.
+pub fn seed_and_time() -> (u64, Duration) {
+    let seed = setting("FIBRELOOM_TEST_SEED", 1);
+    println!("FIBRELOOM_TEST_SEED={seed}");
+    (seed, Duration::from_secs(setting("FIBRELOOM_TEST_STRESS_SECONDS", 2)))
+}
+
+/// A foreign thread pool of the usual kind: one queue, under a `std` mutex.
+#[derive(Default)]
+pub struct LockedPool {
+    pub queue: std::sync::Mutex<std::collections::VecDeque<Boxed<'static>>>,
+    filled: std::sync::Condvar,
+}
+
+impl LockedPool {
+    pub fn start(threads: usize) -> Arc<Self> {
+        let pool = Arc::new(Self::default());
+        for pool in std::iter::repeat_n(pool.clone(), threads) {
+            thread::spawn(move || {
+                loop {
+                    let queue =
+                        pool.filled.wait_while(pool.queue.lock().unwrap(), |it| it.is_empty());
+                    let job = queue.unwrap().pop_front().unwrap();
+                    job();
+                }
+            });
+        }
+        pool
+    }
+
+    pub fn push(&self, job: impl FnOnce() + Send + 'static) {
+        self.queue.lock().unwrap().push_back(Box::new(job));
+        self.filled.notify_one();
+    }
+
+    pub fn dispatcher(self: &Arc<Self>) -> Dispatcher {
+        let pool = self.clone();
+        Dispatcher::from_executor("locked", move |job: fibreloom::Job| pool.push(|| job.run()))
+    }
+}
+
+/// Has `wake` called, as a foreign waker, when the task ends.
+pub fn on_end<T>(
+    task: &mut fibreloom::ScopedJoinHandle<'_, T>,
+    wake: impl Fn() + Send + Sync + 'static,
+) -> bool {
+    struct Call(Box<dyn Fn() + Send + Sync>);
+    impl std::task::Wake for Call {
+        fn wake(self: Arc<Self>) {
+            (self.0)();
+        }
+    }
+    let waker = Arc::new(Call(Box::new(wake))).into();
+    std::pin::Pin::new(task).poll(&mut std::task::Context::from_waker(&waker)).is_pending()
+}

@@ -44,6 +44,11 @@ impl Idle {
         if self.searching.load(Ordering::Relaxed) > 0 || self.idle.load(Ordering::Relaxed) == 0 {
             return None;
         }
+        self.pick(state)
+    }
+
+    #[cold]
+    fn pick<'a>(&self, state: impl Fn(usize) -> &'a State) -> Option<(usize, Phase)> {
         let mut list = self.list.lock();
         if self.searching.load(Ordering::Relaxed) > 0 {
             return None;

@@ -41,7 +41,9 @@ pub(crate) fn submit(task: Runnable, placement: Placement) {
     match (OWN.get(), placement) {
         (Some(own), Placement::Next) => processors.push_next(own, task),
         (Some(own), Placement::Back) => processors.push_yielded(own, task),
-        (Some(own), Placement::Batch) => own.queue.push_cold(task, &processors.shared),
+        (Some(own), Placement::Due | Placement::Ready) => {
+            own.queue.push_cold(task, &processors.shared)
+        }
         (None, _) => processors.inject(task),
     }
 }

@@ -94,7 +94,7 @@ impl<T: Queued> Processors<T> {
     pub(crate) fn push_yielded(&self, own: &Processor<T>, task: T) {
         own.queue.push_yielded(task, &self.shared);
         // It is about to take one task itself.
-        if own.queue.len() + self.shared.len() > 1 || own.queue.has_next() {
+        if own.queue.len() > 1 || self.shared.len() > 0 || own.queue.has_next() {
             self.call_carrier();
         }
     }

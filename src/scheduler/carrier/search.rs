@@ -59,7 +59,7 @@ impl<'a, T: Queued, C: Fn() -> Moment> Carrier<'a, T, C> {
         task
     }
 
-    #[inline]
+    #[inline(always)]
     fn pop(&self, now: Moment) -> Option<Taken<T>> {
         self.own.queue.pop(&self.processors.shared, now)
     }
@@ -82,6 +82,7 @@ impl<'a, T: Queued, C: Fn() -> Moment> Carrier<'a, T, C> {
     }
 
     /// Looks everywhere, and goes idle in between, until there is a task.
+    #[inline(never)]
     fn search(&mut self) -> T {
         // Only the first look lingers: a napper that did so would keep stealing cache lines.
         let mut spins = SEARCH_SPINS;

@@ -27,13 +27,14 @@ pub(super) fn run() {
     loop {
         let now = tick::advance();
         table::wake_deferred();
-        if now >= next_tick {
+        let is_tick = now >= next_tick;
+        if is_tick {
             let is_active = carriers_are_active();
             next_tick = now.plus(if is_active { handoffs.tick(now) } else { tick::PERIOD });
             let is_short = staffing.tick(now);
             quiet_ticks = if is_active || is_short { 0 } else { quiet_ticks + 1 };
         }
-        staffing.start_carriers(now);
+        staffing.start_carriers(now, is_tick);
         if trimming.step(now) {
             continue;
         }

@@ -31,13 +31,15 @@ impl Staffing {
         calls_wait || supply != Supply::Adequate
     }
 
-    /// Finds each processor that has been called its first carrier.
-    pub(super) fn start_carriers(&mut self, now: Moment) {
+    /// Finds each processor that has been called its first carrier, and with `retry` those that have been
+    /// refused one too.
+    pub(super) fn start_carriers(&mut self, now: Moment, retry: bool) {
         let (processors, mut refused) = (processors(), false);
         for processor in &processors.all {
-            if matches!(processor.state.phase(), Phase::Wanted | Phase::Refused) {
-                let started =
-                    processors.staff(processor, || driver::start_carrier(processor.index));
+            let phase = processor.state.phase();
+            if matches!(phase, Phase::Wanted | Phase::Refused) {
+                let started = (retry || phase == Phase::Wanted)
+                    && processors.staff(processor, || driver::start_carrier(processor.index));
                 (self.has_had_carrier, refused) =
                     (self.has_had_carrier || started, refused || !started);
             }

@@ -154,7 +154,10 @@ impl Helpers {
         if queue.len == 0 || queue.threads >= most {
             return false;
         }
-        if now.since(queue.last_progress) >= stall || queue.slow_calls >= 2 * queue.threads.max(1) {
+        // Calls that compute are slow too, and more threads only make them slower.
+        let is_slow =
+            queue.threads < MOST_AT_A_TIME && queue.slow_calls >= 2 * queue.threads.max(1);
+        if is_slow || now.since(queue.last_progress) >= stall {
             (queue.last_progress, queue.slow_calls) = (now, 0);
             let more =
                 if doubles { queue.threads.clamp(1, MOST_AT_A_TIME).min(queue.len) } else { 1 };

@@ -4,13 +4,13 @@
 //! coming back *before* its task's slots are released, and the threads never outnumber the slots.
 
 use crate::scheduler::quota::{Client, Quota};
-use crate::scheduler::task::{Runnable, TaskQueue};
+use crate::scheduler::task::{Placement, Runnable, TaskQueue};
 use crate::scheduler::tick;
 use crate::settings::config;
 use crate::sys::clock::Moment;
 use crate::sys::futex::ThreadParker;
 use crate::sys::lock::LockGuard;
-use crate::sys::{Lock, thread};
+use crate::sys::{Lock, gate, thread};
 use std::collections::VecDeque;
 use std::sync::{Arc, OnceLock};
 
@@ -179,18 +179,20 @@ fn run_task(mut task: Runnable, mut client: Client) {
         let admitted = moving.schedule_from_pool();
         let mut pool = lock();
         pool.quota.release(client);
-        let kept = admitted.and_then(|(task, client)| {
-            if pool.quota.acquire(client) {
-                return Some((task, client));
-            }
-            pool.queues[client as usize].push(task);
-            None
-        });
-        pool.coming += usize::from(kept.is_none());
+        let keeps = admitted.as_ref().is_some_and(|&(_, client)| pool.quota.acquire(client));
+        pool.coming += usize::from(!keeps);
         supply(pool);
         left.release();
-        let Some(kept) = kept else { return };
-        (task, client) = kept;
+        match admitted {
+            None => return,
+            Some((task, _)) if !keeps => return task.requeue(Placement::Next),
+            Some((task, Client::Strays)) => {
+                // Its dispatcher runs it in place, on a thread that is like a user's.
+                gate::opened(|| task.requeue(Placement::Next));
+                return lock().come_back(Client::Strays);
+            }
+            Some(kept) => (task, client) = kept,
+        }
     }
 }
 

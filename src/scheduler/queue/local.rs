@@ -25,13 +25,13 @@ pub(crate) struct Local<T> {
     next_version: AtomicU32,
     /// How many turns `next` has had since the deques had one.
     next_in_a_row: AtomicU32,
-    /// Written under the lock.
-    lens: [AtomicUsize; 2],
+    /// How many tasks are in the deques. Written under the lock.
+    len: AtomicUsize,
     locked: Lock<Locked<T>>,
 }
 
 struct Locked<T> {
-    deques: [Worker<T>; 2],
+    deques: [Worker<T>; Class::COUNT],
     round: Round,
 }
 
@@ -45,12 +45,12 @@ pub(crate) struct Taken<T> {
 
 impl<T: Queued> Local<T> {
     pub(crate) fn new() -> Self {
-        let deques = [Worker::new_fifo(), Worker::new_fifo()];
+        let deques = Class::ALL.map(|_| Worker::new_fifo());
         Self {
             next: Slot::new(),
             next_version: AtomicU32::new(0),
             next_in_a_row: AtomicU32::new(0),
-            lens: Default::default(),
+            len: AtomicUsize::new(0),
             locked: Lock::new(Locked { deques, round: Round::OVER }),
         }
     }
@@ -58,12 +58,7 @@ impl<T: Queued> Local<T> {
     /// How many tasks are in the deques.
     #[inline]
     pub(crate) fn len(&self) -> usize {
-        self.len_of(Class::Woken) + self.len_of(Class::New)
-    }
-
-    #[inline]
-    fn len_of(&self, class: Class) -> usize {
-        self.lens[class as usize].load(Ordering::Relaxed)
+        self.len.load(Ordering::Relaxed)
     }
 
     #[inline]
@@ -79,8 +74,9 @@ impl<T: Queued> Local<T> {
     #[inline]
     fn with<R>(&self, locked: &Locked<T>, class: Class, change: impl FnOnce(&Worker<T>) -> R) -> R {
         let deque = &locked.deques[class as usize];
+        let others = self.len() - deque.len();
         let result = change(deque);
-        self.lens[class as usize].store(deque.len(), Ordering::Relaxed);
+        self.len.store(others + deque.len(), Ordering::Relaxed);
         result
     }
 
@@ -110,19 +106,29 @@ impl<T: Queued> Local<T> {
     #[inline]
     pub(crate) fn push_yielded(&self, task: T, shared: &Shared<T>) {
         let mut locked = self.locked.lock();
-        if self.len_of(Class::Woken) == 0 && shared.len_of(Class::Woken) == 0 {
-            locked.round.yield_to_new();
+        if locked.deques[Class::Woken as usize].is_empty() && shared.len_of(Class::Woken) == 0 {
+            // It has yielded to the other classes alone, which get whole rounds before it goes on.
+            locked.round = Round::OVER;
         }
         self.push_locked(&locked, task, shared);
     }
 
-    #[inline]
+    #[inline(always)]
     fn push_locked(&self, locked: &Locked<T>, task: T, shared: &Shared<T>) {
         let class = task.class();
+        let deque = &locked.deques[class as usize];
+        if deque.len() < LOCAL_CAPACITY && shared.len_of(class) == 0 {
+            deque.push(task);
+            self.len.store(self.len() + 1, Ordering::Relaxed);
+        } else {
+            self.push_shared(locked, task, shared);
+        }
+    }
+
+    #[inline(never)]
+    fn push_shared(&self, locked: &Locked<T>, task: T, shared: &Shared<T>) {
+        let class = task.class();
         self.with(locked, class, |deque| {
-            if deque.len() < LOCAL_CAPACITY && shared.len_of(class) == 0 {
-                return deque.push(task);
-            }
             shared.with(class, |queue| {
                 queue.push(task);
                 // Tasks that keep coming back would otherwise meet in the shared queue for ever.
@@ -134,7 +140,7 @@ impl<T: Queued> Local<T> {
     }
 
     /// By the carrier: the task whose turn it is, from here or from the shared queue.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn pop(&self, shared: &Shared<T>, now: Moment) -> Option<Taken<T>> {
         let mut demoted = None;
         if let Some(task) = self.next.take() {
@@ -150,25 +156,30 @@ impl<T: Queued> Local<T> {
         self.next_in_a_row.store(0, Ordering::Relaxed);
         let mut locked = self.locked.lock();
         let moved_others = demoted.map(|task| self.push_locked(&locked, task, shared)).is_some();
-        let waiting = |class| self.len_of(class) + shared.fair_share(shared.len_of(class));
         loop {
-            let class = locked.round.next(now, waiting)?;
-            let taken = self.with(&locked, class, |deque| match deque.pop() {
-                Some(task) => Some(Taken { task, moved_others }),
-                None => refill(deque, shared, class).map(|task| Taken { task, moved_others: true }),
-            });
-            if taken.is_some() {
-                return taken;
+            let Locked { deques, round } = &mut *locked;
+            let waiting =
+                |class| deques[class as usize].len() + shared.fair_share(shared.len_of(class));
+            let class = round.next(now, waiting)?;
+            if let Some(task) = deques[class as usize].pop() {
+                self.len.store(self.len() - 1, Ordering::Relaxed);
+                return Some(Taken { task, moved_others });
+            }
+            if let Some(task) = self.with(&locked, class, |deque| refill(deque, shared, class)) {
+                return Some(Taken { task, moved_others: true });
             }
         }
     }
 
     /// Takes the older half of one class from `victim`.
     pub(crate) fn steal_from(&self, victim: &Self, shared: &Shared<T>) -> Option<Taken<T>> {
-        let class = Class::BOTH.into_iter().find(|&class| victim.len_of(class) > 0)?;
-        let mut stolen: Fifo<T> = victim.with(&victim.locked.lock(), class, |deque| {
+        let locked = (victim.len() > 0).then(|| victim.locked.lock())?;
+        let class =
+            Class::ALL.into_iter().find(|&class| !locked.deques[class as usize].is_empty())?;
+        let mut stolen: Fifo<T> = victim.with(&locked, class, |deque| {
             (0..deque.len().div_ceil(2)).map_while(|_| deque.pop()).collect()
         });
+        drop(locked);
         let (task, moved_others) = (stolen.pop()?, !stolen.is_empty());
         if moved_others {
             let locked = self.locked.lock();
@@ -185,7 +196,7 @@ impl<T: Queued> Local<T> {
     /// Moves every task to the shared queue, for a processor that is stuck.
     pub(crate) fn spill(&self, shared: &Shared<T>) {
         let locked = self.locked.lock();
-        for class in Class::BOTH {
+        for class in Class::ALL {
             self.with(&locked, class, |deque| {
                 std::iter::from_fn(|| deque.pop()).for_each(|task| shared.push(task));
             });
@@ -195,12 +206,19 @@ impl<T: Queued> Local<T> {
 }
 
 /// Takes a processor's share of the shared queue: one task to run, and the rest for its empty deque.
+#[inline(never)]
 fn refill<T: Queued>(deque: &Worker<T>, shared: &Shared<T>, class: Class) -> Option<T> {
     let mut share: Fifo<T> = shared.with(class, |queue| {
-        let count = shared.fair_share(queue.len()).min(LOCAL_CAPACITY / 2);
+        let count = shared.fair_share(queue.len()).min(LOCAL_CAPACITY);
         queue.drain().take(count).collect()
     });
-    let first = share.pop();
-    share.drain().inspect(T::prefetch).for_each(|task| deque.push(task));
+    // Those of a short queue have run too lately to have left the cache.
+    let (first, is_cold) = (share.pop(), shared.len_of(class) > LOCAL_CAPACITY);
+    for task in share.drain() {
+        if is_cold {
+            task.prefetch();
+        }
+        deque.push(task);
+    }
     first
 }

@@ -1,7 +1,7 @@
 //! The run queues of virtual threads: a [`Local`] one for each processor, and one that is [`Shared`].
 //!
-//! Each has two *classes*, so that a task which wakes does not queue behind a backlog that has yet to
-//! start. Three rules bound every wait:
+//! Each is split by [`Class`], so that a task which wakes does not queue behind a backlog that has yet
+//! to start, nor a timer behind a crowd of busy connections. Three rules bound every wait:
 //!
 //! 1. Within a class the first in is the first out. A task goes to the shared queue when the local
 //!    one is full *or the shared one has tasks*, and a processor takes from the shared queue when its

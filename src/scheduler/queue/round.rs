@@ -1,76 +1,54 @@
 //! Which class of task a processor serves next.
 //!
-//! While both classes have tasks they take *rounds* in turn. A round serves as many tasks as were
-//! waiting when it began. A round of new tasks also ends once it has lasted as long as the woken tasks
-//! have just kept them waiting. So a backlog gets half the time, and delays a wake by one round.
+//! The classes that have tasks take *rounds* in turn. A round serves as many tasks as were waiting when
+//! it began, and starts no turn once it has lasted for its slice. So a backlog in one class delays the
+//! others by one round at a time, and still gets its share.
 //!
-//! Taking one task from each class in turn was rejected: a crowd that wakes would wait for the whole
+//! Taking one task from each class in turn was rejected: a crowd that wakes would wait for a whole
 //! backlog, if that were made of long tasks.
 
 use crate::sys::clock::Moment;
 use std::time::Duration;
 
-/// A round of new tasks may always last this long, so that a yield lets a few children start.
-const SHORTEST_ALLOWANCE: Duration = Duration::from_millis(2);
-/// The most that one turn of a woken task adds to that. A longer one was not holding anything up, or
-/// its processor would have been handed off.
-const ALLOWANCE_FOR_A_TURN: Duration = Duration::from_millis(10);
+/// About as long as one turn can keep a processor from those who wait for it.
+const SLICE: Duration = Duration::from_millis(4);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Class {
-    /// It has run before, or stands for a wake.
+    /// It has yielded, or another task or a descriptor has woken it.
     Woken,
+    /// A timer has woken it.
+    Due,
+    /// It has yet to start.
     New,
 }
 
 impl Class {
-    pub(super) const BOTH: [Self; 2] = [Self::Woken, Self::New];
+    pub(super) const COUNT: usize = 3;
+    pub(super) const ALL: [Self; Self::COUNT] = [Self::Woken, Self::Due, Self::New];
 }
 
 pub(super) struct Round {
     class: Class,
     turns_left: usize,
     ends: Moment,
-    /// For a round that keeps new tasks waiting: when it began, and with how many turns.
-    debt: Option<(Moment, usize)>,
 }
 
 impl Round {
-    /// A round of woken tasks that has ended, and owes nothing.
-    pub(super) const OVER: Self =
-        Self { class: Class::Woken, turns_left: 0, ends: Moment::NEVER, debt: None };
+    /// A round of woken tasks that has ended, so that each other class comes before the next.
+    pub(super) const OVER: Self = Self { class: Class::Woken, turns_left: 0, ends: Moment(0) };
 
     /// Counts a turn, and gives its class. `waiting` says how many tasks of a class are ours to run.
     #[inline]
     pub(super) fn next(&mut self, now: Moment, waiting: impl Fn(Class) -> usize) -> Option<Class> {
-        if self.turns_left == 0 || now > self.ends || waiting(self.class) == 0 {
-            *self = self.successor(now, waiting(Class::Woken), waiting(Class::New));
+        if self.turns_left == 0 || now >= self.ends || waiting(self.class) == 0 {
+            let after = |steps| Class::ALL[(self.class as usize + steps) % Class::COUNT];
+            let mut in_order = (1..=Class::COUNT).map(after).map(|class| (class, waiting(class)));
+            let (class, turns_left) = in_order.find(|&(_, waiting)| waiting > 0)?;
+            *self = Self { class, turns_left, ends: now.plus(SLICE) };
         }
-        self.turns_left = self.turns_left.checked_sub(1)?;
+        self.turns_left -= 1;
         Some(self.class)
-    }
-
-    /// A task has yielded to the new ones alone, which get a whole round before it goes on.
-    pub(super) fn yield_to_new(&mut self) {
-        if self.class == Class::New {
-            *self = Self::OVER;
-        }
-    }
-
-    #[inline]
-    fn successor(&self, now: Moment, woken: usize, new: usize) -> Self {
-        if new == 0 || woken > 0 && self.class == Class::New {
-            return Self {
-                turns_left: woken,
-                debt: (new > 0).then_some((now, woken)),
-                ..Self::OVER
-            };
-        }
-        let owed = self.debt.map_or(Duration::ZERO, |(since, turns)| {
-            now.since(since).min(ALLOWANCE_FOR_A_TURN * turns as u32)
-        });
-        let ends = now.plus(owed.max(SHORTEST_ALLOWANCE));
-        Self { class: Class::New, turns_left: new, ends, debt: None }
     }
 }
 
@@ -78,29 +56,25 @@ impl Round {
 mod tests {
     use super::*;
 
-    /// The classes of the turns, where a new task takes `millis[1]` and a woken one stays ready.
-    fn turns(waiting: [usize; 2], millis: [u64; 2], count: usize) -> String {
+    /// The classes of the turns, where each class always has so many tasks, whose turns take so long.
+    fn turns(waiting: [usize; 3], millis: [u64; 3], count: usize) -> String {
         let (mut round, mut now) = (Round::OVER, Moment(0));
         let turn = |_| {
-            let class = round.next(now, |class| waiting[class as usize]).unwrap();
-            now = now.plus(Duration::from_millis(millis[class as usize]));
-            if class == Class::New { 'n' } else { 'w' }
+            let class = round.next(now, |class| waiting[class as usize]).unwrap() as usize;
+            now = now.plus(Duration::from_millis(millis[class]));
+            ['w', 'd', 'n'][class]
         };
         (0..count).map(turn).collect()
     }
 
     #[test]
-    fn a_backlog_of_long_tasks_delays_each_round_of_woken_ones_by_a_turn() {
-        assert_eq!(turns([3, 400], [0, 15], 9), "nwwwnwwwn");
+    fn a_backlog_of_long_tasks_delays_each_round_of_the_others_by_one_turn() {
+        assert_eq!(turns([3, 0, 400], [0, 0, 15], 9), "nwwwnwwwn");
+        assert_eq!(turns([200, 1, 0], [5, 0, 0], 4), "dwdw");
     }
 
     #[test]
-    fn new_tasks_get_as_much_time_as_woken_ones_took() {
-        assert_eq!(turns([2, 400], [5, 3], 13), "nwwnnnnwwnnnn");
-    }
-
-    #[test]
-    fn a_round_serves_no_more_than_waited_at_its_start() {
-        assert_eq!(turns([1, 2], [0, 0], 6), "nnwnnw");
+    fn a_round_ends_with_its_slice_or_with_those_that_waited_at_its_start() {
+        assert_eq!(turns([400, 400, 2], [1, 2, 0], 10), "ddnnwwwwdd");
     }
 }

@@ -14,9 +14,9 @@ pub(crate) trait Queued: Linked {
 }
 
 pub(crate) struct Shared<T: Queued> {
-    queues: [CachePadded<Lock<Fifo<T>>>; 2],
+    queues: [CachePadded<Lock<Fifo<T>>>; Class::COUNT],
     /// Written under each queue's lock.
-    lens: CachePadded<[AtomicUsize; 2]>,
+    lens: CachePadded<[AtomicUsize; Class::COUNT]>,
     processors: usize,
 }
 
@@ -45,7 +45,7 @@ impl<T: Queued> Shared<T> {
 
     #[inline]
     pub(crate) fn len(&self) -> usize {
-        self.len_of(Class::Woken) + self.len_of(Class::New)
+        Class::ALL.iter().map(|&class| self.len_of(class)).sum()
     }
 
     /// One processor's part of `len` tasks.

@@ -146,7 +146,7 @@ impl HeldFile {
 pub(super) fn wake_ready(token: Token, ready: Interests) {
     if let Some(entry) = existing_entry(token.fd) {
         let wakers = entry.take_event(token, ready);
-        wakers.iter().flatten().for_each(|waker| waker.wake_to(Placement::Batch));
+        wakers.iter().flatten().for_each(|waker| waker.wake_to(Placement::Ready));
     }
 }
 

@@ -9,7 +9,7 @@ use super::reason::{Reason, Wait, WaitKind};
 use super::record::{Header, Request, Route, Task, TaskRef};
 use crate::fibre::{self, Locals, Suspender, unwinding};
 use crate::scheduler::tick;
-use crate::sys::{fork, gate, loader};
+use crate::sys::{fork, gate};
 use scopeguard::defer;
 use std::cell::Cell;
 use std::ptr::{self, NonNull};
@@ -32,11 +32,10 @@ pub(crate) fn task() -> Option<Current> {
     INNERMOST.get().filter(|_| !gate::is_closed() && !fork::is_child())
 }
 
-/// The virtual thread that a blocking call parks. One that holds the dynamic loader's lock blocks its
-/// carrier instead: those who want that lock block theirs, and might leave it none to go on with.
+/// The virtual thread that a blocking call parks.
 #[inline]
 pub(crate) fn virtual_thread() -> Option<Current> {
-    if gate::parks() && !loader::is_locked_by_caller() { OWNER.get() } else { None }
+    if gate::parks() { OWNER.get() } else { None }
 }
 
 /// The innermost frame of the layer above, or null.

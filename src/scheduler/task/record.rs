@@ -14,7 +14,7 @@ use super::reason::{Reason, Wait, WaitKind};
 use super::virtual_clock::VirtualClock;
 use super::work::Work;
 use crate::fibre::{Fibre, Suspender, Tenant};
-use crate::scheduler::queue::{Fifo, Link, Linked};
+use crate::scheduler::queue::{Class, Fifo, Link, Linked};
 use crate::scheduler::quota::Client;
 use crate::sys::Lock;
 use crate::sys::clock::Moment;
@@ -40,6 +40,7 @@ pub(crate) struct Header {
     /// `None` once the task has ended, so that a `JoinHandle` keeps no dispatcher alive.
     route: UnsafeCell<Option<Route>>,
     link: Link<Runnable>,
+    pub(super) class: Cell<Class>,
     pub(super) fibre: UnsafeCell<Option<Fibre>>,
     /// Set if the task uses its host's thread-locals: which of its dispatcher's threads that is.
     pub(super) confined_to: Cell<Option<u32>>,
@@ -161,6 +162,7 @@ impl<W: Work> Task<W> {
             route_lock: Lock::new(()),
             route: UnsafeCell::new(Some(route)),
             link: Cell::new(None),
+            class: Cell::new(Class::New),
             fibre: UnsafeCell::new(None),
             confined_to: Cell::new(None),
             suspender: Cell::new(ptr::null()),
@@ -186,8 +188,10 @@ pub(crate) enum Placement {
     Next,
     /// It has yielded.
     Back,
-    /// It is one of many that timers and descriptors wake. Whoever does that calls for help afterwards.
-    Batch,
+    /// Its timer is due. Whoever fires timers calls for help once, afterwards.
+    Due,
+    /// Its descriptor is ready, and likewise.
+    Ready,
 }
 
 /// A dispatcher, as the scheduler sees it.

@@ -46,6 +46,13 @@ impl Runnable {
     /// Hands the task to its dispatcher.
     #[inline]
     pub(crate) fn schedule(self, placement: Placement) {
+        // The runtime's own tasks stand for wakes.
+        let is_new = !self.has_started() && !self.header().identity.is_internal();
+        self.header().class.set(match placement {
+            Placement::Due => Class::Due,
+            _ if is_new => Class::New,
+            _ => Class::Woken,
+        });
         // The task may end before the call returns, and take its own handle to the route with it.
         let route = self.route().clone();
         match self.header().wait.get().kind {
@@ -57,6 +64,7 @@ impl Runnable {
     /// Like [`schedule`](Self::schedule), by a pool thread that could run the task itself.
     #[inline]
     pub(in crate::scheduler) fn schedule_from_pool(self) -> Option<(Self, Client)> {
+        self.header().class.set(Class::Woken);
         self.route().clone().dispatch_from_pool(self)
     }
 
@@ -66,7 +74,7 @@ impl Runnable {
     }
 
     #[inline]
-    fn route(&self) -> &Route {
+    pub(in crate::scheduler) fn route(&self) -> &Route {
         // SAFETY: we hold the right to run, and the route changes only when that is consumed.
         unsafe { self.header().route() }
     }
@@ -89,7 +97,7 @@ impl Runnable {
         self.run_turn().pass_on();
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn run_turn(mut self) -> Departure {
         Departure { step: self.resume(), task: self }
     }
@@ -221,8 +229,7 @@ impl Runnable {
 impl Queued for Runnable {
     #[inline]
     fn class(&self) -> Class {
-        let is_new = !self.has_started() && !self.header().identity.is_internal();
-        if is_new { Class::New } else { Class::Woken }
+        self.header().class.get()
     }
 
     #[inline]
@@ -266,7 +273,7 @@ impl Departure {
     }
 
     /// Does what the task has asked for.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn pass_on(self) {
         let Self { task, step } = self;
         if step == Step::Finished {

@@ -180,7 +180,7 @@ impl Shard {
         }
         self.publish_next(&timers);
         drop(timers);
-        wakers.iter().flatten().for_each(|waker| waker.wake_to(Placement::Batch));
+        wakers.iter().flatten().for_each(|waker| waker.wake_to(Placement::Due));
     }
 }
 

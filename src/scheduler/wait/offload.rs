@@ -2,7 +2,7 @@
 
 use super::parker::Parker;
 use crate::scheduler::pool::helpers::{BorrowedCall, Helpers};
-use crate::scheduler::task::{Reason, current};
+use crate::scheduler::task::Reason;
 use crate::scheduler::time::Timeout;
 use crate::sys::list::Node;
 use crate::sys::{Errno, gate};
@@ -10,16 +10,11 @@ use std::cell::Cell;
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-/// Makes the call with an OS thread's own TLS: on a helper if the caller can park, and otherwise in
-/// place. It carries `errno` back.
+/// Makes the call on another thread, and carries its `errno` back.
 ///
 /// # Safety
 /// `call` and its result must be fit for use on another thread. It must neither suspend nor unwind.
 pub(crate) unsafe fn offload<R>(helpers: Helpers, call: impl FnOnce() -> R) -> R {
-    if current::virtual_thread().is_none() {
-        // SAFETY: the caller's promise.
-        return unsafe { crate::fibre::on_home_tls(call) };
-    }
     let (mut call, mut result, mut errno) = (Some(call), None, Errno::last());
     let mut function = || {
         errno.set();

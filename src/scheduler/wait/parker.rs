@@ -30,6 +30,12 @@ impl Parker {
         }
     }
 
+    /// For a task that drives others: suspends it, unless that would show its hooks to its neighbours.
+    pub(crate) fn suspending_unless_confined(reason: Reason) -> Self {
+        let is_confined = current::task().is_some_and(Current::is_confined);
+        if is_confined { Self::blocking(reason) } else { Self::suspending(reason) }
+    }
+
     /// Parks a virtual thread, or blocks the OS thread.
     #[inline]
     pub(crate) fn blocking(reason: Reason) -> Self {

@@ -265,3 +265,79 @@ fn a_nested_run_blocking_hides_its_hooks_from_the_other_tasks() {
         })
     });
 }
+
+#[test]
+fn run_blocking_frees_its_callers_slots_while_it_waits() {
+    test(|| {
+        let fibres = Dispatchers::virtual_threads();
+        let limits = [
+            Dispatchers::default(),
+            fibres.limited_parallelism(1),
+            Dispatchers::io().limited_parallelism(1),
+        ];
+        let confined =
+            [Dispatcher::single_thread("single").unwrap(), LockedPool::start(1).dispatcher()];
+        for dispatcher in limits.iter().chain(&confined) {
+            let back =
+                |index| run_blocking(|| (delay(ms(5)), with_context(dispatcher, || index)).1);
+            assert_eq!(many_on(dispatcher, 8, back), Vec::from_iter(0..8));
+            let in_place = |index| {
+                scope(|s| s.spawn_on(&Dispatchers::unconfined(), move || back(index)).join())
+            };
+            assert_eq!(
+                many_on(dispatcher, 8, |index| in_place(index).unwrap()),
+                Vec::from_iter(0..8)
+            );
+        }
+    });
+}
+
+#[test]
+fn nested_calls_of_run_blocking_return_in_any_order() {
+    test(|| {
+        let (sender, receiver) = fibreloom::channel::bounded(1);
+        let received = run_blocking(|| {
+            scope(|s| {
+                s.spawn(|| (run_blocking(|| ()), sender.send(7)));
+                s.spawn(|| run_blocking(|| receiver.recv())).join().unwrap()
+            })
+        });
+        assert_eq!(received, Ok(7));
+    });
+}
+
+#[test]
+fn a_closure_for_a_loop_that_has_ended_runs_nowhere() {
+    test(|| {
+        let (ended, ran) = (run_blocking(|| Dispatcher::current().unwrap()), Counter::default());
+        let attempt = || panic_of(|| with_context(&ended, || ran.add()));
+        assert!(
+            [attempt(), on_fibre(attempt)].iter().all(|message| message.contains("has closed"))
+        );
+        assert!(ended.spawn(|| ()).join().unwrap_err().is_cancelled() && ran.get() == 0);
+    });
+}
+
+#[test]
+fn a_task_that_suspends_while_it_unwinds_poisons_only_its_own_locks() {
+    let check = || {
+        let [calm, failing] = [(); 2].map(|()| Mutex::new(()));
+        fibreloom::supervisor_scope(|s| {
+            s.spawn(|| _ = (calm.lock(), yield_now(), assert!(!thread::panicking())));
+            s.spawn(|| {
+                let _unwound =
+                    (OnDrop(|| _ = (delay(ms(20)), assert!(thread::panicking()))), failing.lock());
+                panic!("expected")
+            });
+        });
+        assert_eq!(
+            (calm.is_poisoned(), failing.is_poisoned(), thread::panicking()),
+            (false, true, false)
+        );
+    };
+    test(|| {
+        run_blocking(check);
+        on_fibre(|| run_blocking(check));
+        with_context(&Dispatcher::single_thread("single").unwrap(), check);
+    });
+}

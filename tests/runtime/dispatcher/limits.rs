@@ -85,7 +85,7 @@ fn every_suspension_frees_the_slot() {
 
 #[test]
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
-fn a_limit_of_one_orders_its_stretches() {
+fn a_limit_of_one_orders_its_turns() {
     test(|| {
         for view in roots().map(|root| root.limited_parallelism(1)) {
             let count = AtomicUsize::new(0);

@@ -74,7 +74,7 @@ fn at_the_thread_cap_work_queues_and_virtual_threads_go_on() {
     isolated(&[ONE_CARRIER[0], ("FIBRELOOM_MAX_THREADS", "4")], || {
         on_fibre(|| ());
         while_full(&Dispatchers::io(), 4, || {
-            // The monitor finds no thread for the seat of a carrier that computes, which must keep it.
+            // The monitor finds no thread for the processor of a carrier that computes, which must keep it.
             many(3, |_| {
                 let start = std::time::Instant::now();
                 spin_until(|| start.elapsed() > ms(30));
@@ -95,5 +95,51 @@ fn children_count_down_a_std_latch_on_one_carrier() {
                 assert_eq!(*changed.wait_while(left.lock().unwrap(), |left| *left > 0).unwrap(), 0);
             });
         });
+    });
+}
+
+#[test]
+fn no_dispatcher_can_use_up_the_threads_of_another() {
+    let dispatchers = || {
+        let (io, fibres) = (Dispatchers::io(), Dispatchers::virtual_threads());
+        [fibres, io.limited_parallelism(100), io, Dispatchers::default(), Dispatchers::unconfined()]
+    };
+    for hog in 0..5 {
+        isolated(
+            &[
+                ONE_CARRIER[0],
+                ("FIBRELOOM_DEFAULT_PARALLELISM", "8"),
+                ("FIBRELOOM_MAX_THREADS", "4"),
+            ],
+            || {
+                let (mut others, stuck) = (Vec::from(dispatchers()), Counter::default());
+                let hog = others.remove(hog);
+                for stuck in std::iter::repeat_n(stuck.clone(), 20) {
+                    hog.spawn(move || {
+                        (fibreloom::delay(ms(100)), stuck.add(), sleep_inline(FOREVER))
+                    });
+                }
+                until(|| stuck.get() >= 4);
+                nap(50);
+                for other in others {
+                    let file = || std::fs::File::open("/dev/null").unwrap().sync_all();
+                    other
+                        .spawn(move || (fibreloom::delay(ms(1)), file()))
+                        .join()
+                        .unwrap()
+                        .0
+                        .unwrap();
+                }
+                assert!(stuck.get() <= 5, "{} threads", stuck.get());
+            },
+        );
+    }
+}
+
+#[test]
+fn unconfined_tasks_that_block_after_a_timer_do_not_stop_the_others() {
+    test(|| {
+        let all = std::sync::Barrier::new(200);
+        many_on(&Dispatchers::unconfined(), 200, |_| (fibreloom::delay(ms(100)), all.wait()));
     });
 }

@@ -1,6 +1,7 @@
 //! Every task gets its turn, whatever the others do.
 
 use crate::support::*;
+use fibreloom::channel;
 use fibreloom::diagnostics::metrics;
 use rand::prelude::*;
 use std::io::{Read, Write};
@@ -119,8 +120,8 @@ fn tasks_that_spin_on_yield_do_not_starve_timers_or_sockets() {
 }
 
 #[test]
-fn long_stretches_from_the_shared_queue_do_not_starve_a_seats_own() {
-    // More tasks than a seat's queue holds, whose stretches outlast the monitor's tick.
+fn long_turns_from_the_shared_queue_do_not_starve_a_processors_own() {
+    // More tasks than a processor's queue holds, whose turns outlast the monitor's tick.
     const TASKS: usize = 100;
     isolated(ONE_CARRIER, || {
         let turns = Counter::default();
@@ -140,7 +141,7 @@ fn long_stretches_from_the_shared_queue_do_not_starve_a_seats_own() {
 }
 
 #[test]
-fn a_seat_that_never_runs_dry_does_not_starve_the_shared_queue() {
+fn a_processor_that_never_runs_dry_does_not_starve_the_shared_queue() {
     const TASKS: usize = 500;
     isolated(ONE_CARRIER, || {
         let finished = Counter::default();
@@ -165,7 +166,7 @@ fn a_seat_that_never_runs_dry_does_not_starve_the_shared_queue() {
 }
 
 #[test]
-fn a_chain_of_overdue_tasks_does_not_starve_a_seats_queue() {
+fn a_chain_of_overdue_tasks_does_not_starve_a_processors_queue() {
     fn link(links: Counter) {
         if links.add() < 100 {
             spawn(move || link(links));
@@ -247,8 +248,7 @@ fn a_task_in_the_run_next_slot_is_stolen_from_a_busy_carrier() {
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_ping_pong_rouses_threads_by_the_clock_and_not_by_the_message() {
     test(|| {
-        let ((ping, pinged), (pong, ponged)) =
-            (fibreloom::channel::rendezvous(), fibreloom::channel::rendezvous());
+        let ((ping, pinged), (pong, ponged)) = (channel::rendezvous(), channel::rendezvous());
         spawn(move || pinged.iter().try_for_each(|n: u32| pong.send(n)));
         let (_, time) = timed(|| {
             on_fibre(|| {
@@ -342,4 +342,172 @@ fn wakes_timeouts_cancels_and_steals_race_without_losing_or_doubling_a_task() {
             assert_eq!((rounds, metrics().tasks_alive), (vec![1500; 32], 0), "seed {seed}");
         });
     }
+}
+
+#[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
+fn pairs_that_keep_waking_each_other_get_a_few_turns_each() {
+    const PAIRS: usize = 300;
+    isolated(ONE_CARRIER, || {
+        let turns = Counter::default();
+        let longest_waits = many(PAIRS, |_| {
+            let ((ping, pinged), (pong, ponged)) = (channel::bounded(1), channel::bounded(1));
+            fibreloom::scope(|s| {
+                s.spawn(|| pinged.iter().try_for_each(|()| (turns.add(), pong.send(())).1));
+                let (mut last_turn, mut longest_wait) = (turns.get(), 0);
+                while last_turn < 60 * PAIRS {
+                    ping.send(()).ok().and(ponged.recv().ok()).unwrap();
+                    let turn = turns.add();
+                    (last_turn, longest_wait) = (turn, longest_wait.max(turn - last_turn));
+                }
+                ping.close();
+                longest_wait
+            })
+        });
+        let worst = longest_waits.into_iter().max().unwrap();
+        assert!(worst < 8 * PAIRS, "a task waited for {worst} turns");
+    });
+}
+
+/// Runs `f` beside a backlog of long tasks, and shows it how many of those have started.
+fn beside_a_backlog(from_task: bool, f: impl FnOnce(&Counter) + Send) {
+    let (started, fibres) = (Counter::default(), fibreloom::Dispatchers::virtual_threads());
+    fibreloom::scope(|s| {
+        let submit =
+            || (0..2000).for_each(|_| _ = s.spawn_on(&fibres, || (started.add(), compute(ms(3)))));
+        let observer = s.spawn_on(&fibres, || f(&started));
+        if from_task {
+            on_fibre(submit)
+        } else {
+            submit()
+        }
+        observer.join().unwrap();
+        s.cancel();
+    });
+}
+
+#[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
+fn a_task_that_wakes_does_not_wait_for_a_backlog_and_the_backlog_moves() {
+    for from_task in [false, true] {
+        isolated(ONE_CARRIER, || {
+            beside_a_backlog(from_task, |started| {
+                while started.get() < 100 {
+                    let before = started.get();
+                    nap(1);
+                    assert!(started.get() - before < 20, "behind {}", started.get() - before);
+                }
+            });
+        });
+    }
+}
+
+#[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
+fn a_timer_does_not_wait_for_a_crowd_of_woken_tasks_that_compute() {
+    isolated(ONE_CARRIER, || {
+        let turns = Counter::default();
+        let hog = |_: &AtomicBool| _ = (thread::yield_now(), turns.add(), compute(ms(1)));
+        let beat = |_| {
+            let before = turns.get();
+            nap(1);
+            turns.get() - before
+        };
+        let worst = beside(200, hog, || (0..30).map(beat).max().unwrap());
+        assert!(worst < 50, "behind {worst}");
+    });
+}
+
+#[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
+fn thousands_of_ready_descriptors_drain_while_every_carrier_is_busy() {
+    const READERS: usize = 3000;
+    isolated(ONE_CARRIER, || {
+        let (mut writers, waiting, turns) = (Vec::new(), Counter::default(), Counter::default());
+        let readers = Vec::from_iter((0..READERS).map(|_| {
+            let ((near, mut far), waiting, turns) =
+                (UnixStream::pair().unwrap(), waiting.clone(), turns.clone());
+            writers.push(near);
+            spawn(move || (waiting.add(), far.read(&mut [0]), turns.get()).2)
+        }));
+        until(|| waiting.get() == READERS);
+        let hog = |_: &AtomicBool| _ = (turns.add(), compute(ms(3)), thread::yield_now());
+        let worst = beside(2, hog, || {
+            // They all become ready within one turn, unless that is handed off.
+            writers.iter().for_each(|writer| writer.shutdown(std::net::Shutdown::Both).unwrap());
+            let ready_at = turns.get();
+            fibreloom::join_all(readers)
+                .unwrap()
+                .into_iter()
+                .max()
+                .unwrap()
+                .saturating_sub(ready_at)
+        });
+        assert!(worst < 12, "the last reader waited for {worst} long turns");
+    });
+}
+
+#[test]
+fn the_queue_of_a_stuck_carrier_moves_on_when_no_thread_can_take_it_over() {
+    isolated(&[TWO_CARRIERS[0], ("FIBRELOOM_MAX_THREADS", "1")], || {
+        spawn(|| sleep_inline(FOREVER));
+        let hog = |_: &AtomicBool| thread::yield_now();
+        beside(8, hog, || {
+            until(|| metrics().handoffs > 0);
+            let done = Counter::default();
+            let children = std::iter::repeat_n(done.clone(), 5);
+            spawn(|| {
+                (children.for_each(|done| _ = spawn(move || done.add())), sleep_inline(FOREVER))
+            });
+            until(|| done.get() == 5);
+        });
+    });
+}
+
+#[test]
+fn a_locks_waiter_is_not_overtaken_for_ever() {
+    /// Runs its argument under the lock.
+    type Locked<'a> = &'a (dyn Fn(&mut dyn FnMut()) + Sync);
+    let overtakings = |locked: Locked| {
+        let (rounds, done) = (Counter::default(), AtomicBool::new(false));
+        fibreloom::scope(|s| {
+            s.spawn(|| {
+                while !done.load(SeqCst) && rounds.get() < 200 {
+                    locked(&mut || _ = (rounds.add(), nap(1)));
+                }
+            });
+            until(|| rounds.get() > 0);
+            let asked_at = rounds.get();
+            locked(&mut || done.store(true, SeqCst));
+            rounds.get() - asked_at
+        })
+    };
+    isolated(ONE_CARRIER, || {
+        let (mutex, rwlock) = (Mutex::new(()), std::sync::RwLock::new(()));
+        let c_mutex = Box::into_raw(Box::new(libc::PTHREAD_MUTEX_INITIALIZER)).expose_provenance();
+        // SAFETY: the mutex is initialised, and never freed.
+        let c_locked = |f: &mut dyn FnMut()| unsafe {
+            libc::pthread_mutex_lock(c_mutex as _);
+            f();
+            libc::pthread_mutex_unlock(c_mutex as _);
+        };
+        let locks: [Locked; 3] =
+            [&|f| _ = (mutex.lock(), f()), &|f| _ = (rwlock.write(), f()), &c_locked];
+        let counts = on_fibre(|| locks.map(overtakings));
+        assert!(counts.iter().all(|&count| count < 20), "{counts:?}");
+    });
+}
+
+#[test]
+fn a_yield_lets_new_children_start() {
+    isolated(ONE_CARRIER, || {
+        let started = Counter::default();
+        on_fibre(|| {
+            fibreloom::scope(|s| {
+                (0..2).for_each(|_| _ = s.spawn(|| started.add()));
+                fibreloom::yield_now().unwrap();
+                assert!(started.get() == 2 || metrics().handoffs > 0);
+            });
+        });
+    });
 }

@@ -1,0 +1,54 @@
+//! How late a task wakes beside other work: `cargo bench --bench latency`.
+
+use fibreloom::{Dispatchers, scope};
+use std::hint::black_box;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+const BEAT: Duration = Duration::from_millis(10);
+const WORK: Duration = Duration::from_millis(15);
+const LIMIT: Duration = Duration::from_millis(100);
+
+fn compute() {
+    let used = || {
+        let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+        // SAFETY: `time` is valid for the write.
+        unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
+        Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+    };
+    let end = used() + WORK;
+    while used() < end {
+        (0..3000).for_each(|step| _ = black_box(step));
+    }
+}
+
+/// How late each of a task's sleeps ends, while a backlog that `submit` spawns is worked off.
+fn lateness(submit: impl FnOnce()) -> Vec<Duration> {
+    let done = AtomicBool::new(false);
+    let beat = || {
+        let start = Instant::now();
+        std::thread::sleep(BEAT);
+        (!done.load(Ordering::Relaxed)).then(|| start.elapsed() - BEAT)
+    };
+    scope(|s| {
+        let beats =
+            s.spawn_on(&Dispatchers::virtual_threads(), || std::iter::from_fn(beat).collect());
+        submit();
+        done.store(true, Ordering::Relaxed);
+        beats.join().unwrap()
+    })
+}
+
+fn main() {
+    let fibres = Dispatchers::virtual_threads();
+    let backlog = || drop(fibreloom::join_all((0..400).map(|_| fibres.spawn(compute))));
+    let from_task = || fibreloom::with_context(&fibres, backlog);
+    for (source, mut late) in [("a thread", lateness(backlog)), ("a task", lateness(from_task))] {
+        late.sort();
+        let (median, worst) = (late[late.len() / 2], late[late.len() - 1]);
+        println!(
+            "400 tasks of {WORK:?} from {source}: {median:.1?} late at the median, {worst:.1?} at worst"
+        );
+        assert!(worst <= LIMIT, "a sleep of {BEAT:?} must never be more than {LIMIT:?} late");
+    }
+}
