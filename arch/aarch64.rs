@@ -94,3 +94,29 @@ pub(crate) unsafe fn init_descriptor_header(pointer: *mut u8) {
     // SAFETY: the descriptor opens with the flag `multiple_threads`. The guards are global here.
     unsafe { pointer.offset(descriptor).cast::<u32>().write(1) };
 }
+
+/// The control bits of the floating-point unit: rounding, traps and the handling of denormals.
+#[inline]
+pub(crate) fn float_mode() -> u64 {
+    let mode;
+    // SAFETY: reading the register has no effect.
+    unsafe { asm!("mrs {}, fpcr", out(reg) mode, options(nomem, nostack, preserves_flags)) };
+    mode
+}
+
+/// Takes what [`float_mode`] has given.
+pub(crate) fn set_float_mode(mode: u64) {
+    // SAFETY: the register has held that value before.
+    unsafe { asm!("msr fpcr, {}", in(reg) mode, options(nostack)) };
+}
+
+/// Whether the thread pointer can be set without a system call.
+pub(crate) fn has_fast_thread_pointer() -> bool {
+    true
+}
+
+/// Whether an offset from the thread pointer lies on the descriptor's side.
+#[inline]
+pub(crate) fn is_in_descriptor(offset: isize) -> bool {
+    offset < 0
+}

@@ -19,6 +19,7 @@ const SELF_POINTERS: [usize; 2] = [0x00, 0x10];
 const MULTIPLE_THREADS: usize = 0x18;
 const STACK_AND_POINTER_GUARDS: [usize; 2] = [0x28, 0x30];
 const HWCAP2_FSGSBASE: u64 = 1 << 1;
+const SSE_STATUS_FLAGS: u32 = 0x3f;
 const ARCH_SET_FS: usize = 0x1002;
 
 static HAS_WRFSBASE: AtomicBool = AtomicBool::new(false);
@@ -119,4 +120,35 @@ pub(crate) unsafe fn init_descriptor_header(pointer: *mut u8) {
             pointer.add(offset).cast::<usize>().write(guard);
         }
     }
+}
+
+/// The control bits of the floating-point units: rounding, precision, traps and the handling of denormals.
+#[inline]
+pub(crate) fn float_mode() -> u64 {
+    let (mut sse, mut x87) = (0u32, 0u16);
+    // SAFETY: each instruction writes its variable.
+    unsafe {
+        asm!("stmxcsr [{}]", "fnstcw [{}]", in(reg) &raw mut sse, in(reg) &raw mut x87, options(nostack, preserves_flags));
+    }
+    u64::from(x87) << 32 | u64::from(sse & !SSE_STATUS_FLAGS)
+}
+
+/// Takes what [`float_mode`] has given.
+pub(crate) fn set_float_mode(mode: u64) {
+    let (sse, x87) = (mode as u32, (mode >> 32) as u16);
+    // SAFETY: each instruction reads its variable, which holds what its register once did.
+    unsafe {
+        asm!("ldmxcsr [{}]", "fldcw [{}]", in(reg) &raw const sse, in(reg) &raw const x87, options(nostack))
+    };
+}
+
+/// Whether the thread pointer can be set without a system call.
+pub(crate) fn has_fast_thread_pointer() -> bool {
+    HAS_WRFSBASE.load(Ordering::Relaxed)
+}
+
+/// Whether an offset from the thread pointer lies on the descriptor's side.
+#[inline]
+pub(crate) fn is_in_descriptor(offset: isize) -> bool {
+    offset >= 0
 }

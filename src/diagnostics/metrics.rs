@@ -31,6 +31,9 @@ pub struct Metrics {
     pub stacks_pooled: usize,
     /// The address space of all stacks. Only the pages that have been touched are memory.
     pub stack_bytes_reserved: usize,
+    /// The optimisations that have turned themselves off, because this kernel, CPU or glibc does not allow
+    /// them. The manual's page on operations lists their names.
+    pub optimisations_off: Vec<&'static str>,
 }
 
 /// The load of one dispatcher.
@@ -86,5 +89,10 @@ pub fn metrics() -> Metrics {
         stacks_in_use,
         stacks_pooled,
         stack_bytes_reserved,
+        optimisations_off: fibre::optimisations()
+            .into_iter()
+            .filter(|(_, is_on)| !is_on)
+            .map(|(name, _)| name)
+            .collect(),
     }
 }

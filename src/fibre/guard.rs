@@ -34,6 +34,10 @@ static PROTECTED: Lock<VecDeque<(Weak<Slab>, usize)>> = Lock::new(VecDeque::new(
 /// started can always get their guard back. While it is spent, no new one starts.
 static RESERVE: Lock<Option<Mapping>> = Lock::new(None);
 
+pub(super) fn uses_markers() -> bool {
+    USES_MARKERS.load(Ordering::Relaxed)
+}
+
 /// Checks that one more fibre may start.
 #[inline]
 pub(super) fn admit() -> Result<(), StartError> {
@@ -112,13 +116,20 @@ pub(super) fn choose_kind() -> Result<(), StartError> {
     Ok(())
 }
 
-/// Gives new slots their markers, if those are in use.
+/// Notes that the guards of these free slots are about to go.
+pub(super) fn forget(slots: &[Slot]) {
+    let _no_eviction = PROTECTED.lock();
+    slots.iter().for_each(|slot| state(slot).store(BARE, Ordering::Relaxed));
+}
+
+/// Gives markers to the free slots that have no guard, if those are in use.
 pub(super) fn install(slots: &[Slot]) -> Result<(), Errno> {
-    if USES_MARKERS.load(Ordering::Relaxed) {
-        let guards: Vec<Pages> = slots.iter().map(Slot::guard).collect();
-        // SAFETY: the slots are new.
+    let bare = || slots.iter().filter(|slot| state(slot).load(Ordering::Relaxed) == BARE);
+    if uses_markers() && bare().next().is_some() {
+        let guards: Vec<Pages> = bare().map(Slot::guard).collect();
+        // SAFETY: nothing lives in a guard.
         match unsafe { memory::advise(&guards, MADV_GUARD_INSTALL) } {
-            Ok(()) => slots.iter().for_each(|slot| state(slot).store(MARKED, Ordering::Relaxed)),
+            Ok(()) => bare().for_each(|slot| state(slot).store(MARKED, Ordering::Relaxed)),
             Err(Errno::NOMEM) => return Err(Errno::NOMEM),
             // Locked memory takes no markers, so these slots fall back to `mprotect`.
             Err(_) => {}
@@ -172,6 +183,10 @@ fn evict(protected: &mut VecDeque<(Weak<Slab>, usize)>) -> bool {
         if state.compare_exchange(ARMED, BARE, Ordering::Acquire, Ordering::Relaxed).is_ok() {
             // SAFETY: nothing lives in a guard. If this fails the slot merely stays guarded.
             let _ = unsafe { slab.guard(index).set_accessible(true) };
+            return true;
+        }
+        if matches!(state.load(Ordering::Relaxed), BARE | MARKED) {
+            // Its pages have been mapped afresh.
             return true;
         }
         protected.push_back((entry, index));

@@ -44,8 +44,13 @@ unsafe fn lending_to<R>(block: *mut u8, f: impl FnOnce() -> R) -> R {
         for &word in words {
             // SAFETY: the word is aligned and inside both blocks, which only this thread is using.
             unsafe {
-                to.offset(word).cast::<usize>().write(from.offset(word).cast::<usize>().read())
-            };
+                let value = from.offset(word).cast::<usize>().read();
+                // A forked child frees what each descriptor has, so there a word is in one at a time.
+                if arch::is_in_descriptor(word) {
+                    from.offset(word).cast::<usize>().write_volatile(0);
+                }
+                to.offset(word).cast::<usize>().write_volatile(value);
+            }
         }
     };
     copy(lender, block);
@@ -93,6 +98,10 @@ pub(crate) unsafe fn on_home_tls<R, F: FnOnce() -> R>(f: F) -> R {
     unsafe { lending_to(home, || call(&mut f, &mut result, &mut errno)) };
     errno.set();
     result.expect("`call` has run `f`")
+}
+
+pub(super) fn lends_caches() -> bool {
+    LENT_WORDS.get().is_some_and(|words| !words.is_empty())
 }
 
 /// Finds the words to lend, by seeing which ones a fresh block gains when it allocates. On the way

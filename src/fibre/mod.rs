@@ -1,12 +1,15 @@
 //! Fibres: a guarded stack, a TLS block, and the switch between them and their host.
 
 mod allocator;
+pub(crate) mod attributes;
 mod credentials;
 mod guard;
 mod lending;
 mod overflow;
+pub(crate) mod resolver;
 mod slab;
 mod stack_pool;
+pub(crate) mod switching;
 mod tls;
 pub(crate) mod unwinding;
 
@@ -17,16 +20,18 @@ pub(crate) use overflow::current_stack;
 pub(crate) use slab::{Tenant, for_each_tenant};
 pub(crate) use stack_pool::{has_idle_stacks, trim_stacks, usage as stack_usage};
 
+use crate::arch;
 use crate::settings::StartError;
 use crate::sys::{self, glibc};
 use corosensei::{Coroutine, CoroutineResult, Yielder};
 use slab::{Bounds, Slot};
 use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
+use switching::Switch;
 
 /// Examines the process and prepares what all fibres share. Call it once, on an OS thread.
 pub(crate) fn prepare() -> Result<(), StartError> {
-    crate::arch::detect_features();
+    arch::detect_features();
     glibc::discover().map_err(StartError::new)?;
     tls::make_template()?;
     lending::find_lent_words()?;
@@ -63,6 +68,8 @@ pub(crate) struct Fibre {
     coroutine: ManuallyDrop<Coroutine<Visit, (), (), Bounds>>,
     slot: ManuallyDrop<Slot>,
     own_tls: Option<NonNull<u8>>,
+    /// The floating-point mode that it has set, if it has TLS of its own.
+    float_mode: Option<u64>,
 }
 
 impl Fibre {
@@ -89,6 +96,7 @@ impl Fibre {
         slot.set_tenant(Some(tenant));
         let bounds = slot.bounds();
         let body = move |yielder: &Yielder<Visit, ()>, _| {
+            Switch::here().end();
             let running = overflow::RunningStack { bounds, tenant };
             overflow::set_running(&running);
             if locals == Locals::Own {
@@ -96,10 +104,16 @@ impl Fibre {
             }
             // SAFETY: `Suspender` is a transparent wrapper.
             entry(unsafe { NonNull::from(yielder).cast().as_ref() });
+            Switch::here().begin();
         };
         // SAFETY: the caller keeps what `entry` borrows alive.
         let coroutine = unsafe { Coroutine::with_stack_unchecked(bounds, body) };
-        Ok(Self { coroutine: ManuallyDrop::new(coroutine), slot: ManuallyDrop::new(slot), own_tls })
+        Ok(Self {
+            coroutine: ManuallyDrop::new(coroutine),
+            slot: ManuallyDrop::new(slot),
+            own_tls,
+            float_mode: None,
+        })
     }
 
     fn make_ready(slot: &Slot, locals: Locals) -> Result<Option<NonNull<u8>>, StartError> {
@@ -131,9 +145,21 @@ impl Fibre {
         self.secure();
         let coroutine = &mut *self.coroutine;
         let result = match self.own_tls {
-            // SAFETY: the block is this fibre's alone, and corosensei's switch touches no TLS.
-            Some(block) => unsafe { lending::mounted(block.as_ptr(), || coroutine.resume(None)) },
-            None => overflow::keeping_running(|_| coroutine.resume(None)),
+            Some(block) => {
+                let (switch, hosts_mode) = (Switch::here(), arch::float_mode());
+                self.float_mode.take().into_iter().for_each(arch::set_float_mode);
+                let resume = || (switch.begin(), coroutine.resume(None), switch.end()).1;
+                // SAFETY: the block is this fibre's alone, and the switch touches no TLS.
+                let result = unsafe { lending::mounted(block.as_ptr(), resume) };
+                let mode = arch::float_mode();
+                if mode != hosts_mode {
+                    self.float_mode = Some(mode);
+                    arch::set_float_mode(hosts_mode);
+                }
+                result
+            }
+            // Its host may be a fibre, which a blocking call in it moves to another OS thread.
+            None => overflow::keeping_running(|_| switching(|| coroutine.resume(None))),
         };
         guard::unpin(&self.slot);
         match result {
@@ -155,10 +181,19 @@ impl Fibre {
                     NonNull::from(f),
                 )
             };
-            self.coroutine.resume(Some(f));
+            switching(|| self.coroutine.resume(Some(f)));
             guard::unpin(&self.slot);
         }
     }
+}
+
+/// Runs a switch that comes back on the same TLS block, but perhaps on another OS thread.
+#[inline(always)]
+fn switching<R>(switch: impl FnOnce() -> R) -> R {
+    Switch::here().begin();
+    let result = switch();
+    Switch::here().end();
+    result
 }
 
 impl Drop for Fibre {
@@ -180,7 +215,7 @@ impl Suspender {
     #[inline]
     pub(crate) fn suspend(&self) {
         overflow::keeping_running(|running| {
-            while let Some(mut visit) = self.0.suspend(()) {
+            while let Some(mut visit) = switching(|| self.0.suspend(())) {
                 // SAFETY: the record is on this stack, and `Fibre::visit` waits until we suspend again.
                 unsafe {
                     if (&raw const visit).addr() - (*running).bounds.guard
@@ -202,4 +237,17 @@ pub(crate) unsafe fn destroy_locals() {
     debug_assert!(sys::host::home().is_some());
     // SAFETY: the caller's promise.
     unsafe { tls::run_destructors() };
+    attributes::leave();
+}
+
+/// Each optimisation that turns itself off where the system does not allow it, and whether it is on.
+pub(crate) fn optimisations() -> [(&'static str, bool); 6] {
+    [
+        ("guard_markers", guard::uses_markers()),
+        ("batched_madvise", sys::memory::batches_advice()),
+        ("fast_thread_pointer", arch::has_fast_thread_pointer()),
+        ("partial_tls_reset", glibc::get().knows_static_tls_in_use()),
+        ("shared_malloc_cache", lending::lends_caches()),
+        ("loader_lock_detection", sys::loader::has_found_locks()),
+    ]
 }

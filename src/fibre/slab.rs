@@ -149,7 +149,7 @@ impl Slot {
         &self.slab.records[self.index]
     }
 
-    fn end(&self) -> usize {
+    pub(super) fn end(&self) -> usize {
         self.guard().start + self.slab.stride
     }
 
@@ -210,11 +210,11 @@ impl Slot {
 
     fn discard_pages(&self) {
         let start = self.guard().start + GUARD_SIZE;
-        // SAFETY: nothing lives in the slot. Locked memory refuses the advice, and then the part
+        // SAFETY: nothing lives in the slot. Before Linux 5.18 locked memory refuses, and then the part
         // that must read as zero is cleared by hand.
         unsafe {
             let pages = Pages { start, length: self.end() - start };
-            if memory::advise(&[pages], libc::MADV_DONTNEED).is_err() {
+            if pages.discard().is_err() {
                 ((self.end() - tls::size()) as *mut u8).write_bytes(0, tls::size());
             }
         }

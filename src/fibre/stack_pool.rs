@@ -3,17 +3,17 @@
 //! A free stack ages by one step at each [`trim_stacks`]:
 //!
 //! ```text
-//!  a thread's cache -> warm -> stale -> cold (pages discarded) -> unmapped, with its whole slab
+//!  a thread's cache -> warm -> stale -> cold (pages and page tables discarded) -> unmapped, with its whole slab
 //! ```
 
 use super::guard;
 use super::slab::{self, MAX_SLOTS, Slab, Slot};
 use crate::settings::{MAX_STACK_SIZE, MIN_STACK_SIZE, StartError};
 use crate::sys::host::{self, SHARDS};
-use crate::sys::memory::{self, Mapping};
+use crate::sys::memory::{self, Mapping, Pages};
 use crate::sys::{Errno, Lock};
 use crossbeam_utils::CachePadded;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 const FIRST_SLAB_SLOTS: usize = 4;
@@ -36,6 +36,8 @@ struct Class {
     expired: Vec<Slot>,
     /// By the address of their slab.
     cold: BTreeMap<usize, Vec<Slot>>,
+    /// The slabs whose cold slots may still have page tables.
+    with_page_tables: BTreeSet<usize>,
     /// Address space for the next slabs.
     spare: Option<Mapping>,
     /// How many slots have been carved since the last trim.
@@ -74,6 +76,8 @@ pub(super) fn take(size: usize) -> Result<Slot, StartError> {
 fn refill(size: usize) -> Result<Slot, StartError> {
     let mut batch = CLASSES.lock().entry(size).or_default().take_batch();
     batch.iter().for_each(Slot::prefetch_for_reuse);
+    // One that gets no marker gets another kind of guard before it runs.
+    let _ = guard::install(&batch);
     if batch.is_empty() {
         batch = carve(size)?;
     }
@@ -96,11 +100,18 @@ fn carve(size: usize) -> Result<Vec<Slot>, StartError> {
             let mut first = true;
             while trim_stacks(std::mem::take(&mut first)) {}
         }
-        let one_slot = Mapping::new(slab::stride(size));
+        let one_slot = map_leaving_room(slab::stride(size));
         one_slot
             .and_then(|mapping| Slab::carve(size, mapping, guard::install))
             .map_err(memory::out_of_memory)
     })
+}
+
+/// Under `RLIMIT_AS` stacks leave some room, or the next allocation would end the whole process.
+fn map_leaving_room(length: usize) -> Result<Mapping, Errno> {
+    let room = |limit: usize| (limit / 8).min(256 << 20).next_multiple_of(memory::page_size());
+    let _room = memory::address_space_limit().map(|limit| Mapping::new(room(limit))).transpose()?;
+    Mapping::new(length)
 }
 
 /// Address space for a slab. Slabs double in size, so that a small program maps little. A burst
@@ -116,8 +127,8 @@ fn next_slab(size: usize) -> Result<Mapping, Errno> {
     }
     let slabs = (class.carved / count / 4).clamp(1, MOST_SLABS_AT_ONCE);
     drop(classes);
-    let slabs = if slabs > 1 && memory::is_address_space_limited() { 1 } else { slabs };
-    let mut spare = Mapping::new(slabs * length)?;
+    let slabs = if slabs > 1 && memory::address_space_limit().is_some() { 1 } else { slabs };
+    let mut spare = map_leaving_room(slabs * length)?;
     let mapping = spare.split_off(length).expect("it has room for a slab");
     let _unused = CLASSES.lock().entry(size).or_default().spare.replace(spare);
     Ok(mapping)
@@ -165,7 +176,7 @@ pub(crate) fn trim_stacks(age: bool) -> bool {
         let kept = class.expired.len().saturating_sub(BATCH);
         class.expired.split_off(kept)
     });
-    let Some(batch) = batch else { return false };
+    let Some(batch) = batch else { return free_page_tables() };
     batch.into_iter().for_each(make_cold);
     true
 }
@@ -174,12 +185,45 @@ fn make_cold(slot: Slot) {
     slot.discard();
     let (key, slab_slots) = (Arc::as_ptr(&slot.slab).addr(), slot.slab.len());
     let mut classes = CLASSES.lock();
-    let cold = &mut classes.entry(slot.stack_size()).or_default().cold;
+    let class = classes.entry(slot.stack_size()).or_default();
+    let cold = &mut class.cold;
     let siblings = cold.entry(key).or_default();
     siblings.push(slot);
     let whole_slab = (siblings.len() == slab_slots).then(|| cold.remove(&key));
+    class.with_page_tables.insert(key);
     drop(classes);
     drop(whole_slab);
+}
+
+/// Maps the cold slots of one slab afresh, which a few stacks in use keep mapped. True if there may be more.
+fn free_page_tables() -> bool {
+    /// A page table serves about two stacks.
+    const SHORTEST_RUN: usize = 4;
+    let next = |(&size, class): (&usize, &mut Class)| {
+        let key = class.with_page_tables.pop_first()?;
+        Some((size, key, class.cold.remove(&key).unwrap_or_default()))
+    };
+    let Some((size, key, mut slots)) = CLASSES.lock().iter_mut().find_map(next) else {
+        return false;
+    };
+    slots.sort_by_key(|slot| slot.index);
+    let mut runs = slots
+        .chunk_by(|low, high| low.index + 1 == high.index)
+        .filter(|run| run.len() >= SHORTEST_RUN);
+    let renewed = runs.try_for_each(|run| {
+        guard::forget(run);
+        let start = run[0].guard().start;
+        // SAFETY: the slots are free and ours, and are leaked after an error.
+        unsafe { Pages { start, length: run[run.len() - 1].end() - start }.renew() }
+    });
+    match renewed {
+        Ok(()) if slots.is_empty() => {}
+        Ok(()) => {
+            CLASSES.lock().entry(size).or_default().cold.entry(key).or_default().append(&mut slots)
+        }
+        Err(_) => std::mem::forget(slots),
+    }
+    true
 }
 
 fn idle_stacks() -> usize {

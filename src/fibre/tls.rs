@@ -8,7 +8,7 @@ use crate::arch;
 use crate::settings::StartError;
 use crate::sys::glibc::{self, Glibc, KEYS_PER_BLOCK, KeyValue, Links};
 use crate::sys::memory::{self, Mapping};
-use crate::sys::{host, kernel};
+use crate::sys::{host, kernel, syscall};
 use std::ffi::c_void;
 use std::ops::Range;
 use std::ptr::{self, NonNull};
@@ -158,7 +158,7 @@ impl Block {
     /// The block must not be in use.
     unsafe fn restore_static_tls(&mut self) {
         let area = glibc::get().static_tls_in_use();
-        let image = TEMPLATE.load(Ordering::Relaxed).wrapping_offset(area.start).cast::<c_void>();
+        let image = template().wrapping_offset(area.start).cast::<c_void>();
         let ours = self.at::<c_void>(area.start);
         // SAFETY: both areas have this length. A `dlopen` may be writing to them, to the template
         // first since it is earlier in the list. So if the copy has undone such a write, the
@@ -221,6 +221,11 @@ pub(super) fn make_template() -> Result<(), StartError> {
     Ok(())
 }
 
+/// The thread pointer of the block that never runs.
+pub(super) fn template() -> *mut u8 {
+    TEMPLATE.load(Ordering::Relaxed)
+}
+
 /// What a new thread does before its start routine.
 pub(super) fn on_start() {
     // SAFETY: it only points this block's character tables at the current locale.
@@ -243,9 +248,35 @@ pub(super) unsafe fn run_destructors() {
                 libc::free(blocks.add(index).replace(ptr::null_mut()).cast());
             }
         }
+        abandon_robust_mutexes();
         // The call after the one that reports an error frees its message.
         if !libc::dlerror().is_null() {
             libc::dlerror();
+        }
+    }
+}
+
+/// Marks the robust mutexes that the caller still holds, as the kernel does at a thread's exit.
+///
+/// # Safety
+/// The caller must not use them again.
+unsafe fn abandon_robust_mutexes() {
+    /// From a mutex's link back to its lock word.
+    const LINK_OFFSET: usize = 32;
+    const WAITERS: u32 = 1 << 31;
+    const OWNER_DIED: u32 = 1 << 30;
+    let Some(head) = glibc::get().robust_head else { return };
+    let head = arch::thread_pointer().wrapping_offset(head).cast::<usize>();
+    // SAFETY: the list leads through the mutexes and back to its head. The low bit of a link is a flag.
+    unsafe {
+        let mut link = head.replace(head.addr()) & !1;
+        while link != head.addr() {
+            let word = AtomicU32::from_ptr((link - LINK_OFFSET) as *mut u32);
+            link = (link as *const usize).read() & !1;
+            let _ = word.fetch_update(Ordering::Release, Ordering::Relaxed, |held| {
+                Some(held & WAITERS | OWNER_DIED)
+            });
+            let _ = syscall!(SYS_futex, word.as_ptr(), libc::FUTEX_WAKE, 1);
         }
     }
 }

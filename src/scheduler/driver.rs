@@ -5,7 +5,7 @@ use super::carrier::{Carrier, Driver, Gather, Phase, Turn};
 use super::quota::Client;
 use super::{pool, reactor, stall_hook, tick, time};
 use crate::sys::clock::Moment;
-use crate::sys::{Lock, kernel};
+use crate::sys::{Lock, kernel, neutral};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering};
 
@@ -89,14 +89,20 @@ fn carry(index: usize) {
     }
 }
 
-pub(super) struct TimersAndReactor;
+/// Queues the tasks whose descriptors are ready or whose timers are due.
+pub(super) fn gather(processor: usize, amount: Gather) {
+    if !time::is_awaited() {
+        reactor::poll_now(amount);
+    }
+    time::fire_due(processor);
+}
+
+struct TimersAndReactor;
 
 impl Driver for TimersAndReactor {
     fn gather(&self, processor: usize, amount: Gather) {
-        if !time::is_awaited() {
-            reactor::poll_now(amount);
-        }
-        time::fire_due(processor);
+        neutral::refresh_signal_mask();
+        gather(processor, amount);
     }
 
     fn wait(

@@ -16,6 +16,8 @@ pub(crate) enum Client {
     Carriers,
     Files,
     Names,
+    /// Each blocks in one call, for an event that only a blocked thread is told of.
+    Waits,
     Strays,
     Door,
 }

@@ -1,11 +1,14 @@
 //! Starting the runtime, once.
 
+use super::carrier::instance::processors;
 use super::{driver, monitor, pool, reactor, time};
 use crate::fibre;
 use crate::settings::{CONFIG, Config, Settings, StartError, config};
+use crate::sys::clock::Moment;
 use crate::sys::thread::{self, THREAD_LIMITS};
-use crate::sys::{Lock, fork, real};
+use crate::sys::{Lock, fork, futex, gate, neutral, real};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 static STARTED: AtomicBool = AtomicBool::new(false);
 /// The outcome of the steps that cannot be tried twice.
@@ -66,9 +69,22 @@ fn prepare() -> Result<(), StartError> {
     }
     fork::prepare()
         .map_err(|errno| StartError::new(format!("no memory could be mapped: {errno}")))?;
+    gate::prepare();
+    neutral::prepare();
     fibre::prepare()?;
     driver::prepare(config().carriers);
     pool::prepare();
     time::prepare(config().carriers);
     Ok(())
+}
+
+/// Has the idle threads take up a new signal mask, and gives them a moment for it.
+pub(crate) fn spread_signal_mask() {
+    if is_started() && !fork::is_any_child() {
+        let (before, patience) = (neutral::refreshes(), Moment::after(Duration::from_millis(50)));
+        let roused = pool::rouse_idle() + processors().rouse_idle();
+        while neutral::refreshes() - before < roused && !patience.has_passed() {
+            futex::nap(Duration::from_micros(50));
+        }
+    }
 }

@@ -1,6 +1,6 @@
 //! libc's ways to state a time limit, and polling for what nothing announces.
 
-use crate::scheduler::{Parker, Reason, Timeout};
+use crate::scheduler::{Parker, Reason, Timeout, offload_at_once};
 use crate::sys::Errno;
 use crate::sys::clock::{self, Moment};
 use libc::{clockid_t, timespec};
@@ -9,19 +9,23 @@ use std::time::Duration;
 const SHORTEST_PAUSE: Duration = Duration::from_micros(50);
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 
-/// A time on some clock, which may be set back or forward.
 #[derive(Clone, Copy)]
-pub(super) struct Deadline(Option<(clockid_t, Duration)>);
+pub(super) enum Deadline {
+    /// The end of a length of time.
+    Moment(Moment),
+    /// A time on one of the program's clocks, which may be set back or forward, or be faked.
+    Clock(clockid_t, Duration),
+}
 
 impl Deadline {
-    pub(super) const NEVER: Self = Self(None);
+    pub(super) const NEVER: Self = Self::Moment(Moment::NEVER);
 
     pub(super) fn after(time: Duration) -> Self {
-        Self::at(libc::CLOCK_MONOTONIC, Duration::from_nanos(Moment::after(time).0))
+        Self::Moment(Moment::after(time))
     }
 
     pub(super) fn at(clock: clockid_t, time: Duration) -> Self {
-        Self(Some((clock, time)))
+        Self::Clock(clock, time)
     }
 
     /// The limit of a timed pthread call. A time before the epoch has simply passed.
@@ -40,7 +44,13 @@ impl Deadline {
     }
 
     pub(super) fn remaining(self) -> Option<Duration> {
-        self.0.map(|(clock, time)| time.saturating_sub(clock::read(clock).unwrap_or(time)))
+        match self {
+            Self::Moment(Moment::NEVER) => None,
+            Self::Moment(moment) => Some(moment.since(Moment::now())),
+            Self::Clock(clock, time) => {
+                Some(time.saturating_sub(clock::read(clock).unwrap_or(time)))
+            }
+        }
     }
 
     pub(super) fn has_passed(self) -> bool {
@@ -72,24 +82,39 @@ impl Backoff {
     }
 }
 
-/// Parks between calls of `look` until it gives something. `None` if the deadline passes first.
-pub(super) fn poll_until<R>(
-    reason: Reason,
-    deadline: Deadline,
-    mut look: impl FnMut() -> Option<R>,
-) -> Option<R> {
+/// Parks between calls of `look` until it gives something.
+pub(super) fn poll_for<R>(reason: Reason, mut look: impl FnMut() -> Option<R>) -> R {
     let mut backoff = Backoff::default();
     loop {
         match look() {
-            None if !deadline.has_passed() => {
-                Parker::blocking(reason).sleep(deadline.timeout(Some(backoff.next_pause())));
+            Some(found) => return found,
+            None => {
+                Parker::blocking(reason).sleep(Timeout::At(Moment::after(backoff.next_pause())))
             }
-            found => return found,
         }
     }
 }
 
-/// Like [`poll_until`], for as long as it takes.
-pub(super) fn poll_for<R>(reason: Reason, look: impl FnMut() -> Option<R>) -> R {
-    poll_until(reason, Deadline::NEVER, look).expect("there is no deadline")
+/// Waits for something that the kernel tells only to a blocked thread.
+///
+/// `look` does not wait. `block` does, on a thread of its own, and gives nothing if it is time to look
+/// again. Beyond a few such threads, a wait first polls for a while, which spares short ones a thread.
+///
+/// # Safety
+/// As for [`offload`](crate::scheduler::offload), of `block`.
+pub(super) unsafe fn await_on_thread<R>(
+    reason: Reason,
+    mut look: impl FnMut() -> Option<R>,
+    block: impl Fn() -> Option<R>,
+) -> R {
+    const THREADS_AT_FIRST: usize = 2;
+    const MOST_THREADS: usize = 2048;
+    let long = Moment::after(Duration::from_millis(150));
+    poll_for(reason, || {
+        look().or_else(|| {
+            let most = if long.has_passed() { MOST_THREADS } else { THREADS_AT_FIRST };
+            // SAFETY: the caller's promise.
+            unsafe { offload_at_once(reason, most, &block) }?.or_else(&mut look)
+        })
+    })
 }

@@ -14,7 +14,17 @@
 /// of an `unsafe fn`, under the contract above. Variadic functions are declared with their most
 /// arguments, which both supported ABIs pass in the same registers.
 macro_rules! shims {
-    ($(
+    ($($shims:tt)*) => {
+        // `pthread_cancel` unwinds out of libc's functions. Where panics abort, saying so would abort too.
+        #[cfg(panic = "unwind")]
+        shims_with_abi!("C-unwind"; $($shims)*);
+        #[cfg(not(panic = "unwind"))]
+        shims_with_abi!("C"; $($shims)*);
+    };
+}
+
+macro_rules! shims_with_abi {
+    ($outer:literal; $(
         unsafe extern $abi:literal fn $name:ident($($arg:ident: $type:ty),* $(,)?) $(-> $result:ty)?
         $(where ($condition:expr))? $body:block
     )*) => {
@@ -28,14 +38,18 @@ macro_rules! shims {
                 $(pub(super) static $name: super::Next = super::Next::new(concat!(stringify!($name), "\0"));)*
             }
 
+            /// Whether each has a definition between ours and libc's.
+            pub(crate) mod is_hooked {
+                $(#[inline] pub(crate) fn $name() -> bool { super::next::$name.is_hooked() })*
+            }
+
             $(
                 #[inline]
                 pub(crate) unsafe fn $name($($arg: $type),*) $(-> $result)? {
-                    // `pthread_cancel` unwinds out of these functions.
-                    type Original = unsafe extern "C-unwind" fn($($type),*) $(-> $result)?;
+                    type Original = unsafe extern $outer fn($($type),*) $(-> $result)?;
                     #[cold]
                     #[inline(never)]
-                    unsafe extern "C-unwind" fn before_main($($arg: $type),*) $(-> $result)? {
+                    unsafe extern $outer fn before_main($($arg: $type),*) $(-> $result)? {
                         next::$name.require();
                         // SAFETY: the caller keeps the function's contract.
                         unsafe { self::$name($($arg),*) }
@@ -62,7 +76,7 @@ macro_rules! shims {
         $(
             // The pass-through has no frame and ends in a jump: a return after a system call is mispredicted.
             #[unsafe(no_mangle)]
-            pub(in crate::shims) unsafe extern "C-unwind" fn $name($($arg: $type),*) $(-> $result)? {
+            pub(in crate::shims) unsafe extern $outer fn $name($($arg: $type),*) $(-> $result)? {
                 #[allow(unused_unsafe, unused_variables, clippy::macro_metavars_in_unsafe, clippy::too_many_arguments)]
                 #[inline(never)]
                 unsafe extern $abi fn body($($arg: $type),*) $(-> $result)? {
@@ -88,6 +102,7 @@ macro_rules! shims {
 mod c11;
 mod deadline;
 mod io;
+mod line;
 mod names;
 mod process;
 mod result;

@@ -1,6 +1,6 @@
 //! Name look-ups. The resolver's state is set up only in a real thread's TLS, so they run with one.
 
-use crate::fibre;
+use crate::fibre::{self, resolver};
 use crate::scheduler::offload;
 use crate::scheduler::pool::helpers::Helpers;
 use crate::sys::{gate, host, loader};
@@ -18,12 +18,26 @@ fn is_fibre() -> bool {
     host::home().is_some() && !loader::is_locked_by_caller()
 }
 
-/// Makes the call on a helper thread if it `may_wait` and the caller can park, and otherwise with
-/// this OS thread's own TLS. It carries `h_errno` back.
+/// The name look-up helpers if the answer may have to come over the network, and otherwise the file
+/// helpers, so that it does not queue behind those. `None` if it needs no source at all.
+///
+/// # Safety
+/// `host` must be null or a string.
+unsafe fn helpers_for(host: *const c_char) -> Option<Helpers> {
+    // SAFETY: the caller's promise.
+    match (!host.is_null()).then(|| unsafe { CStr::from_ptr(host) }.to_str())? {
+        Ok(host) if host.parse::<IpAddr>().is_ok() => None,
+        Ok("localhost") => Some(Helpers::Files),
+        _ => Some(Helpers::Names),
+    }
+}
+
+/// Makes the call on one of the `helpers` if the caller can park, and otherwise with this OS thread's
+/// own TLS. It carries the caller's resolver there if it has one, and `h_errno` back.
 ///
 /// # Safety
 /// `call` must only call libc.
-unsafe fn look_up<R>(may_wait: bool, call: impl FnOnce() -> R) -> R {
+unsafe fn look_up<R>(helpers: Option<Helpers>, call: impl FnOnce() -> R) -> R {
     // The compiler may take the location for a constant, so each side asks in a function of its own.
     #[inline(never)]
     fn swap_h_errno(value: c_int) -> c_int {
@@ -31,13 +45,15 @@ unsafe fn look_up<R>(may_wait: bool, call: impl FnOnce() -> R) -> R {
         unsafe { __h_errno_location().replace(value) }
     }
     let before = swap_h_errno(0);
-    let carrying = || (swap_h_errno(before), call(), swap_h_errno(0));
+    let own = resolver::own();
+    // SAFETY: the caller waits meanwhile, so its resolver is alive and unused.
+    let carrying =
+        || (swap_h_errno(before), unsafe { resolver::using(own, call) }, swap_h_errno(0));
     // SAFETY: libc's call does not mind which thread makes it, and does not suspend.
     let (_, result, after) = unsafe {
-        if may_wait && gate::parks() {
-            offload(Helpers::Names, carrying)
-        } else {
-            fibre::on_home_tls(carrying)
+        match helpers.filter(|_| gate::parks()) {
+            Some(helpers) => offload(helpers, carrying),
+            None => fibre::on_home_tls(carrying),
         }
     };
     swap_h_errno(after);
@@ -45,10 +61,20 @@ unsafe fn look_up<R>(may_wait: bool, call: impl FnOnce() -> R) -> R {
 }
 
 shims! {
+    // `_res` is a call of this.
+    unsafe extern "C" fn __res_state() -> *mut c_void where (host::home().is_some()) {
+        resolver::make_own();
+        real::__res_state()
+    }
+
+    unsafe extern "C" fn __res_init() -> c_int where (host::home().is_some()) {
+        resolver::make_own();
+        real::__res_init()
+    }
+
     unsafe extern "C" fn getaddrinfo(host: *const c_char, service: *const c_char, hints: *const addrinfo, out: *mut *mut addrinfo) -> c_int
     where (is_fibre()) {
-        let is_numeric = host.is_null() || CStr::from_ptr(host).to_str().is_ok_and(|host| host.parse::<IpAddr>().is_ok());
-        look_up(!is_numeric, || real::getaddrinfo(host, service, hints, out))
+        look_up(helpers_for(host), || real::getaddrinfo(host, service, hints, out))
     }
 
     unsafe extern "C" fn getnameinfo(
@@ -61,19 +87,19 @@ shims! {
         flags: c_int,
     ) -> c_int where (is_fibre()) {
         let may_wait = !host.is_null() && flags & libc::NI_NUMERICHOST == 0;
-        look_up(may_wait, || real::getnameinfo(address, length, host, host_room, service, service_room, flags))
+        look_up(may_wait.then_some(Helpers::Names), || real::getnameinfo(address, length, host, host_room, service, service_room, flags))
     }
 
     unsafe extern "C" fn gethostbyname(name: *const c_char) -> *mut hostent where (is_fibre()) {
-        look_up(true, || real::gethostbyname(name))
+        look_up(helpers_for(name), || real::gethostbyname(name))
     }
 
     unsafe extern "C" fn gethostbyname2(name: *const c_char, family: c_int) -> *mut hostent where (is_fibre()) {
-        look_up(true, || real::gethostbyname2(name, family))
+        look_up(helpers_for(name), || real::gethostbyname2(name, family))
     }
 
     unsafe extern "C" fn gethostbyaddr(address: *const c_void, length: socklen_t, family: c_int) -> *mut hostent where (is_fibre()) {
-        look_up(true, || real::gethostbyaddr(address, length, family))
+        look_up(Some(Helpers::Names), || real::gethostbyaddr(address, length, family))
     }
 
     unsafe extern "C" fn gethostbyname_r(
@@ -84,7 +110,7 @@ shims! {
         out: *mut *mut hostent,
         error: *mut c_int,
     ) -> c_int where (is_fibre()) {
-        look_up(true, || real::gethostbyname_r(name, entry, buffer, room, out, error))
+        look_up(helpers_for(name), || real::gethostbyname_r(name, entry, buffer, room, out, error))
     }
 
     unsafe extern "C" fn gethostbyname2_r(
@@ -96,7 +122,7 @@ shims! {
         out: *mut *mut hostent,
         error: *mut c_int,
     ) -> c_int where (is_fibre()) {
-        look_up(true, || real::gethostbyname2_r(name, family, entry, buffer, room, out, error))
+        look_up(helpers_for(name), || real::gethostbyname2_r(name, family, entry, buffer, room, out, error))
     }
 
     unsafe extern "C" fn gethostbyaddr_r(
@@ -109,46 +135,46 @@ shims! {
         out: *mut *mut hostent,
         error: *mut c_int,
     ) -> c_int where (is_fibre()) {
-        look_up(true, || real::gethostbyaddr_r(address, length, family, entry, buffer, room, out, error))
+        look_up(Some(Helpers::Names), || real::gethostbyaddr_r(address, length, family, entry, buffer, room, out, error))
     }
 
     unsafe extern "C" fn res_query(name: *const c_char, class: c_int, kind: c_int, answer: *mut u8, room: c_int) -> c_int
     where (is_fibre()) {
-        look_up(true, || real::res_query(name, class, kind, answer, room))
+        look_up(Some(Helpers::Names), || real::res_query(name, class, kind, answer, room))
     }
 
     unsafe extern "C" fn res_search(name: *const c_char, class: c_int, kind: c_int, answer: *mut u8, room: c_int) -> c_int
     where (is_fibre()) {
-        look_up(true, || real::res_search(name, class, kind, answer, room))
+        look_up(Some(Helpers::Names), || real::res_search(name, class, kind, answer, room))
     }
 
     unsafe extern "C" fn res_nquery(state: *mut c_void, name: *const c_char, class: c_int, kind: c_int, answer: *mut u8, room: c_int) -> c_int
     where (is_fibre()) {
-        look_up(true, || real::res_nquery(state, name, class, kind, answer, room))
+        look_up(Some(Helpers::Names), || real::res_nquery(state, name, class, kind, answer, room))
     }
 
     unsafe extern "C" fn res_nsearch(state: *mut c_void, name: *const c_char, class: c_int, kind: c_int, answer: *mut u8, room: c_int) -> c_int
     where (is_fibre()) {
-        look_up(true, || real::res_nsearch(state, name, class, kind, answer, room))
+        look_up(Some(Helpers::Names), || real::res_nsearch(state, name, class, kind, answer, room))
     }
 
     unsafe extern "C" fn getpwnam_r(key: *const c_char, entry: *mut c_void, buffer: *mut c_char, room: usize, out: *mut *mut c_void) -> c_int
     where (is_fibre()) {
-        look_up(true, || real::getpwnam_r(key, entry, buffer, room, out))
+        look_up(Some(Helpers::Names), || real::getpwnam_r(key, entry, buffer, room, out))
     }
 
     unsafe extern "C" fn getpwuid_r(key: libc::uid_t, entry: *mut c_void, buffer: *mut c_char, room: usize, out: *mut *mut c_void) -> c_int
     where (is_fibre()) {
-        look_up(true, || real::getpwuid_r(key, entry, buffer, room, out))
+        look_up(Some(Helpers::Names), || real::getpwuid_r(key, entry, buffer, room, out))
     }
 
     unsafe extern "C" fn getgrnam_r(key: *const c_char, entry: *mut c_void, buffer: *mut c_char, room: usize, out: *mut *mut c_void) -> c_int
     where (is_fibre()) {
-        look_up(true, || real::getgrnam_r(key, entry, buffer, room, out))
+        look_up(Some(Helpers::Names), || real::getgrnam_r(key, entry, buffer, room, out))
     }
 
     unsafe extern "C" fn getgrgid_r(key: libc::gid_t, entry: *mut c_void, buffer: *mut c_char, room: usize, out: *mut *mut c_void) -> c_int
     where (is_fibre()) {
-        look_up(true, || real::getgrgid_r(key, entry, buffer, room, out))
+        look_up(Some(Helpers::Names), || real::getgrgid_r(key, entry, buffer, room, out))
     }
 }

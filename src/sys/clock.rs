@@ -1,10 +1,31 @@
 //! The monotonic clock, in nanoseconds.
 
+use std::ffi::c_int;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 const NANOS_PER_SECOND: u64 = 1_000_000_000;
 
-/// A point on `CLOCK_MONOTONIC`.
+type ClockGettime = unsafe extern "C" fn(libc::clockid_t, *mut libc::timespec) -> c_int;
+
+/// libc's own function. A preloaded library may fake the program's clock, but not the kernel's timeouts.
+static UNFAKED: OnceLock<ClockGettime> = OnceLock::new();
+
+#[used]
+#[unsafe(link_section = ".init_array")]
+static FIND_UNFAKED: extern "C" fn() = {
+    extern "C" fn find() {
+        // SAFETY: the library is already loaded, and that is the function's type.
+        let found: Option<ClockGettime> = unsafe {
+            let libc = libc::dlopen(c"libc.so.6".as_ptr(), libc::RTLD_NOW | libc::RTLD_NOLOAD);
+            std::mem::transmute(libc::dlsym(libc, c"clock_gettime".as_ptr()))
+        };
+        UNFAKED.get_or_init(|| found.unwrap_or(libc::clock_gettime));
+    }
+    find
+};
+
+/// A point on the kernel's `CLOCK_MONOTONIC`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Moment(pub(crate) u64);
 
@@ -12,7 +33,7 @@ impl Moment {
     pub(crate) const NEVER: Self = Self(u64::MAX);
 
     pub(crate) fn now() -> Self {
-        Self(nanos(read(libc::CLOCK_MONOTONIC).unwrap_or_default()))
+        Self(nanos(read_unfaked(libc::CLOCK_MONOTONIC).unwrap_or_default()))
     }
 
     /// The moment that lies `wait` from now.
@@ -37,17 +58,27 @@ fn nanos(duration: Duration) -> u64 {
     u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX)
 }
 
-/// Reads any clock.
+/// Reads any clock as the program would.
 pub(crate) fn read(clock: libc::clockid_t) -> Option<Duration> {
+    read_with(libc::clock_gettime, clock)
+}
+
+#[inline]
+fn read_unfaked(clock: libc::clockid_t) -> Option<Duration> {
+    read_with(*UNFAKED.get().unwrap_or(&(libc::clock_gettime as ClockGettime)), clock)
+}
+
+#[inline]
+fn read_with(clock_gettime: ClockGettime, clock: libc::clockid_t) -> Option<Duration> {
     let mut time = timespec(Duration::ZERO);
     // SAFETY: `time` is valid for the write.
-    (unsafe { libc::clock_gettime(clock, &mut time) } == 0).then(|| duration(&time)).flatten()
+    (unsafe { clock_gettime(clock, &mut time) } == 0).then(|| duration(&time)).flatten()
 }
 
 /// The CPU time that the OS thread `id` of this process has used.
 pub(crate) fn cpu_time_of(id: u32) -> Option<Duration> {
     const PER_THREAD_SCHEDULER_CLOCK: libc::clockid_t = 6;
-    read(!(id as libc::clockid_t) << 3 | PER_THREAD_SCHEDULER_CLOCK)
+    read_unfaked(!(id as libc::clockid_t) << 3 | PER_THREAD_SCHEDULER_CLOCK)
 }
 
 pub(crate) fn timespec(duration: Duration) -> libc::timespec {

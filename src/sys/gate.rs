@@ -31,7 +31,9 @@ pub(crate) fn parks() -> bool {
 /// Whether a wait for a descriptor should go through the reactor: to park, or to be interruptible.
 #[inline]
 pub(crate) fn diverts_io() -> bool {
-    (1..CLOSED_ONCE).contains(&GATE.get()) && may_divert()
+    let gate = GATE.get();
+    (1..CLOSED_ONCE).contains(&gate)
+        && (may_divert() || gate & INTERRUPTIBLE != 0 && fork::is_child())
 }
 
 /// A task that holds the dynamic loader's lock blocks its carrier. Those who want that lock block
@@ -116,4 +118,13 @@ pub(crate) fn leave_signal_handler((gate, handlers): (u32, u32)) {
 /// Marks a `longjmp`, which is taken to leave every handler that is running.
 pub(crate) fn jump_out_of_signal_handlers() {
     GATE.set(GATE.get() - HANDLERS_RUNNING.replace(0) * CLOSED_ONCE);
+}
+
+/// Makes a forked child start outside `interruptible`, since it may be on its way to `exec`.
+pub(crate) fn prepare() {
+    extern "C" fn in_child() {
+        set_interruptible(false);
+    }
+    // SAFETY: the handler is a plain function.
+    unsafe { libc::pthread_atfork(None, None, Some(in_child)) };
 }

@@ -3,14 +3,16 @@
 //! The symbols are private to glibc or meant for debuggers, so they are looked up and never linked.
 //! Offsets are relative to the thread pointer.
 
+use super::clock::Moment;
 use super::lock::RawLock;
-use super::{Lock, loader, syscall};
+use super::{Lock, futex, loader, real, syscall};
 use crate::arch;
 use std::ffi::{CStr, c_void};
 use std::ops::Range;
 use std::ptr;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize, Ordering};
+use std::time::Duration;
 
 const OLDEST: (u32, u32) = (2, 34);
 
@@ -51,6 +53,9 @@ pub(crate) struct Glibc {
     /// The head of the list of robust mutexes, unless a sandbox hides it.
     pub(crate) robust_head: Option<isize>,
     pub(crate) rseq_cpu_id: Option<isize>,
+    /// The thread-local that points to the resolver's state.
+    pub(crate) resolver_pointer: Option<isize>,
+    thread_count: Option<&'static AtomicU32>,
     pub(crate) keys: *const Key,
     /// The threads whose memory glibc does not own, and the lock on that list.
     pub(crate) user_threads: *mut Links,
@@ -146,6 +151,11 @@ fn examine() -> Result<Glibc, String> {
             descriptor,
             static_tls,
             alignment,
+            resolver_pointer: libc
+                .symbol::<*mut u8>(c"__resp")
+                .ok()
+                .map(|own| own.addr().wrapping_sub(arch::thread_pointer().addr()) as isize),
+            thread_count: libc.symbol(c"__nptl_nthreads").ok(),
             keys: libc.symbol(c"__pthread_keys")?,
             user_threads,
             thread_list_lock,
@@ -157,6 +167,14 @@ fn examine() -> Result<Glibc, String> {
             free: libc.symbol(c"__libc_free")?,
         };
         glibc.check_against_this_thread()?;
+        // Until a process has had a second thread, `malloc` does without a thread's own arena.
+        if libc
+            .symbol::<&AtomicU8>(c"__libc_single_threaded")
+            .is_ok_and(|flag| flag.load(Ordering::Relaxed) != 0)
+        {
+            run_brief_thread();
+        }
+        real::locate_libc(glibc.init_ctype as usize);
         let words = libc.field_offset(c"_thread_db_rtld_global__dl_stack_used")? as usize
             / size_of::<u32>();
         loader::find_locks(
@@ -182,7 +200,7 @@ fn find_thread_list(libc: &Library) -> Result<(*mut Links, &'static Lock<()>), S
     let used = libc.field_offset(c"_thread_db_rtld_global__dl_stack_used")?;
     let user = libc.field_offset(c"_thread_db_rtld_global__dl_stack_user")?;
     // SAFETY: the offsets are glibc's own. A zeroed description has room for what `dladdr1` writes,
-    // and the lock is used only if the structure ends exactly where we expect it to.
+    // and the lock is used only if it ends the structure, or else is seen to act as one.
     unsafe {
         const RTLD_DL_SYMENT: libc::c_int = 1;
         let global = libc.symbol::<*mut u8>(c"_rtld_global")?;
@@ -190,17 +208,66 @@ fn find_thread_list(libc: &Library) -> Result<(*mut Links, &'static Lock<()>), S
         let found =
             libc::dladdr1(global.cast(), &mut std::mem::zeroed(), &mut entry, RTLD_DL_SYMENT);
         let size = entry.cast::<libc::Elf64_Sym>().as_ref().map(|entry| entry.st_size as usize);
-        let expected_size = used as usize + size_of::<ThreadLists>();
-        if found == 0 || user - used != size_of::<Links>() as isize || size != Some(expected_size) {
+        let size = size.and_then(|size| size.checked_sub(used as usize + size_of::<ThreadLists>()));
+        let lists = global.offset(used).cast::<ThreadLists>();
+        let lock = &raw const (*lists).lock;
+        let is_sound = found != 0
+            && user - used == size_of::<Links>() as isize
+            && size.is_some_and(|fields_after| {
+                fields_after == 0 || stops_thread_creation(&*lock.cast())
+            });
+        if !is_sound {
             return Err("its lists of threads have an unknown layout".into());
         }
-        let lists = global.offset(used).cast::<ThreadLists>();
-        Ok((&raw mut (*lists).user, &*(&raw const (*lists).lock).cast()))
+        Ok((&raw mut (*lists).user, &*lock.cast()))
+    }
+}
+
+/// Whether making a thread waits for this word, as it does for the lock on the lists.
+fn stops_thread_creation(word: &'static AtomicU32) -> bool {
+    const CONTENDED: u32 = 2;
+    static MAY_CREATE: AtomicU32 = AtomicU32::new(0);
+    let creator = std::thread::Builder::new().spawn(|| {
+        while MAY_CREATE.load(Ordering::Acquire) == 0 {
+            futex::nap(Duration::from_micros(20));
+        }
+        run_brief_thread();
+    });
+    let Ok(creator) = creator else { return false };
+    let patience = Moment::after(Duration::from_secs(2));
+    let until = |is_done: &dyn Fn() -> bool| loop {
+        match is_done() {
+            false if !patience.has_passed() => futex::nap(Duration::from_micros(20)),
+            is_done => return is_done,
+        }
+    };
+    let is_held =
+        until(&|| word.compare_exchange(0, 1, Ordering::Acquire, Ordering::Relaxed).is_ok());
+    MAY_CREATE.store(1, Ordering::Release);
+    let is_awaited = is_held && until(&|| word.load(Ordering::Relaxed) == CONTENDED);
+    if is_held {
+        word.store(0, Ordering::Release);
+        futex::wake_one(word);
+    }
+    creator.join().is_ok() && is_awaited
+}
+
+/// Starts a thread that does nothing, and joins it.
+fn run_brief_thread() {
+    extern "C" fn nothing(_: *mut c_void) -> *mut c_void {
+        ptr::null_mut()
+    }
+    let mut thread = 0;
+    // SAFETY: the thread is joined once, if it has started.
+    unsafe {
+        if libc::pthread_create(&mut thread, ptr::null(), nothing, ptr::null_mut()) == 0 {
+            libc::pthread_join(thread, ptr::null_mut());
+        }
     }
 }
 
 /// Finds the count two words after a field that debuggers are told of, and trusts it only if it
-/// says just where the loaded modules' TLS ends.
+/// says where the loaded modules' TLS ends. From 2.41 it also covers a small area of glibc's own.
 fn find_static_tls_used(libc: &Library, area: &Range<isize>) -> Option<&'static AtomicUsize> {
     type Search<'a> = (&'a Range<isize>, usize);
     unsafe extern "C" fn visit(
@@ -231,7 +298,7 @@ fn find_static_tls_used(libc: &Library, area: &Range<isize>) -> Option<&'static 
         let global = libc.symbol::<*mut u8>(c"_rtld_global").ok()?;
         AtomicUsize::from_ptr(global.offset(list).cast::<usize>().add(2))
     };
-    (used.load(Ordering::Relaxed) == search.1).then_some(used)
+    (search.1..=search.1 + 256).contains(&used.load(Ordering::Relaxed)).then_some(used)
 }
 
 fn find_robust_head(descriptor: &Range<isize>) -> Option<isize> {
@@ -249,6 +316,15 @@ impl Glibc {
         let used = self.static_tls_used.map(|used| used.load(Ordering::Relaxed) as isize);
         let (area, used) = (&self.static_tls, used.unwrap_or(isize::MAX));
         area.start.max(-used)..area.end.min(used)
+    }
+
+    pub(crate) fn knows_static_tls_in_use(&self) -> bool {
+        self.static_tls_used.is_some()
+    }
+
+    /// The OS threads that have not ended.
+    pub(crate) fn thread_count(&self) -> usize {
+        self.thread_count.map_or(usize::MAX, |count| count.load(Ordering::SeqCst) as usize)
     }
 
     /// The offset of the first block of key values.

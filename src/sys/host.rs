@@ -25,8 +25,9 @@ pub(crate) fn home() -> Option<*mut u8> {
 
 /// The address that `key` has in the block at `thread_pointer`.
 #[inline]
-fn address_in<T>(key: &'static LocalKey<Cell<T>>, thread_pointer: *mut u8) -> *mut T {
-    let offset = key.with(Cell::as_ptr).addr().wrapping_sub(arch::thread_pointer().addr());
+pub(crate) fn address_in<T>(key: &'static LocalKey<T>, thread_pointer: *mut u8) -> *mut T {
+    let offset =
+        key.with(|value| ptr::from_ref(value).addr()).wrapping_sub(arch::thread_pointer().addr());
     thread_pointer.wrapping_add(offset).cast()
 }
 
@@ -38,7 +39,7 @@ fn address_in<T>(key: &'static LocalKey<Cell<T>>, thread_pointer: *mut u8) -> *m
 pub(crate) unsafe fn adopt(thread_pointer: *mut u8) {
     let home = home().unwrap_or_else(arch::thread_pointer);
     // SAFETY: the start-up check has shown that our TLS is static, so the offset holds in any block.
-    unsafe { address_in(&HOME, thread_pointer).write(home) };
+    unsafe { address_in(&HOME, thread_pointer).write(Cell::new(home)) };
 }
 
 /// In a forked child, where glibc may give the host's stack and TLS to a new thread.
@@ -53,8 +54,8 @@ pub(crate) struct HostLocal<T: 'static>(pub(crate) &'static LocalKey<Cell<T>>);
 
 impl<T: Copy> HostLocal<T> {
     #[inline]
-    fn address(&self) -> *mut T {
-        home().map_or_else(|| self.0.with(Cell::as_ptr), |home| address_in(self.0, home))
+    pub(crate) fn address(&self) -> *mut T {
+        home().map_or_else(|| self.0.with(Cell::as_ptr), |home| address_in(self.0, home).cast())
     }
 
     #[inline]

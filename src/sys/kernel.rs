@@ -35,9 +35,15 @@ impl Errno {
     }
 }
 
+impl From<Errno> for io::Error {
+    fn from(errno: Errno) -> Self {
+        Self::from_raw_os_error(errno.0)
+    }
+}
+
 impl fmt::Display for Errno {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        io::Error::from_raw_os_error(self.0).fmt(f)
+        io::Error::from(*self).fmt(f)
     }
 }
 
@@ -69,6 +75,28 @@ pub(crate) fn thread_id() -> u32 {
 pub(crate) fn process_id() -> u32 {
     // SAFETY: the call takes no arguments.
     unsafe { syscall!(SYS_getpid) }.unwrap_or_default() as u32
+}
+
+/// One of the process's `RLIMIT_*`.
+pub(crate) fn soft_limit(resource: libc::__rlimit_resource_t) -> u64 {
+    let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: 0 };
+    // SAFETY: the structure is valid for the write.
+    let _ = unsafe { syscall!(SYS_prlimit64, 0, resource, 0, &raw mut limit) };
+    limit.rlim_cur
+}
+
+/// The child that `waitid` finds with these arguments, which stays to be waited for. Zero if none has changed.
+pub(crate) fn peek_at_children(
+    kind: libc::idtype_t,
+    id: u32,
+    options: c_int,
+) -> Result<libc::pid_t, Errno> {
+    // SAFETY: zeroes are a valid structure, for the kernel to write.
+    unsafe {
+        let mut info: libc::siginfo_t = std::mem::zeroed();
+        syscall!(SYS_waitid, kind, id, &raw mut info, options | libc::WNOWAIT)
+            .map(|_| info.si_pid())
+    }
 }
 
 /// Offers the CPU to another OS thread.

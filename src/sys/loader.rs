@@ -64,6 +64,10 @@ impl Locks {
     }
 }
 
+pub(crate) fn has_found_locks() -> bool {
+    LOCKS.get().is_some()
+}
+
 #[inline]
 pub(crate) fn is_locked_by_caller() -> bool {
     LOCKS.get().is_some_and(|locks| {

@@ -1,6 +1,6 @@
 //! Anonymous mappings, and advice about their pages.
 
-use super::{Errno, syscall};
+use super::{Errno, kernel, syscall};
 use crate::settings::StartError;
 use std::ffi::c_int;
 use std::ops::Range;
@@ -8,6 +8,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 /// Makes pages fault without splitting their mapping. Linux 6.13.
 pub(crate) const MADV_GUARD_INSTALL: c_int = 102;
+const MADV_DONTNEED_LOCKED: c_int = 24;
+const KIND: c_int = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | libc::MAP_STACK;
 const PIDFD_SELF_THREAD: c_int = -10000;
 
 pub(crate) fn page_size() -> usize {
@@ -15,12 +17,19 @@ pub(crate) fn page_size() -> usize {
     unsafe { libc::getauxval(libc::AT_PAGESZ) as usize }
 }
 
-/// Whether `RLIMIT_AS` is set, so that even address space is scarce.
-pub(crate) fn is_address_space_limited() -> bool {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: the structure is valid for the write.
-    let _ = unsafe { syscall!(SYS_prlimit64, 0, libc::RLIMIT_AS, 0, &raw mut limit) };
-    limit.rlim_cur != libc::RLIM_INFINITY
+/// `RLIMIT_AS`, if it is set, so that even address space is scarce.
+pub(crate) fn address_space_limit() -> Option<usize> {
+    Some(kernel::soft_limit(libc::RLIMIT_AS))
+        .filter(|&limit| limit != libc::RLIM_INFINITY)
+        .map(|limit| limit as usize)
+}
+
+/// Whether the kernel could read these bytes, of which there must be at least eight.
+pub(crate) fn is_readable(range: Range<usize>) -> bool {
+    // SAFETY: the call reads eight bytes, and then refuses the operation that it is asked for.
+    let faults = |at: usize| unsafe { syscall!(SYS_rt_sigprocmask, -1i32, at, 0, 8) } == Err(Errno(libc::EFAULT));
+    range.start != 0
+        && !(range.start..range.end - 8).step_by(4096).chain([range.end - 8]).any(faults)
 }
 
 /// Starts to fetch the first KiBs of a range into the cache, so that their misses overlap.
@@ -41,14 +50,13 @@ pub(crate) struct Mapping {
 
 impl Mapping {
     pub(crate) fn new(length: usize) -> Result<Self, Errno> {
-        let access = libc::PROT_READ | libc::PROT_WRITE;
-        let kind = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | libc::MAP_STACK;
-        // SAFETY: the kernel picks an unused address, and the advice changes no contents.
+        // SAFETY: the kernel picks an unused address, and the pages are then ours.
         unsafe {
-            let start = syscall!(SYS_mmap, 0, length, access, kind, -1i32, 0)?;
-            // This fails only on a kernel that has no huge pages.
-            let _ = syscall!(SYS_madvise, start, length, libc::MADV_NOHUGEPAGE);
-            Ok(Self { start, length })
+            let mapping = Self {
+                start: syscall!(SYS_mmap, 0, length, libc::PROT_NONE, KIND, -1i32, 0)?,
+                length,
+            };
+            Pages { start: mapping.start, length }.open_up().map(|()| mapping)
         }
     }
 
@@ -107,6 +115,53 @@ impl Pages {
         unsafe { syscall!(SYS_mprotect, self.start, self.length, access) }.map(drop)
     }
 
+    /// Makes a new mapping usable. It starts with no access, or `mlockall` would fill it all at once.
+    ///
+    /// # Safety
+    /// The pages must be the caller's, with nothing in use in them.
+    unsafe fn open_up(self) -> Result<(), Errno> {
+        // SAFETY: the caller owns the pages.
+        unsafe {
+            // This fails only on a kernel that has no huge pages.
+            let _ = syscall!(SYS_madvise, self.start, self.length, libc::MADV_NOHUGEPAGE);
+            // And this only on locked memory.
+            if syscall!(SYS_madvise, self.start, page_size(), libc::MADV_DONTNEED).is_err() {
+                let _ = syscall!(SYS_mlock2, self.start, self.length, libc::MLOCK_ONFAULT);
+            }
+            self.set_accessible(true)
+        }
+    }
+
+    /// Gives the pages' memory back, so that they read as zero.
+    ///
+    /// # Safety
+    /// The pages must be the caller's, with nothing in use in them.
+    pub(crate) unsafe fn discard(self) -> Result<usize, Errno> {
+        // SAFETY: the caller owns the pages.
+        let advise = |advice| unsafe { syscall!(SYS_madvise, self.start, self.length, advice) };
+        advise(libc::MADV_DONTNEED).or_else(|_| advise(MADV_DONTNEED_LOCKED))
+    }
+
+    /// Maps the pages afresh, which also frees their page tables and removes their guards.
+    ///
+    /// # Safety
+    /// The pages must be the caller's, with nothing in use in them. After an error they must be left alone.
+    pub(crate) unsafe fn renew(self) -> Result<(), Errno> {
+        // SAFETY: the caller owns the pages.
+        unsafe {
+            syscall!(
+                SYS_mmap,
+                self.start,
+                self.length,
+                libc::PROT_NONE,
+                KIND | libc::MAP_FIXED,
+                -1i32,
+                0
+            )?;
+            self.open_up()
+        }
+    }
+
     /// Whether the kernel refuses to read the first page.
     pub(crate) fn faults(self) -> bool {
         // SAFETY: the kernel reads a path from the page, at worst an empty one.
@@ -115,12 +170,17 @@ impl Pages {
     }
 }
 
+static BATCHES: AtomicBool = AtomicBool::new(true);
+
+pub(crate) fn batches_advice() -> bool {
+    BATCHES.load(Ordering::Relaxed)
+}
+
 /// Gives the same advice for many ranges, in one call where the kernel allows it.
 ///
 /// # Safety
 /// The pages must be the caller's, and hold nothing in use if the advice discards contents.
 pub(crate) unsafe fn advise(ranges: &[Pages], advice: c_int) -> Result<(), Errno> {
-    static BATCHES: AtomicBool = AtomicBool::new(true);
     if BATCHES.load(Ordering::Relaxed) {
         let total: usize = ranges.iter().map(|pages| pages.length).sum();
         // SAFETY: the caller owns the pages, and `Pages` has the layout of `iovec`.

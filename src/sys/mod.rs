@@ -2,6 +2,7 @@
 //!
 //! Nothing here waits through a shim, so all of it may run inside one.
 
+pub(crate) mod attributes;
 pub(crate) mod clock;
 pub(crate) mod fork;
 pub(crate) mod futex;
@@ -13,6 +14,7 @@ pub(crate) mod list;
 pub(crate) mod loader;
 pub(crate) mod lock;
 pub(crate) mod memory;
+pub(crate) mod neutral;
 pub(crate) mod real;
 pub(crate) mod thread;
 

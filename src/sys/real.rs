@@ -2,8 +2,12 @@
 
 use crate::arch;
 use std::ffi::{CStr, c_void};
+use std::ops::Range;
 use std::ptr;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicPtr, Ordering};
+
+static LIBC: OnceLock<Range<usize>> = OnceLock::new();
 
 /// The next definition of a function after ours, looked up once.
 pub(crate) struct Next {
@@ -22,6 +26,12 @@ impl Next {
     #[inline]
     pub(crate) fn address(&self) -> *mut c_void {
         self.address.load(Ordering::Relaxed)
+    }
+
+    /// Whether another library, most likely a preloaded one, stands between us and libc.
+    #[inline]
+    pub(crate) fn is_hooked(&self) -> bool {
+        LIBC.get().is_some_and(|libc| !libc.contains(&self.address().addr()))
     }
 
     /// Looks the function up, and aborts if libc has none.
@@ -65,4 +75,29 @@ pub(crate) fn is_interposed(name: &CStr) -> bool {
         unsafe { (libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()), libc::getauxval(libc::AT_PHDR)) };
     let ours = object_of(is_interposed as *const c_void);
     ours.is_some() && ours == object_of(found) && ours == object_of(program as *const c_void)
+}
+
+/// Finds the addresses of libc's code, given one of them.
+pub(super) fn locate_libc(mut inside: usize) {
+    unsafe extern "C" fn visit(
+        info: *mut libc::dl_phdr_info,
+        _: usize,
+        inside: *mut c_void,
+    ) -> i32 {
+        // SAFETY: the loader passes a valid description, and our own pointer.
+        let (base, headers, inside) = unsafe {
+            let headers = std::slice::from_raw_parts((*info).dlpi_phdr, (*info).dlpi_phnum.into());
+            ((*info).dlpi_addr, headers, inside.cast::<usize>().read())
+        };
+        for header in headers.iter().filter(|header| header.p_type == libc::PT_LOAD) {
+            let start = base.wrapping_add(header.p_vaddr) as usize;
+            let segment = start..start + header.p_memsz as usize;
+            if segment.contains(&inside) {
+                LIBC.get_or_init(|| segment);
+            }
+        }
+        0
+    }
+    // SAFETY: the callback gets the type that it expects.
+    unsafe { libc::dl_iterate_phdr(Some(visit), (&raw mut inside).cast()) };
 }

@@ -3,17 +3,33 @@
 //! A thread from `std`, and any `thread_local!` with a destructor, needs the dynamic loader's lock. A
 //! library's constructor holds that for as long as it likes, so the runtime uses neither.
 
-use super::{Errno, gate, glibc, syscall};
+use super::{Errno, gate, glibc, neutral, syscall};
 use std::ffi::{CStr, c_void};
 use std::marker::PhantomData;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 /// Tasks bring their own stacks, but name look-ups and some wakers run on this one.
 const STACK_SIZE: usize = 1 << 20;
 
 pub(crate) const THREAD_LIMITS: &str = "the limits are RLIMIT_NPROC (`ulimit -u`), the cgroup's pids.max and the address space (RLIMIT_AS)";
 
-/// Starts a detached thread, with its gate closed. A panic on it would be a fault of ours, and aborts.
+unsafe extern "C" {
+    fn pthread_attr_setsigmask_np(
+        attributes: *mut libc::pthread_attr_t,
+        mask: *const libc::sigset_t,
+    ) -> libc::c_int;
+}
+
+static RUNNING: AtomicUsize = AtomicUsize::new(0);
+
+/// How many of the threads that [`spawn`] has started have not returned.
+pub(crate) fn running() -> usize {
+    RUNNING.load(Ordering::SeqCst)
+}
+
+/// Starts a detached and [neutral] thread, with its gate closed and every signal blocked. A panic on it would
+/// be a fault of ours, and aborts.
 pub(crate) fn spawn<F: FnOnce() + Send + 'static>(
     name: &'static CStr,
     body: F,
@@ -26,7 +42,10 @@ pub(crate) fn spawn<F: FnOnce() + Send + 'static>(
             let _ = syscall!(SYS_prctl, libc::PR_SET_NAME, name.as_ptr());
             body
         };
+        RUNNING.fetch_add(1, Ordering::SeqCst);
+        neutral::become_neutral();
         body();
+        RUNNING.fetch_sub(1, Ordering::SeqCst);
         std::ptr::null_mut()
     }
     let (_closed, errno) = (gate::close(), Errno::last());
@@ -40,6 +59,9 @@ pub(crate) fn spawn<F: FnOnce() + Send + 'static>(
             &mut attributes,
             STACK_SIZE + glibc::get().static_tls.len(),
         );
+        let mut every_signal = std::mem::zeroed();
+        libc::sigfillset(&mut every_signal);
+        pthread_attr_setsigmask_np(&mut attributes, &every_signal);
         let status = libc::pthread_create(&mut 0, &attributes, start::<F>, orders.cast());
         libc::pthread_attr_destroy(&mut attributes);
         if status != 0 {

@@ -141,13 +141,18 @@ impl Launch {
     }
 }
 
-/// Wraps the panic hook, once, so that a task's panic begins with a line that names it.
+/// Wraps `std`'s default panic hook, once, so that a task's panic begins with a line that names it. A
+/// program's own hook may have a format to keep, and is left alone.
 #[inline]
 fn name_tasks_in_panics() {
     static WRAPPED: Once = Once::new();
     if !WRAPPED.is_completed() && !std::thread::panicking() {
         WRAPPED.call_once(|| {
-            let inner = std::panic::take_hook();
+            // Taking a hook leaves the default one. That has no data, so its vtable tells it.
+            let (inner, default) = (std::panic::take_hook(), std::panic::take_hook());
+            if !std::ptr::eq(&*inner, &*default) {
+                return std::panic::set_hook(inner);
+            }
             std::panic::set_hook(Box::new(move |info| {
                 if let Some((task, running)) = current_task().zip(current::task()) {
                     use std::io::Write;

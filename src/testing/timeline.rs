@@ -42,6 +42,8 @@ impl Mode {
     }
 }
 
+type Ring = Box<dyn FnOnce() + Send>;
+
 #[derive(Default)]
 pub(super) struct Timeline(Lock<State>);
 
@@ -50,7 +52,7 @@ struct State {
     now: Duration,
     alarms_set: u64,
     ready: VecDeque<(Mode, Runnable)>,
-    alarms: BTreeMap<(Duration, u64), (Mode, Box<dyn FnOnce() + Send>)>,
+    alarms: BTreeMap<(Duration, u64), (Mode, Ring)>,
     /// How many of those two are not the background's.
     foreground_work: usize,
     /// The foreground's and the background's. Those that have moved to another dispatcher stay until
@@ -184,7 +186,7 @@ impl Dispatch for Entry {
 }
 
 impl VirtualClock for Entry {
-    fn set(&self, after: Duration, ring: Box<dyn FnOnce() + Send>) -> (Duration, u64) {
+    fn set(&self, after: Duration, ring: Ring) -> (Duration, u64) {
         let mut state = self.timeline.0.lock();
         state.alarms_set += 1;
         let key = (state.now.saturating_add(after), state.alarms_set);

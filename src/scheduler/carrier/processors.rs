@@ -117,6 +117,13 @@ impl<T: Queued> Processors<T> {
         }
     }
 
+    /// Wakes each idle carrier for a moment, and says how many there are.
+    pub(crate) fn rouse_idle(&self) -> usize {
+        let phases = self.all.iter().map(|processor| (processor.index, processor.state.phase()));
+        let idle = phases.filter(|(_, phase)| matches!(phase, Phase::Sleeping | Phase::Polling));
+        idle.map(|(index, phase)| self.rouse(index, phase)).count()
+    }
+
     /// By the monitor, for a processor that is `Wanted` or `Refused`: has `start` find it a carrier.
     pub(crate) fn staff(&self, processor: &Processor<T>, start: impl FnOnce() -> bool) -> bool {
         if processor.state.phase() == Phase::Refused {

@@ -4,8 +4,8 @@
 //! of a stuck carrier to another thread, as Go's `sysmon` does.
 
 use crate::scheduler::carrier::instance::processors;
-use crate::scheduler::carrier::{Driver, Gather, Processor, Turn};
-use crate::scheduler::driver::{self, TimersAndReactor};
+use crate::scheduler::carrier::{Gather, Processor, Turn};
+use crate::scheduler::driver;
 use crate::scheduler::task::Runnable;
 use crate::scheduler::{reactor, tick, time};
 use crate::sys::clock::{self, Moment};
@@ -52,7 +52,7 @@ impl Handoffs {
             if someone_is_idle {
                 processors.call_carrier();
             }
-            TimersAndReactor.gather(0, Gather::All);
+            driver::gather(0, Gather::All);
         }
         let others_wait = processors.any_queued() || processors.any_next();
         self.hurried_ticks = self.hurried_ticks.saturating_sub(1);

@@ -24,6 +24,7 @@ const QUIET_TICKS_BEFORE_SLEEP: u32 = 5;
 pub(super) fn run() {
     let (mut handoffs, mut staffing) = (Handoffs::new(), Staffing::default());
     let (mut trimming, mut next_tick, mut quiet_ticks) = (Trimming::new(), Moment(0), 0);
+    let mut ticks_to_linger = QUIET_TICKS_BEFORE_SLEEP;
     loop {
         let now = tick::advance();
         table::wake_deferred();
@@ -38,7 +39,7 @@ pub(super) fn run() {
         if trimming.step(now) {
             continue;
         }
-        if quiet_ticks < QUIET_TICKS_BEFORE_SLEEP {
+        if quiet_ticks < ticks_to_linger {
             tick::sleep(next_tick);
             continue;
         }
@@ -46,7 +47,9 @@ pub(super) fn run() {
         if !carriers_are_active() && !helpers::grow_stalled(Moment::now()) {
             trimming.sleep();
         }
-        quiet_ticks = 0;
+        // Lingering spares a busy program its pokes. After a long sleep it would only add wakes.
+        let was_long = Moment::now().since(now) > QUIET_TICKS_BEFORE_SLEEP * tick::PERIOD;
+        (quiet_ticks, ticks_to_linger) = (0, if was_long { 1 } else { QUIET_TICKS_BEFORE_SLEEP });
     }
 }
 

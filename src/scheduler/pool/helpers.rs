@@ -14,7 +14,7 @@ use crate::sys::lock::LockGuard;
 use std::cell::Cell;
 use std::collections::VecDeque;
 use std::ptr::NonNull;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 const SLOW_CALL: Duration = Duration::from_millis(2);
@@ -77,7 +77,7 @@ impl Helpers {
     fn growth(self) -> Growth {
         let (client, at_once, most, stall_millis, doubles) = match self {
             Self::Files => (Client::Files, 2, 32, 5, false),
-            Self::Names => (Client::Names, 2, 32, 5, false),
+            Self::Names => (Client::Names, 2, 4096, 2, true),
             Self::Strays => (Client::Strays, 4, usize::MAX, 5, true),
             Self::Door => (Client::Door, 0, usize::MAX, 20, true),
         };
@@ -154,9 +154,9 @@ impl Helpers {
         if queue.len == 0 || queue.threads >= most {
             return false;
         }
-        // Calls that compute are slow too, and more threads only make them slower.
-        let is_slow =
-            queue.threads < MOST_AT_A_TIME && queue.slow_calls >= 2 * queue.threads.max(1);
+        // Strays that compute are slow too, and more threads only make them slower.
+        let is_slow = (self == Self::Names || queue.threads < MOST_AT_A_TIME)
+            && queue.slow_calls >= 2 * queue.threads.clamp(1, 32);
         if is_slow || now.since(queue.last_progress) >= stall {
             (queue.last_progress, queue.slow_calls) = (now, 0);
             let more =
@@ -179,7 +179,31 @@ fn make_first_call(mut queue: LockGuard<'_, Queue>, now: Moment) {
         return call();
     };
     drop(queue);
-    // SAFETY: the caller keeps the node until it sees `done`, our last touch of it.
+    // SAFETY: whoever has queued the call vouches for it.
+    unsafe { make(call) };
+}
+
+/// Makes the call on a thread of its own. False if there are `most` such already, or none can be had.
+///
+/// # Safety
+/// As for [`Helpers::post_borrowed`].
+pub(in crate::scheduler) unsafe fn lend_to(call: &Node<BorrowedCall>, most: usize) -> bool {
+    static THREADS: AtomicUsize = AtomicUsize::new(0);
+    let serve = |call: usize| {
+        // SAFETY: the address is the node's, which the caller of `lend_to` vouches for.
+        unsafe { make(NonNull::new_unchecked(call as *mut _)) };
+        THREADS.fetch_sub(1, Ordering::Relaxed);
+    };
+    let started = THREADS.fetch_add(1, Ordering::Relaxed) < most
+        && lend(Client::Waits, serve, std::ptr::from_ref(call) as usize);
+    THREADS.fetch_sub(usize::from(!started), Ordering::Relaxed);
+    started
+}
+
+/// # Safety
+/// The call must be alive until it is done, and ours alone to make.
+unsafe fn make(call: NonNull<Node<BorrowedCall>>) {
+    // SAFETY: the caller's promise. Setting `done` is our last touch of the node.
     let waker = unsafe {
         (*call.as_ref().function.as_ptr())();
         let waker = call.as_ref().waker.take();

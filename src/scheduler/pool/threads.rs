@@ -10,9 +10,10 @@ use crate::settings::config;
 use crate::sys::clock::Moment;
 use crate::sys::futex::ThreadParker;
 use crate::sys::lock::LockGuard;
-use crate::sys::{Lock, gate, thread};
+use crate::sys::{Lock, gate, kernel, neutral, thread};
 use std::collections::VecDeque;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 struct Worker {
     parker: ThreadParker,
@@ -107,7 +108,7 @@ fn supply(mut pool: Locked) {
 }
 
 /// Starts an errand at once. False if the quota or the OS refuses a thread.
-pub(in crate::scheduler) fn lend(client: Client, function: fn(usize), argument: usize) -> bool {
+pub(crate) fn lend(client: Client, function: fn(usize), argument: usize) -> bool {
     let mut pool = lock();
     if !pool.quota.acquire(client) {
         return false;
@@ -129,6 +130,10 @@ fn engage(mut pool: Locked, orders: Orders) -> bool {
         worker.parker.unpark();
         return true;
     }
+    if !neutral::can_start_threads() {
+        // The monitor will.
+        return false;
+    }
     pool.threads += 1;
     drop(pool);
     let started = thread::spawn(c"fibreloom-pool", move || work(orders)).is_ok();
@@ -139,6 +144,7 @@ fn engage(mut pool: Locked, orders: Orders) -> bool {
 }
 
 fn work(first: Orders) {
+    neutral::refresh_signal_mask();
     let worker = Arc::new(Worker { parker: ThreadParker::new(), orders: Lock::new(None) });
     let mut next = Some(first);
     while let Some(orders) = next {
@@ -198,13 +204,19 @@ fn run_task(mut task: Runnable, mut client: Client) {
 
 /// `None` once the worker has retired.
 fn await_orders(worker: &Arc<Worker>) -> Option<Orders> {
-    let retirement = Moment::after(config().keep_alive);
+    let mut retirement = Moment::after(config().keep_alive);
     loop {
         worker.parker.park(retirement);
+        neutral::refresh_signal_mask();
         if let Some(orders) = worker.orders.lock().take() {
             return Some(orders);
         }
-        if retirement.has_passed() {
+        // A child can ask for a signal when its parent dies, and to the kernel that is this thread.
+        let own_children = libc::WEXITED | libc::WNOHANG | libc::__WALL | libc::__WNOTHREAD;
+        if retirement.has_passed() && kernel::peek_at_children(libc::P_ALL, 0, own_children).is_ok()
+        {
+            retirement = Moment::after(config().keep_alive.max(Duration::from_secs(1)));
+        } else if retirement.has_passed() {
             let mut pool = lock();
             if let Some(place) = pool.idle.iter().position(|idle| Arc::ptr_eq(idle, worker)) {
                 pool.idle.remove(place);
@@ -241,6 +253,11 @@ pub(in crate::scheduler) fn replenish() -> Supply {
             return if is_served { Supply::Short } else { Supply::None };
         }
     }
+}
+
+/// Wakes each idle thread for a moment, and says how many there are.
+pub(in crate::scheduler) fn rouse_idle() -> usize {
+    lock().idle.iter().map(|worker| worker.parker.unpark()).count()
 }
 
 /// Takes out the queued tasks that have not started.

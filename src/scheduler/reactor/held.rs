@@ -204,9 +204,10 @@ impl<S: System> Entry<S> {
         locked: &mut Locked<S>,
         fd: RawFd,
         interests: Interests,
+        register: impl FnOnce(Token, Interests) -> Result<Registration, Errno>,
     ) -> Result<(), Errno> {
         let token = Token { fd, generation: locked.generation };
-        if S::register(token, interests)? == Registration::Added {
+        if register(token, interests)? == Registration::Added {
             locked.generation = token.next().generation;
             // For those that have registered before, the number was closed unseen.
             self.evict(locked, |call| call.has_registered.get(), None);
@@ -229,7 +230,7 @@ impl<S: System> Entry<S> {
         let interests = locked.interests();
         if wakers.iter().any(Option::is_some)
             && interests.contains(&true)
-            && self.register(&mut locked, token.fd, interests).is_err()
+            && self.register(&mut locked, token.fd, interests, S::register).is_err()
         {
             self.evict(&mut locked, |call| call.has_registered.get(), None);
         }
@@ -310,14 +311,20 @@ impl<S: System> Held<S> {
 
     /// Asks for a wake when the file may be ready, or has [moved](Self::has_moved). It fails for a file
     /// that cannot be polled, and with `EBADF` for one that is lost.
-    pub(crate) fn arm(&self, direction: Direction, waker: S::Waker) -> Result<(), Errno> {
+    pub(crate) fn arm(
+        &self,
+        direction: Direction,
+        waker: S::Waker,
+        register: impl Fn(Token, Interests) -> Result<Registration, Errno>,
+    ) -> Result<(), Errno> {
+        self.call.has_event.store(false, Ordering::Relaxed);
         loop {
             let entry = self.entry.get().ok_or(Errno::BADF)?;
             let mut locked = entry.locked.lock();
             if !self.has_moved() {
                 let mut interests = locked.interests();
                 interests[direction as usize] = true;
-                entry.register(&mut locked, self.fd.get(), interests)?;
+                entry.register(&mut locked, self.fd.get(), interests, &register)?;
             }
             if self.has_moved() {
                 drop(locked);
@@ -330,6 +337,16 @@ impl<S: System> Held<S> {
             // SAFETY: the call is in this entry, under the promise of `hold`.
             unsafe { entry.relist(&mut locked, &self.call, Some(direction as usize)) };
             return Ok(());
+        }
+    }
+
+    /// Shows `deregister` the number, unless other calls may need its registration.
+    pub(crate) fn disarm(&self, deregister: impl FnOnce(RawFd)) {
+        let Some(entry) = self.entry.get() else { return };
+        let _locked = entry.locked.lock();
+        if !self.has_moved() && entry.listed.load(Ordering::Relaxed) == 1 {
+            self.call.has_registered.set(false);
+            deregister(self.fd.get());
         }
     }
 

@@ -9,12 +9,16 @@
 //!
 //! An event wakes one call for each direction, and registers again if more are waiting.
 
+mod aside;
+mod doorbell;
 mod epoll;
 mod held;
+mod own;
 mod poller;
 mod table;
 
 pub(super) use epoll::{interrupt, prepare};
 pub(crate) use held::Direction;
+pub(crate) use own::{is_own, own_descriptors, vacate};
 pub(super) use poller::{is_neglected, poll_now, poller};
 pub(crate) use table::{HeldFile, hand_over_on_close, hand_over_range, holding, holding_all};

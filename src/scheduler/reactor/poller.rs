@@ -10,12 +10,13 @@ use crate::sys::syscall;
 use mio::{Events, Poll};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 /// Descriptors that nobody waits for can keep reporting events, so even a full gathering has an end.
 const MOST_POLLS_IN_A_ROW: usize = 4096;
 
+static LAST_WAIT_RAN_OUT: AtomicBool = AtomicBool::new(false);
 static LAST_POLLED: AtomicU64 = AtomicU64::new(0);
 
 /// The sole right to take events.
@@ -56,14 +57,18 @@ impl Poller {
         // mio rounds up to milliseconds. So it gets the whole ones, and `ppoll` a later call's rest.
         let time = deadline.since(Moment::now());
         let whole = Duration::from_millis(time.as_millis().min(i32::MAX as u128) as u64);
-        if whole.is_zero() && !time.is_zero() {
+        // A wait that will most likely run out is spared the second wake.
+        if !time.is_zero() && (whole.is_zero() || LAST_WAIT_RAN_OUT.load(Ordering::Relaxed)) {
             let (poll, events) = &mut *self.0;
             let mut epoll = libc::pollfd { fd: poll.as_raw_fd(), events: libc::POLLIN, revents: 0 };
             let mut time = clock::timespec(time);
             // SAFETY: both structures are valid for the kernel to write.
             if unsafe { syscall!(SYS_ppoll, &raw mut epoll, 1, &raw mut time) } == Ok(0) {
+                LAST_WAIT_RAN_OUT.store(true, Ordering::Relaxed);
                 return events.clear();
             }
+            LAST_WAIT_RAN_OUT.store(false, Ordering::Relaxed);
+            return self.poll(Some(Duration::ZERO));
         }
         self.poll(Some(whole));
     }

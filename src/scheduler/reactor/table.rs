@@ -1,7 +1,7 @@
 //! The entry of each descriptor number, and the duplicates that calls go on with after a close.
 
-use super::epoll;
 use super::held::{Direction, Entry, Held, Interests, Registration, System, Token};
+use super::{aside, epoll};
 use crate::scheduler::carrier::instance::{own_index, processors};
 use crate::scheduler::task::{Placement, Waker};
 use crate::sys::clock::Moment;
@@ -67,6 +67,10 @@ impl System for Linux {
 
     #[inline]
     fn entry(fd: RawFd) -> Result<&'static Entry<Self>, Errno> {
+        if fork::is_child() {
+            // Its lock may be held by a thread that the child does not have.
+            return Err(Errno::BADF);
+        }
         existing_entry(fd).map_or_else(|| new_entry(fd), Ok)
     }
 
@@ -125,11 +129,25 @@ impl HeldFile {
 
     /// See [`Held::arm`].
     pub(crate) fn arm(&self, direction: Direction, waker: Waker) -> Result<(), Errno> {
-        self.0.arm(direction, waker)?;
+        self.0.arm(direction, waker, epoll::register)?;
         if own_index().is_none() && !processors().has_poller() {
             processors().call_carrier();
         }
         Ok(())
+    }
+
+    /// Like [`arm`](Self::arm) for reading, with a thread in `ppoll` in place of our epoll. The call must
+    /// [`disarm`](Self::disarm) at its end.
+    pub(crate) fn arm_aside(&self, waker: Waker) -> Result<(), Errno> {
+        let report = |token| wake_ready(token, [true, false, false]);
+        self.0.arm(Direction::Read, waker, |token, _| {
+            aside::register(token, report).map(|()| Registration::Renewed)
+        })
+    }
+
+    /// Takes the file out of our epoll, unless other calls are in flight on it.
+    pub(crate) fn disarm(&self) {
+        self.0.disarm(|fd| _ = (aside::deregister(fd), epoll::deregister(fd)));
     }
 
     #[inline]
@@ -172,7 +190,10 @@ fn hand_over(fd: RawFd, closing: &RangeInclusive<u32>) {
         };
         // At best above the numbers that programs expect `open` to give them next.
         let numbers = [closing.end().saturating_add(1).max(512), 3];
-        entry.hand_over(|| numbers.into_iter().find_map(duplicate));
+        entry.hand_over(|| {
+            aside::deregister(fd);
+            numbers.into_iter().find_map(duplicate)
+        });
     }
 }
 

@@ -7,7 +7,7 @@
 use super::identity::Identity;
 use super::reason::{Reason, Wait, WaitKind};
 use super::record::{Header, Request, Route, Task, TaskRef};
-use crate::fibre::{self, Locals, Suspender, unwinding};
+use crate::fibre::{self, Locals, Suspender, attributes, unwinding};
 use crate::scheduler::tick;
 use crate::sys::{fork, gate};
 use scopeguard::defer;
@@ -167,7 +167,9 @@ impl Current {
         let header = self.header();
         header.request.set(request);
         header.wait.set(Wait { kind, reason, since: tick::coarse_now(), is_timed });
+        let own_attributes = if self.is_confined() { None } else { attributes::leave() };
         // SAFETY: the suspender lives at the base of the task's stack.
         sharing_locals(self.is_confined(), || unsafe { &*header.suspender.get() }.suspend());
+        own_attributes.into_iter().for_each(attributes::come_back);
     }
 }

@@ -28,7 +28,7 @@ impl Waker {
     #[inline]
     pub(in crate::scheduler) fn wake_to(&self, placement: Placement) {
         match self {
-            _ if fork::is_child() => {}
+            Self::Task(_) if fork::is_child() => {}
             Self::Task(task) => Runnable::wake(task, placement),
             Self::Thread(parker) => parker.unpark(),
             Self::Callback(callback) => callback.notify(),

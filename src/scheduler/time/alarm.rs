@@ -6,8 +6,9 @@ use crate::scheduler::carrier::instance::{own_index, processors};
 use crate::scheduler::reactor;
 use crate::scheduler::task::{Placement, VirtualClock, Waker, current};
 use crate::sys::clock::Moment;
+use crate::sys::futex::ThreadParker;
 use crate::sys::list::Node;
-use crate::sys::{Lock, fork, host};
+use crate::sys::{Lock, fork, host, thread};
 use crossbeam_utils::CachePadded;
 use scopeguard::defer;
 use std::cell::Cell;
@@ -77,8 +78,8 @@ fn shards() -> &'static [CachePadded<Shard>] {
 pub(crate) enum Alarm<'a> {
     Real(&'a Bell),
     Virtual(&'a dyn VirtualClock, (Duration, u64)),
-    /// In a forked child nobody rings, but the time still passes.
-    Silent(Moment),
+    /// In a forked child.
+    OwnThread(Moment),
 }
 
 impl Alarm<'_> {
@@ -87,7 +88,7 @@ impl Alarm<'_> {
         match self {
             Self::Real(bell) => bell.fired.load(Ordering::Acquire),
             Self::Virtual(clock, key) => !clock.is_pending(*key),
-            Self::Silent(deadline) => deadline.has_passed(),
+            Self::OwnThread(deadline) => deadline.has_passed(),
         }
     }
 }
@@ -105,7 +106,7 @@ pub(crate) fn with_alarm<R>(timeout: Timeout, waker: Waker, f: impl FnOnce(&Alar
     }
     let deadline = timeout.deadline();
     if fork::is_child() {
-        return f(&Alarm::Silent(deadline));
+        return with_own_thread(deadline, waker, f);
     }
     let bell = Bell { waker: Cell::new(Some(waker)), fired: AtomicBool::new(false) };
     let timer = Timer::new(deadline.0.div_ceil(1 << TICK_BITS), bell);
@@ -117,6 +118,27 @@ pub(crate) fn with_alarm<R>(timeout: Timeout, waker: Waker, f: impl FnOnce(&Alar
     // SAFETY: the timer was put into this shard.
     defer!(unsafe { shard.cancel(&timer) });
     f(&Alarm::Real(&timer.payload))
+}
+
+/// A forked child has no timers, so an alarm there takes a thread. Without one it wakes nobody.
+#[cold]
+fn with_own_thread<R>(deadline: Moment, waker: Waker, f: impl FnOnce(&Alarm<'_>) -> R) -> R {
+    let shared = Arc::new((ThreadParker::new(), AtomicBool::new(false)));
+    let theirs = shared.clone();
+    let _ = thread::spawn(c"fibreloom-alarm", move || {
+        let (parker, is_cancelled) = &*theirs;
+        while !is_cancelled.load(Ordering::Acquire) {
+            if deadline.has_passed() {
+                return waker.wake();
+            }
+            parker.park(deadline);
+        }
+    });
+    defer! {
+        shared.1.store(true, Ordering::Release);
+        shared.0.unpark();
+    }
+    f(&Alarm::OwnThread(deadline))
 }
 
 fn task_clock() -> Option<Arc<dyn VirtualClock>> {

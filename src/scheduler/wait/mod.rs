@@ -4,5 +4,5 @@ mod offload;
 mod parker;
 pub(crate) mod table;
 
-pub(crate) use offload::offload;
+pub(crate) use offload::{offload, offload_at_once};
 pub(crate) use parker::Parker;

@@ -2,10 +2,15 @@
 
 use super::retry::Attempt;
 use crate::shims::result::SysResult;
-use libc::{c_void, iovec};
+use libc::{c_void, iovec, msghdr};
 
 pub(super) fn single(buffer: *const c_void, length: usize) -> iovec {
     iovec { iov_base: buffer.cast_mut(), iov_len: length }
+}
+
+pub(super) fn message((list, count): (*const iovec, usize)) -> msghdr {
+    // SAFETY: zeroes are a message with no address and no control data.
+    msghdr { msg_iov: list.cast_mut(), msg_iovlen: count, ..unsafe { std::mem::zeroed() } }
 }
 
 /// The buffers that are left.

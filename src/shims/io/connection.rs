@@ -1,11 +1,13 @@
 //! `accept` and `connect`, neither of which has a flag for "do not block".
 
+use super::call::on_file;
 use super::descriptor::{
     if_ready, is_blocking, ready_now, set_status_flags, socket_option, status_flags,
 };
-use super::retry::{Attempt, retry, socket_timeout};
-use crate::scheduler::reactor::Direction;
-use crate::shims::result::{SysResult, report_int};
+use super::retry::{Attempt, retry};
+use super::timeouts::socket_timeout;
+use crate::scheduler::reactor::{Direction, HeldFile};
+use crate::shims::result::{SysResult, capture, report_int};
 use crate::sys::{Errno, gate, syscall};
 use libc::{c_int, sockaddr, socklen_t};
 use std::os::fd::RawFd;
@@ -28,10 +30,14 @@ unsafe fn connect_now(fd: RawFd, address: *const sockaddr, length: socklen_t) ->
 
 /// # Safety
 /// As for `connect`.
-unsafe fn connect_and_wait(fd: RawFd, address: *const sockaddr, length: socklen_t) -> SysResult {
+unsafe fn connect_and_wait(
+    file: &HeldFile,
+    address: *const sockaddr,
+    length: socklen_t,
+) -> SysResult {
     let mut under_way = None;
     // SAFETY: the caller's promise. The address is read only after the kernel has accepted it.
-    let outcome = retry(fd, Direction::Write, socket_timeout, |fd| unsafe {
+    let outcome = retry(file, Direction::Write, socket_timeout, |fd| unsafe {
         if under_way.is_none() {
             return match connect_now(fd, address, length) {
                 Err(errno @ Errno(libc::EINPROGRESS | libc::EALREADY)) => {
@@ -75,20 +81,26 @@ fn is_listening(fd: RawFd) -> bool {
     socket_option::<c_int>(fd, libc::SO_ACCEPTCONN) == Ok(1)
 }
 
+fn accept_and_wait(fd: RawFd, original: impl Fn(RawFd) -> c_int) -> c_int {
+    let attempt = |fd| if_ready(fd, libc::POLLIN, || capture(|| original(fd))).map(Attempt::Done);
+    report_int(on_file(fd, |file| retry(file, Direction::Read, socket_timeout, attempt)))
+}
+
 shims! {
-    unsafe extern "C" fn accept(fd: c_int, peer: *mut sockaddr, length: *mut socklen_t) -> c_int where (gate::diverts_io()) {
-        accept4(fd, peer, length, 0)
+    unsafe extern "C" fn accept(fd: c_int, peer: *mut sockaddr, length: *mut socklen_t) -> c_int
+    where (gate::diverts_io() && is_blocking(fd) && is_listening(fd)) {
+        accept_and_wait(fd, |fd| real::accept(fd, peer, length))
     }
 
     unsafe extern "C" fn accept4(fd: c_int, peer: *mut sockaddr, length: *mut socklen_t, flags: c_int) -> c_int
     where (gate::diverts_io() && flags & !(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) == 0 && is_blocking(fd) && is_listening(fd)) {
-        report_int(retry(fd, Direction::Read, socket_timeout, |fd| {
-            if_ready(fd, libc::POLLIN, || syscall!(SYS_accept4, fd, peer, length, flags)).map(Attempt::Done)
-        }))
+        accept_and_wait(fd, |fd| real::accept4(fd, peer, length, flags))
     }
 
+    // A preloaded proxy gets the call as it came: it may hold a dialogue, or replace the socket.
     unsafe extern "C" fn connect(fd: c_int, address: *const sockaddr, length: socklen_t) -> c_int
-    where (gate::diverts_io() && is_blocking(fd) && socket_option::<c_int>(fd, libc::SO_TYPE).is_ok_and(|kind| kind != libc::SOCK_DGRAM)) {
-        report_int(connect_and_wait(fd, address, length))
+    where (gate::diverts_io() && !real::is_hooked::connect() && is_blocking(fd)
+        && socket_option::<c_int>(fd, libc::SO_TYPE).is_ok_and(|kind| kind != libc::SOCK_DGRAM)) {
+        report_int(on_file(fd, |file| connect_and_wait(file, address, length)))
     }
 }

@@ -35,7 +35,10 @@ pub(super) enum Kind {
     /// A regular file or a disk, which cannot be polled.
     File {
         size: libc::off_t,
+        device: libc::dev_t,
     },
+    /// `/dev/zero` and its like, which never wait.
+    Memory,
     Socket,
     /// A pipe or a FIFO.
     Pipe,
@@ -49,9 +52,12 @@ impl Kind {
     pub(super) fn of(fd: RawFd) -> Result<Self, Errno> {
         let stat = stat(fd)?;
         Ok(match stat.st_mode & libc::S_IFMT {
-            libc::S_IFREG | libc::S_IFBLK => Self::File { size: stat.st_size },
+            libc::S_IFREG | libc::S_IFBLK => Self::File { size: stat.st_size, device: stat.st_dev },
             libc::S_IFSOCK => Self::Socket,
             libc::S_IFIFO => Self::Pipe,
+            libc::S_IFCHR if libc::major(stat.st_rdev) == 1 && libc::minor(stat.st_rdev) <= 9 => {
+                Self::Memory
+            }
             libc::S_IFCHR => Self::Device,
             _ => Self::Other,
         })
@@ -72,6 +78,22 @@ pub(super) fn socket_option<T: Default + Copy>(fd: RawFd, option: c_int) -> Resu
     Ok(value)
 }
 
+/// The answer to an `ioctl` that gives one integer.
+pub(super) fn ask(fd: RawFd, request: libc::Ioctl) -> Result<c_int, Errno> {
+    let mut answer: c_int = 0;
+    // SAFETY: the callers' requests write an integer.
+    unsafe { syscall!(SYS_ioctl, fd, request, &raw mut answer) }.map(|_| answer)
+}
+
+/// One of the `*_MAGIC` values.
+pub(super) fn file_system(fd: RawFd) -> Result<libc::c_long, Errno> {
+    // SAFETY: zeroes are a valid `statfs`, whose layout is the kernel's on both targets.
+    unsafe {
+        let mut system: libc::statfs = std::mem::zeroed();
+        syscall!(SYS_fstatfs, fd, &raw mut system).map(|_| system.f_type)
+    }
+}
+
 /// Which of `events`, or of the errors that always count, hold now.
 pub(super) fn ready_now(fd: RawFd, events: c_short) -> c_short {
     let (mut entry, mut no_time) =
@@ -79,6 +101,16 @@ pub(super) fn ready_now(fd: RawFd, events: c_short) -> c_short {
     // SAFETY: both structures are valid for the kernel to write.
     let _ = unsafe { syscall!(SYS_ppoll, &raw mut entry, 1, &raw mut no_time) };
     entry.revents
+}
+
+/// Whether a connection has ended with an error, which the next call that finds no data will take.
+pub(super) fn has_failed(fd: RawFd) -> bool {
+    // Alone, `POLLERR` may only mean that timestamps wait in the error queue.
+    ready_now(fd, 0) == libc::POLLERR | libc::POLLHUP
+}
+
+pub(super) fn is_shut_down(fd: RawFd) -> bool {
+    ready_now(fd, libc::POLLRDHUP) & libc::POLLRDHUP != 0
 }
 
 /// For a call that has no way to say "do not block": makes it if the file is ready.

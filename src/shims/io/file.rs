@@ -1,115 +1,159 @@
 //! Regular files, which cannot be polled. What the page cache can serve is done in place, and the
 //! rest on a helper thread.
 
-use super::buffers::{Buffers, single};
-use super::descriptor::status_flags;
-use super::retry::take_turns;
+use super::buffers::single;
+use super::call::{off_carrier, on_file};
+use super::descriptor::{Kind, file_system, status_flags};
 use super::transfer::{HERE, Transfer, means_no_nowait};
-use crate::scheduler::offload;
-use crate::scheduler::pool::helpers::Helpers;
-use crate::scheduler::reactor::Direction;
+use crate::scheduler::reactor::{Direction, HeldFile};
 use crate::shims::result::SysResult;
+use crate::sys::clock::Moment;
 use crate::sys::{gate, syscall};
-use libc::{c_int, c_uint, c_void, off_t};
+use libc::{c_int, c_uint, c_void, dev_t, off_t};
 use std::os::fd::RawFd;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 /// Copying more than this is worth a hand-off, cached or not.
 const LARGE_TRANSFER: usize = 4 << 20;
 
-/// Makes a call on a helper thread.
-///
-/// # Safety
-/// `call` must only call libc or the kernel.
-pub(super) unsafe fn off_carrier<R>(call: impl FnOnce() -> R) -> R {
-    // SAFETY: such a call does not mind which thread makes it, and does not unwind.
-    unsafe { offload(Helpers::Files, call) }
+/// A read that takes this long has not come from the cache.
+const SLOW_READ: Duration = Duration::from_millis(2);
+/// How long such a read sends the others of its file system to a helper.
+const DISTRUST: Duration = Duration::from_millis(50);
+
+/// A file system that will not say what is cached, though most is: overlayfs, or one in memory.
+struct Silent {
+    device: AtomicU64,
+    distrusted_until: AtomicU64,
 }
 
-fn is_in_memory(fd: RawFd) -> bool {
-    // SAFETY: zeroes are a valid `statfs`, whose layout is the kernel's on both targets.
-    unsafe {
-        let mut system: libc::statfs = std::mem::zeroed();
-        syscall!(SYS_fstatfs, fd, &raw mut system).is_ok()
-            && [libc::TMPFS_MAGIC, libc::PROC_SUPER_MAGIC, libc::SYSFS_MAGIC]
-                .contains(&system.f_type)
-    }
+/// By device number.
+static SILENT: [Silent; 61] =
+    [const { Silent { device: AtomicU64::new(0), distrusted_until: AtomicU64::new(0) } }; _];
+
+/// Where a transfer is to be made.
+enum Place {
+    Here,
+    /// Here, unless that has lately been slow.
+    OnTrust(&'static Silent),
+    Helper,
 }
 
-/// Whether the end of what a read would cover is in memory. The read itself is not tried: stopping
+/// Asks whether the end of what a read would cover is in memory. The read itself is not tried: stopping
 /// half-way would tear it, where another task shares the file's position.
-fn is_cached(fd: RawFd, offset: off_t, length: usize, file_size: off_t) -> bool {
+fn place_of_read(fd: RawFd, (size, device): (off_t, dev_t), offset: off_t, length: usize) -> Place {
+    let silent = &SILENT[device as usize % SILENT.len()];
+    if silent.device.load(Ordering::Relaxed) == device {
+        return Place::OnTrust(silent);
+    }
     // SAFETY: the call takes no pointers.
     let position = || unsafe { syscall!(SYS_lseek, fd, 0, libc::SEEK_CUR) }.unwrap_or(0) as off_t;
     let start = if offset == HERE { position() } else { offset };
-    let last = start.saturating_add_unsigned(length as u64).min(file_size).max(1) - 1;
+    let last = start.saturating_add_unsigned(length as u64).min(size).max(1) - 1;
     let mut byte = 0u8;
     let probe = Transfer { direction: Direction::Read, offset: last, flags: libc::RWF_NOWAIT };
+    let mostly_cached =
+        [libc::OVERLAYFS_SUPER_MAGIC, libc::TMPFS_MAGIC, libc::PROC_SUPER_MAGIC, libc::SYSFS_MAGIC];
     // SAFETY: the buffer has that length.
     match unsafe { probe.once(fd, (&single((&raw mut byte).cast(), 1), 1), 0) } {
-        Err(errno) => means_no_nowait(errno) && is_in_memory(fd),
-        Ok(_) => true,
+        Ok(_) => Place::Here,
+        Err(errno)
+            if means_no_nowait(errno)
+                && file_system(fd).is_ok_and(|it| mostly_cached.contains(&it)) =>
+        {
+            silent.device.store(device, Ordering::Relaxed);
+            Place::OnTrust(silent)
+        }
+        Err(_) => Place::Helper,
     }
 }
 
+/// Makes the caller's own call, `original`, which moves up to `length` bytes.
+///
 /// # Safety
-/// The buffers must be valid for the kernel.
+/// `original` must only call libc.
 pub(super) unsafe fn transfer(
-    transfer: Transfer,
-    fd: RawFd,
-    file_size: off_t,
-    buffers: &Buffers,
+    Transfer { direction, offset, flags }: Transfer,
+    file: &HeldFile,
+    kind: Kind,
+    length: usize,
+    original: impl Fn(RawFd) -> SysResult,
 ) -> SysResult {
-    take_turns();
-    let is_quick = || match transfer.direction {
-        _ if buffers.len() > LARGE_TRANSFER => false,
-        Direction::Write => {
-            transfer.flags & (libc::RWF_DSYNC | libc::RWF_SYNC) == 0
-                && status_flags(fd).is_ok_and(|flags| flags & (libc::O_DSYNC | libc::O_DIRECT) == 0)
-        }
-        _ => is_cached(fd, transfer.offset, buffers.len(), file_size),
+    let is_buffered = |fd| {
+        flags & (libc::RWF_DSYNC | libc::RWF_SYNC) == 0
+            && status_flags(fd).is_ok_and(|flags| flags & (libc::O_DSYNC | libc::O_DIRECT) == 0)
     };
-    // SAFETY: the caller's promise.
-    unsafe {
-        let call = || transfer.once(fd, buffers.list(), 0);
-        if !gate::parks() || is_quick() { call() } else { off_carrier(call) }
+    let place = file.with_fd(|fd| match kind {
+        _ if !gate::parks() => Place::Here,
+        _ if length > LARGE_TRANSFER => Place::Helper,
+        Kind::File { size, device } if direction == Direction::Read => {
+            place_of_read(fd, (size, device), offset, length)
+        }
+        Kind::File { .. } if !is_buffered(fd) => Place::Helper,
+        _ => Place::Here,
+    });
+    let call = || file.with_fd(&original);
+    match place {
+        Place::Here => return call(),
+        Place::OnTrust(silent) => {
+            let began = Moment::now();
+            if began.0 >= silent.distrusted_until.load(Ordering::Relaxed) {
+                let (result, now) = (call(), Moment::now());
+                if now.since(began) >= SLOW_READ {
+                    silent.distrusted_until.store(now.plus(DISTRUST).0, Ordering::Relaxed);
+                }
+                return result;
+            }
+        }
+        Place::Helper => {}
     }
+    // SAFETY: the caller's promise.
+    unsafe { off_carrier(call) }
+}
+
+/// # Safety
+/// `call` must only call libc.
+unsafe fn slowly(fd: RawFd, call: impl FnOnce(RawFd) -> c_int) -> c_int {
+    // SAFETY: the caller's promise.
+    on_file(fd, |file| unsafe { off_carrier(|| file.with_fd(call)) })
 }
 
 shims! {
     unsafe extern "C" fn fsync(fd: c_int) -> c_int where (gate::parks()) {
-        off_carrier(|| real::fsync(fd))
+        slowly(fd, |fd| real::fsync(fd))
     }
 
     unsafe extern "C" fn fdatasync(fd: c_int) -> c_int where (gate::parks()) {
-        off_carrier(|| real::fdatasync(fd))
+        slowly(fd, |fd| real::fdatasync(fd))
     }
 
     unsafe extern "C" fn syncfs(fd: c_int) -> c_int where (gate::parks()) {
-        off_carrier(|| real::syncfs(fd))
+        slowly(fd, |fd| real::syncfs(fd))
     }
 
     unsafe extern "C" fn sync_file_range(fd: c_int, offset: off_t, length: off_t, flags: c_uint) -> c_int where (gate::parks()) {
-        off_carrier(|| real::sync_file_range(fd, offset, length, flags))
+        slowly(fd, |fd| real::sync_file_range(fd, offset, length, flags))
+    }
+
+    unsafe extern "C" fn fallocate(fd: c_int, mode: c_int, offset: off_t, length: off_t) -> c_int where (gate::parks()) {
+        slowly(fd, |fd| real::fallocate(fd, mode, offset, length))
+    }
+
+    unsafe extern "C" fn fallocate64(fd: c_int, mode: c_int, offset: off_t, length: off_t) -> c_int where (gate::parks()) {
+        slowly(fd, |fd| real::fallocate64(fd, mode, offset, length))
+    }
+
+    unsafe extern "C" fn posix_fallocate(fd: c_int, offset: off_t, length: off_t) -> c_int where (gate::parks()) {
+        slowly(fd, |fd| real::posix_fallocate(fd, offset, length))
+    }
+
+    unsafe extern "C" fn posix_fallocate64(fd: c_int, offset: off_t, length: off_t) -> c_int where (gate::parks()) {
+        slowly(fd, |fd| real::posix_fallocate64(fd, offset, length))
     }
 
     unsafe extern "C" fn msync(start: *mut c_void, length: usize, flags: c_int) -> c_int
     where (gate::parks() && flags & libc::MS_SYNC != 0) {
         off_carrier(|| real::msync(start, length, flags))
-    }
-
-    unsafe extern "C" fn fallocate(fd: c_int, mode: c_int, offset: off_t, length: off_t) -> c_int where (gate::parks()) {
-        off_carrier(|| real::fallocate(fd, mode, offset, length))
-    }
-
-    unsafe extern "C" fn fallocate64(fd: c_int, mode: c_int, offset: off_t, length: off_t) -> c_int {
-        fallocate(fd, mode, offset, length)
-    }
-
-    unsafe extern "C" fn posix_fallocate(fd: c_int, offset: off_t, length: off_t) -> c_int where (gate::parks()) {
-        off_carrier(|| real::posix_fallocate(fd, offset, length))
-    }
-
-    unsafe extern "C" fn posix_fallocate64(fd: c_int, offset: off_t, length: off_t) -> c_int {
-        posix_fallocate(fd, offset, length)
     }
 }

@@ -1,38 +1,123 @@
 //! Locks on files and on their records.
+//!
+//! The tasks that want the same lock line up, and only the first has a thread wait for it.
 
+use super::call::on_file;
+use super::descriptor::stat;
 use crate::scheduler::Reason;
-use crate::shims::deadline::poll_for;
+use crate::shims::deadline::await_on_thread;
+use crate::shims::line::{Resource, in_line};
 use crate::shims::result::{SysResult, capture, report_int};
-use crate::sys::gate;
+use crate::sys::{gate, syscall};
 use libc::{c_int, off_t};
+use std::os::fd::RawFd;
 
-/// Polls for a file lock. On a thread, waiters could use up the helpers that the holder needs.
-fn lock_file(busy: &[c_int], attempt: impl Fn() -> c_int) -> c_int {
-    let is_settled = |outcome: &SysResult| !outcome.is_err_and(|errno| busy.contains(&errno.0));
-    report_int(poll_for(Reason::FileLock, || Some(capture(&attempt)).filter(is_settled)))
+/// `lock` waits only if it is told to. `request` is asked once the kernel has accepted the call, and must
+/// tell apart any two that could be granted at different times.
+///
+/// # Safety
+/// `lock` must only call libc.
+unsafe fn lock_file(
+    fd: RawFd,
+    request: impl FnOnce(RawFd) -> [i64; 4],
+    lock: impl Fn(RawFd, bool) -> c_int,
+) -> c_int {
+    report_int(on_file(fd, |file| {
+        let unless = |unsettled: &[c_int], waits| {
+            let result = file.with_fd(|fd| capture(|| lock(fd, waits)));
+            Some(result).filter(|result: &SysResult| {
+                !result.is_err_and(|errno| unsettled.contains(&errno.0))
+            })
+        };
+        let attempt = || unless(&[libc::EAGAIN, libc::EACCES], false);
+        if let Some(result) = attempt() {
+            return result;
+        }
+        let (stat, request) = file.with_fd(|fd| stat(fd).map(|stat| (stat, request(fd))))?;
+        let resource = Resource::FileLock { file: (stat.st_dev, stat.st_ino), request };
+        // SAFETY: the caller's promise.
+        in_line(resource, Reason::FileLock, || unsafe {
+            await_on_thread(Reason::FileLock, attempt, || unless(&[libc::EINTR], true))
+        })
+    }))
+}
+
+fn position(fd: RawFd) -> off_t {
+    // SAFETY: the call takes no pointers.
+    unsafe { syscall!(SYS_lseek, fd, 0, libc::SEEK_CUR) }.unwrap_or(0) as off_t
+}
+
+/// # Safety
+/// As for `fcntl`, which `original` is, with a command that waits for a record.
+unsafe fn lock_record(
+    fd: RawFd,
+    command: c_int,
+    record: usize,
+    original: unsafe fn(c_int, c_int, usize) -> c_int,
+) -> c_int {
+    let at_once = if command == libc::F_SETLKW { libc::F_SETLK } else { libc::F_OFD_SETLK };
+    // SAFETY: the caller's promise.
+    unsafe {
+        let request = |fd| {
+            let libc::flock { l_type, l_whence, l_start, l_len, .. } =
+                (record as *const libc::flock).read();
+            let origin = if c_int::from(l_whence) == libc::SEEK_CUR { position(fd) } else { 0 };
+            [
+                command.into(),
+                i64::from(l_type) << 16 | i64::from(l_whence),
+                origin.wrapping_add(l_start),
+                l_len,
+            ]
+        };
+        lock_file(fd, request, |fd, waits| {
+            original(fd, if waits { command } else { at_once }, record)
+        })
+    }
+}
+
+/// # Safety
+/// `original` must be `lockf`.
+unsafe fn lock_from_here(
+    fd: RawFd,
+    length: off_t,
+    original: unsafe fn(c_int, c_int, off_t) -> c_int,
+) -> c_int {
+    let command = |waits| if waits { libc::F_LOCK } else { libc::F_TLOCK };
+    // SAFETY: the call takes no pointers.
+    unsafe {
+        lock_file(
+            fd,
+            |fd| [-1, 0, position(fd), length],
+            |fd, waits| original(fd, command(waits), length),
+        )
+    }
+}
+
+#[inline]
+fn waits_for_record(command: c_int) -> bool {
+    matches!(command, libc::F_SETLKW | libc::F_OFD_SETLKW) && gate::parks()
 }
 
 shims! {
     unsafe extern "C" fn flock(fd: c_int, operation: c_int) -> c_int
     where (gate::parks() && operation & (libc::LOCK_NB | libc::LOCK_UN) == 0) {
-        lock_file(&[libc::EAGAIN], || real::flock(fd, operation | libc::LOCK_NB))
+        let lock = |fd, waits| real::flock(fd, if waits { operation } else { operation | libc::LOCK_NB });
+        lock_file(fd, |_| [0, operation.into(), 0, 0], lock)
     }
 
-    unsafe extern "C" fn fcntl(fd: c_int, command: c_int, argument: usize) -> c_int
-    where (matches!(command, libc::F_SETLKW | libc::F_OFD_SETLKW) && gate::parks()) {
-        let attempt = if command == libc::F_SETLKW { libc::F_SETLK } else { libc::F_OFD_SETLK };
-        lock_file(&[libc::EAGAIN, libc::EACCES], || real::fcntl(fd, attempt, argument))
+    unsafe extern "C" fn fcntl(fd: c_int, command: c_int, argument: usize) -> c_int where (waits_for_record(command)) {
+        lock_record(fd, command, argument, real::fcntl)
     }
 
-    unsafe extern "C" fn fcntl64(fd: c_int, command: c_int, argument: usize) -> c_int {
-        fcntl(fd, command, argument)
+    unsafe extern "C" fn fcntl64(fd: c_int, command: c_int, argument: usize) -> c_int where (waits_for_record(command)) {
+        lock_record(fd, command, argument, real::fcntl64)
     }
 
     unsafe extern "C" fn lockf(fd: c_int, command: c_int, length: off_t) -> c_int where (command == libc::F_LOCK && gate::parks()) {
-        lock_file(&[libc::EAGAIN, libc::EACCES], || real::lockf(fd, libc::F_TLOCK, length))
+        lock_from_here(fd, length, real::lockf)
     }
 
-    unsafe extern "C" fn lockf64(fd: c_int, command: c_int, length: off_t) -> c_int {
-        lockf(fd, command, length)
+    unsafe extern "C" fn lockf64(fd: c_int, command: c_int, length: off_t) -> c_int where (command == libc::F_LOCK && gate::parks()) {
+        lock_from_here(fd, length, real::lockf64)
     }
 }

@@ -1,21 +1,27 @@
 //! Calls on descriptors.
 //!
-//! [`read_write`] asks once what [kind](descriptor::Kind) of file it has been given, and takes that
+//! Each begins in [`call`]. [`read_write`] asks once what [kind](descriptor::Kind) of file it has been given, and takes that
 //! kind's path: [`file`], [`socket`] or [`stream`]. The last two wait in [`retry`].
 
 mod buffers;
-mod close;
+mod call;
+pub(super) mod close;
 mod connection;
 mod descriptor;
+mod epoll;
 mod file;
 mod file_lock;
+mod gather;
 mod open;
 mod poll;
 mod read_write;
 mod retry;
+mod select;
 mod socket;
 mod splice;
 mod stream;
+mod timeouts;
 mod transfer;
 
+pub(super) use call::on_file;
 pub(super) use retry::Waiting;

@@ -1,22 +1,43 @@
 //! Opening files. A path that the kernel has cached is opened in place.
 
+use super::call::{off_carrier, on_file};
 use super::descriptor::{Kind, ready_now, set_status_flags, status_flags};
-use super::file::off_carrier;
 use crate::scheduler::Reason;
-use crate::shims::deadline::poll_for;
-use crate::shims::result::{SysResult, report_int};
+use crate::scheduler::reactor::HeldFile;
+use crate::shims::deadline::{await_on_thread, poll_for};
+use crate::shims::result::{SysResult, capture, report_int};
 use crate::sys::{Errno, gate, syscall};
 use libc::{AT_FDCWD, O_CLOEXEC, O_NONBLOCK, c_char, c_int, mode_t};
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
 
 const RESOLVE_CACHED: u64 = 0x20;
 
+const CREAT_FLAGS: c_int = libc::O_WRONLY | libc::O_CREAT | libc::O_TRUNC;
+
 #[derive(Clone, Copy)]
-struct Open {
+struct Open<'a> {
+    /// `None` for the working directory.
+    directory: Option<&'a HeldFile>,
+    path: *const c_char,
+    flags: c_int,
+    /// The caller's own call, with this directory and these flags.
+    original: &'a dyn Fn(RawFd, c_int) -> c_int,
+}
+
+/// # Safety
+/// `original` must only call libc.
+unsafe fn open_in(
     directory: RawFd,
     path: *const c_char,
     flags: c_int,
-    mode: mode_t,
+    original: &dyn Fn(RawFd, c_int) -> c_int,
+) -> c_int {
+    let open = |directory: Option<&HeldFile>| Open { directory, path, flags, original }.make();
+    report_int(if directory == AT_FDCWD {
+        open(None)
+    } else {
+        on_file(directory, |held| open(Some(held)))
+    })
 }
 
 /// Takes over a descriptor that the kernel has just made.
@@ -26,21 +47,27 @@ fn own(fd: usize) -> OwnedFd {
 }
 
 /// The path in these methods is only ever read by the kernel, which checks it.
-impl Open {
-    fn now(self, extra_flags: c_int) -> SysResult {
-        // SAFETY: see above.
-        unsafe {
-            syscall!(SYS_openat, self.directory, self.path, self.flags | extra_flags, self.mode)
+impl Open<'_> {
+    fn in_directory<R>(self, call: impl FnOnce(RawFd) -> R) -> R {
+        match self.directory {
+            Some(directory) => directory.with_fd(call),
+            None => call(AT_FDCWD),
         }
+    }
+
+    fn now(self, extra_flags: c_int) -> SysResult {
+        self.in_directory(|directory| {
+            capture(|| (self.original)(directory, self.flags | extra_flags))
+        })
     }
 
     /// The file's kind, if the kernel can tell without touching a disk or a network.
     fn cached_kind(self) -> Result<Kind, Errno> {
         let how = [(libc::O_PATH | O_CLOEXEC) as u64, 0, RESOLVE_CACHED];
         // SAFETY: see above, and the array has the layout of `open_how`.
-        let file = unsafe {
-            syscall!(SYS_openat2, self.directory, self.path, how.as_ptr(), size_of_val(&how))
-        }?;
+        let file = self.in_directory(|directory| unsafe {
+            syscall!(SYS_openat2, directory, self.path, how.as_ptr(), size_of_val(&how))
+        })?;
         Kind::of(own(file).as_raw_fd())
     }
 
@@ -48,7 +75,10 @@ impl Open {
         // SAFETY: see above. Zeroes are a valid `stat`.
         unsafe {
             let mut stat: libc::stat = std::mem::zeroed();
-            syscall!(SYS_newfstatat, self.directory, self.path, &raw mut stat, 0).is_ok()
+            self.in_directory(|directory| {
+                syscall!(SYS_newfstatat, directory, self.path, &raw mut stat, 0)
+            })
+            .is_ok()
                 && stat.st_mode & libc::S_IFMT == libc::S_IFIFO
         }
     }
@@ -61,7 +91,7 @@ impl Open {
             Ok(_) if self.flags & libc::O_TRUNC == 0 => self.now(0),
             Err(Errno(libc::ENOENT)) if self.flags & libc::O_CREAT == 0 => self.now(0),
             // A FIFO must not wait on a helper, for its peer may be queued for one.
-            // SAFETY: these are system calls.
+            // SAFETY: these only call libc or the kernel.
             _ => unsafe { off_carrier(|| (!awaits_peer || !self.is_fifo()).then(|| self.now(0))) }
                 .unwrap_or_else(|| self.fifo()),
         }
@@ -69,9 +99,16 @@ impl Open {
 
     /// Opens one end of a FIFO, and waits for the other.
     fn fifo(self) -> SysResult {
-        let opened = poll_for(Reason::File, || {
-            Some(self.now(O_NONBLOCK)).filter(|&it| it != Err(Errno(libc::ENXIO)))
-        });
+        let unless = |errno, flags| Some(self.now(flags)).filter(|&it| it != Err(Errno(errno)));
+        // Only a writer that is blocked in the kernel shows to a reader that will not wait.
+        // SAFETY: it only calls libc.
+        let opened = unsafe {
+            await_on_thread(
+                Reason::File,
+                || unless(libc::ENXIO, O_NONBLOCK),
+                || unless(libc::EINTR, 0),
+            )
+        };
         let fifo = own(opened?);
         let fd = fifo.as_raw_fd();
         if self.flags & libc::O_ACCMODE == libc::O_RDONLY {
@@ -87,7 +124,7 @@ impl Open {
             });
         }
         set_status_flags(fd, status_flags(fd)? & !O_NONBLOCK)?;
-        Ok(std::os::fd::IntoRawFd::into_raw_fd(fifo) as usize)
+        Ok(fifo.into_raw_fd() as usize)
     }
 }
 
@@ -97,42 +134,42 @@ fn needs_mode(flags: c_int) -> bool {
 
 shims! {
     unsafe extern "C" fn openat(directory: c_int, path: *const c_char, flags: c_int, mode: mode_t) -> c_int where (gate::parks()) {
-        report_int(Open { directory, path, flags, mode: if needs_mode(flags) { mode } else { 0 } }.make())
+        open_in(directory, path, flags, &|directory, flags| real::openat(directory, path, flags, mode))
     }
 
     unsafe extern "C" fn open(path: *const c_char, flags: c_int, mode: mode_t) -> c_int where (gate::parks()) {
-        openat(AT_FDCWD, path, flags, mode)
+        open_in(AT_FDCWD, path, flags, &|_, flags| real::open(path, flags, mode))
     }
 
-    unsafe extern "C" fn creat(path: *const c_char, mode: mode_t) -> c_int where (gate::parks()) {
-        open(path, libc::O_WRONLY | libc::O_CREAT | libc::O_TRUNC, mode)
+    unsafe extern "C" fn creat(path: *const c_char, mode: mode_t) -> c_int where (gate::parks() && !real::is_hooked::creat()) {
+        open(path, CREAT_FLAGS, mode)
     }
 
     unsafe extern "C" fn openat64(directory: c_int, path: *const c_char, flags: c_int, mode: mode_t) -> c_int where (gate::parks()) {
-        openat(directory, path, flags, mode)
+        open_in(directory, path, flags, &|directory, flags| real::openat64(directory, path, flags, mode))
     }
 
     unsafe extern "C" fn open64(path: *const c_char, flags: c_int, mode: mode_t) -> c_int where (gate::parks()) {
-        open(path, flags, mode)
+        open_in(AT_FDCWD, path, flags, &|_, flags| real::open64(path, flags, mode))
     }
 
-    unsafe extern "C" fn creat64(path: *const c_char, mode: mode_t) -> c_int {
-        creat(path, mode)
+    unsafe extern "C" fn creat64(path: *const c_char, mode: mode_t) -> c_int where (gate::parks() && !real::is_hooked::creat64()) {
+        open64(path, CREAT_FLAGS, mode)
     }
 
     unsafe extern "C" fn __open_2(path: *const c_char, flags: c_int) -> c_int where (!needs_mode(flags)) {
         open(path, flags, 0)
     }
 
-    unsafe extern "C" fn __open64_2(path: *const c_char, flags: c_int) -> c_int {
-        __open_2(path, flags)
+    unsafe extern "C" fn __open64_2(path: *const c_char, flags: c_int) -> c_int where (!needs_mode(flags)) {
+        open64(path, flags, 0)
     }
 
     unsafe extern "C" fn __openat_2(directory: c_int, path: *const c_char, flags: c_int) -> c_int where (!needs_mode(flags)) {
         openat(directory, path, flags, 0)
     }
 
-    unsafe extern "C" fn __openat64_2(directory: c_int, path: *const c_char, flags: c_int) -> c_int {
-        __openat_2(directory, path, flags)
+    unsafe extern "C" fn __openat64_2(directory: c_int, path: *const c_char, flags: c_int) -> c_int where (!needs_mode(flags)) {
+        openat64(directory, path, flags, 0)
     }
 }

@@ -1,38 +1,60 @@
 //! `read`, `write` and their relatives, which serve every kind of file.
 
 use super::buffers::{Buffers, single};
+use super::call::on_file;
 use super::descriptor::Kind;
+use super::retry::await_ready;
+use super::timeouts::socket_timeout;
 use super::transfer::{HERE, Transfer};
 use super::{file, socket, stream};
+use crate::fibre;
 use crate::scheduler::reactor::Direction::{self, Read, Write};
-use crate::shims::result::report;
-use crate::sys::gate;
+use crate::shims::result::{capture, report};
+use crate::sys::{gate, memory};
 use libc::{c_int, c_void, iovec, off_t};
 use std::os::fd::RawFd;
 
+/// Whether the kernel would accept a list of buffers, and we can read it.
+fn is_valid(list: *const iovec, count: usize) -> bool {
+    let end = list.wrapping_add(count).addr();
+    let is_on_stack = || {
+        fibre::current_stack()
+            .is_some_and(|(stack, _)| stack.start <= list.addr() && end <= stack.end)
+    };
+    (1..=libc::UIO_MAXIOV as usize).contains(&count)
+        && list.addr() < end
+        && (is_on_stack() || memory::is_readable(list.addr()..end))
+}
+
+/// `original` is the caller's own call, which `is_hooked` if another library wants to see it.
+///
 /// # Safety
 /// As for `preadv2` or `pwritev2`.
 unsafe fn vectored(
-    direction: Direction,
-    fd: RawFd,
-    list: *const iovec,
-    count: c_int,
-    offset: off_t,
-    flags: c_int,
+    (direction, offset, flags): (Direction, off_t, c_int),
+    (fd, list, count): (RawFd, *const iovec, c_int),
+    is_hooked: bool,
+    original: &dyn Fn(RawFd) -> isize,
 ) -> isize {
     let (transfer, count) = (Transfer { direction, offset, flags }, count as usize);
+    let original = |fd| capture(|| original(fd));
     // SAFETY: the caller's promise.
-    report(Kind::of(fd).and_then(|kind| unsafe {
-        let is_valid = !list.is_null() && (1..=libc::UIO_MAXIOV as usize).contains(&count);
-        let buffers = Buffers::new(list, count);
-        let never_waits = !is_valid || buffers.len() == 0 || flags & libc::RWF_NOWAIT != 0;
+    report(on_file(fd, |file| unsafe {
+        let (kind, buffers) = (file.with_fd(Kind::of)?, Buffers::new(list, count));
         match kind {
-            _ if never_waits => transfer.once(fd, (list, count), 0),
-            Kind::File { size } => file::transfer(transfer, fd, size, &buffers),
-            _ if offset != HERE => transfer.once(fd, (list, count), 0),
-            Kind::Socket => socket::transfer(direction, fd, &buffers),
+            _ if !is_valid(list, count) || buffers.len() == 0 || flags & libc::RWF_NOWAIT != 0 => {
+                file.with_fd(original)
+            }
+            Kind::File { .. } | Kind::Memory => {
+                file::transfer(transfer, file, kind, buffers.len(), original)
+            }
+            _ if offset != HERE => file.with_fd(original),
+            _ if is_hooked => {
+                await_ready(file, direction, socket_timeout).and_then(|_| file.with_fd(original))
+            }
+            Kind::Socket => socket::transfer(direction, file, &buffers),
             Kind::Pipe | Kind::Device | Kind::Other => {
-                stream::transfer(transfer, fd, kind, buffers)
+                stream::transfer(transfer, file, kind, buffers)
             }
         }
     }))
@@ -44,72 +66,84 @@ fn is_diverted(length: usize, offset: off_t) -> bool {
 }
 
 shims! {
-    unsafe extern "C" fn read(fd: c_int, buffer: *mut c_void, length: usize) -> isize where (is_diverted(length, 0)) {
-        vectored(Read, fd, &single(buffer, length), 1, HERE, 0)
+    unsafe extern "C" fn read(fd: c_int, buffer: *mut c_void, length: usize) -> isize
+    where (is_diverted(length, 0)) {
+        vectored((Read, HERE, 0), (fd, &single(buffer, length), 1), real::is_hooked::read(), &|fd| real::read(fd, buffer, length))
     }
 
-    unsafe extern "C" fn write(fd: c_int, buffer: *const c_void, length: usize) -> isize where (is_diverted(length, 0)) {
-        vectored(Write, fd, &single(buffer, length), 1, HERE, 0)
-    }
-
-    unsafe extern "C" fn readv(fd: c_int, list: *const iovec, count: c_int) -> isize where (gate::diverts_io()) {
-        vectored(Read, fd, list, count, HERE, 0)
-    }
-
-    unsafe extern "C" fn writev(fd: c_int, list: *const iovec, count: c_int) -> isize where (gate::diverts_io()) {
-        vectored(Write, fd, list, count, HERE, 0)
+    unsafe extern "C" fn readv(fd: c_int, list: *const iovec, count: c_int) -> isize
+    where (gate::diverts_io()) {
+        vectored((Read, HERE, 0), (fd, list, count), real::is_hooked::readv(), &|fd| real::readv(fd, list, count))
     }
 
     unsafe extern "C" fn pread(fd: c_int, buffer: *mut c_void, length: usize, offset: off_t) -> isize
     where (is_diverted(length, offset)) {
-        vectored(Read, fd, &single(buffer, length), 1, offset, 0)
+        vectored((Read, offset, 0), (fd, &single(buffer, length), 1), false, &|fd| real::pread(fd, buffer, length, offset))
     }
 
-    unsafe extern "C" fn pwrite(fd: c_int, buffer: *const c_void, length: usize, offset: off_t) -> isize
+    unsafe extern "C" fn pread64(fd: c_int, buffer: *mut c_void, length: usize, offset: off_t) -> isize
     where (is_diverted(length, offset)) {
-        vectored(Write, fd, &single(buffer, length), 1, offset, 0)
+        vectored((Read, offset, 0), (fd, &single(buffer, length), 1), false, &|fd| real::pread64(fd, buffer, length, offset))
     }
 
-    unsafe extern "C" fn preadv(fd: c_int, list: *const iovec, count: c_int, offset: off_t) -> isize where (is_diverted(1, offset)) {
-        vectored(Read, fd, list, count, offset, 0)
+    unsafe extern "C" fn preadv(fd: c_int, list: *const iovec, count: c_int, offset: off_t) -> isize
+    where (is_diverted(1, offset)) {
+        vectored((Read, offset, 0), (fd, list, count), false, &|fd| real::preadv(fd, list, count, offset))
     }
 
-    unsafe extern "C" fn pwritev(fd: c_int, list: *const iovec, count: c_int, offset: off_t) -> isize where (is_diverted(1, offset)) {
-        vectored(Write, fd, list, count, offset, 0)
+    unsafe extern "C" fn preadv64(fd: c_int, list: *const iovec, count: c_int, offset: off_t) -> isize
+    where (is_diverted(1, offset)) {
+        vectored((Read, offset, 0), (fd, list, count), false, &|fd| real::preadv64(fd, list, count, offset))
     }
 
     unsafe extern "C" fn preadv2(fd: c_int, list: *const iovec, count: c_int, offset: off_t, flags: c_int) -> isize
     where (gate::diverts_io() && offset >= HERE) {
-        vectored(Read, fd, list, count, offset, flags)
+        vectored((Read, offset, flags), (fd, list, count), real::is_hooked::preadv2(), &|fd| real::preadv2(fd, list, count, offset, flags))
+    }
+
+    unsafe extern "C" fn preadv64v2(fd: c_int, list: *const iovec, count: c_int, offset: off_t, flags: c_int) -> isize
+    where (gate::diverts_io() && offset >= HERE) {
+        vectored((Read, offset, flags), (fd, list, count), real::is_hooked::preadv64v2(), &|fd| real::preadv64v2(fd, list, count, offset, flags))
+    }
+
+    unsafe extern "C" fn write(fd: c_int, buffer: *const c_void, length: usize) -> isize
+    where (is_diverted(length, 0)) {
+        vectored((Write, HERE, 0), (fd, &single(buffer, length), 1), real::is_hooked::write(), &|fd| real::write(fd, buffer, length))
+    }
+
+    unsafe extern "C" fn writev(fd: c_int, list: *const iovec, count: c_int) -> isize
+    where (gate::diverts_io()) {
+        vectored((Write, HERE, 0), (fd, list, count), real::is_hooked::writev(), &|fd| real::writev(fd, list, count))
+    }
+
+    unsafe extern "C" fn pwrite(fd: c_int, buffer: *const c_void, length: usize, offset: off_t) -> isize
+    where (is_diverted(length, offset)) {
+        vectored((Write, offset, 0), (fd, &single(buffer, length), 1), false, &|fd| real::pwrite(fd, buffer, length, offset))
+    }
+
+    unsafe extern "C" fn pwrite64(fd: c_int, buffer: *const c_void, length: usize, offset: off_t) -> isize
+    where (is_diverted(length, offset)) {
+        vectored((Write, offset, 0), (fd, &single(buffer, length), 1), false, &|fd| real::pwrite64(fd, buffer, length, offset))
+    }
+
+    unsafe extern "C" fn pwritev(fd: c_int, list: *const iovec, count: c_int, offset: off_t) -> isize
+    where (is_diverted(1, offset)) {
+        vectored((Write, offset, 0), (fd, list, count), false, &|fd| real::pwritev(fd, list, count, offset))
+    }
+
+    unsafe extern "C" fn pwritev64(fd: c_int, list: *const iovec, count: c_int, offset: off_t) -> isize
+    where (is_diverted(1, offset)) {
+        vectored((Write, offset, 0), (fd, list, count), false, &|fd| real::pwritev64(fd, list, count, offset))
     }
 
     unsafe extern "C" fn pwritev2(fd: c_int, list: *const iovec, count: c_int, offset: off_t, flags: c_int) -> isize
     where (gate::diverts_io() && offset >= HERE) {
-        vectored(Write, fd, list, count, offset, flags)
+        vectored((Write, offset, flags), (fd, list, count), real::is_hooked::pwritev2(), &|fd| real::pwritev2(fd, list, count, offset, flags))
     }
 
-    unsafe extern "C" fn pread64(fd: c_int, buffer: *mut c_void, length: usize, offset: off_t) -> isize {
-        pread(fd, buffer, length, offset)
-    }
-
-    unsafe extern "C" fn pwrite64(fd: c_int, buffer: *const c_void, length: usize, offset: off_t) -> isize {
-        pwrite(fd, buffer, length, offset)
-    }
-
-    unsafe extern "C" fn preadv64(fd: c_int, list: *const iovec, count: c_int, offset: off_t) -> isize {
-        preadv(fd, list, count, offset)
-    }
-
-    unsafe extern "C" fn pwritev64(fd: c_int, list: *const iovec, count: c_int, offset: off_t) -> isize {
-        pwritev(fd, list, count, offset)
-    }
-
-    unsafe extern "C" fn preadv64v2(fd: c_int, list: *const iovec, count: c_int, offset: off_t, flags: c_int) -> isize {
-        preadv2(fd, list, count, offset, flags)
-    }
-
-    unsafe extern "C" fn pwritev64v2(fd: c_int, list: *const iovec, count: c_int, offset: off_t, flags: c_int) -> isize {
-        pwritev2(fd, list, count, offset, flags)
+    unsafe extern "C" fn pwritev64v2(fd: c_int, list: *const iovec, count: c_int, offset: off_t, flags: c_int) -> isize
+    where (gate::diverts_io() && offset >= HERE) {
+        vectored((Write, offset, flags), (fd, list, count), real::is_hooked::pwritev64v2(), &|fd| real::pwritev64v2(fd, list, count, offset, flags))
     }
 
     unsafe extern "C" fn __read_chk(fd: c_int, buffer: *mut c_void, length: usize, room: usize) -> isize where (length <= room) {

@@ -1,10 +1,13 @@
 //! Moving data from one descriptor to another.
 
+use super::buffers::{Buffers, single};
+use super::call::{off_carrier, on_two_files};
 use super::descriptor::{Kind, is_blocking, ready_now, socket_option, status_flags};
-use super::file::off_carrier;
-use super::read_write;
-use super::retry::{Attempt, retry, socket_timeout};
-use crate::scheduler::reactor::Direction;
+use super::retry::await_ready;
+use super::timeouts::socket_timeout;
+use super::transfer::Transfer;
+use super::{file, socket};
+use crate::scheduler::reactor::{Direction, HeldFile};
 use crate::shims::result::{SysResult, capture, report};
 use crate::sys::{Errno, gate, syscall};
 use libc::{SPLICE_F_NONBLOCK, c_int, c_uint, off_t};
@@ -14,30 +17,46 @@ const CHUNK: usize = 64 << 10;
 /// The most that one of the kernel's calls moves.
 const MOST: usize = 0x7fff_f000;
 
+fn with_both(
+    from: &HeldFile,
+    to: &HeldFile,
+    call: impl FnOnce(RawFd, RawFd) -> isize,
+) -> SysResult {
+    from.with_fd(|from| to.with_fd(|to| capture(|| call(from, to))))
+}
+
 /// `sendfile` to a socket, which cannot be told not to block, as reads and writes.
 ///
 /// # Safety
 /// `offset` must be null or valid.
 unsafe fn copy_to_socket(
-    socket: RawFd,
-    file: RawFd,
+    from: &HeldFile,
+    kind: Kind,
+    to: &HeldFile,
     offset: *mut off_t,
     count: usize,
 ) -> SysResult {
     // SAFETY: the caller's promise, and the buffer has the lengths given.
     unsafe {
         // Moving nothing checks the arguments.
-        syscall!(SYS_sendfile, socket, file, offset, 0)?;
-        let start = offset
-            .as_ref()
-            .map_or_else(|| syscall!(SYS_lseek, file, 0, libc::SEEK_CUR), |&at| Ok(at as usize))?;
+        with_both(from, to, |from, to| real::sendfile(to, from, offset, 0))?;
+        let seek = |by: usize, whence| from.with_fd(|fd| syscall!(SYS_lseek, fd, by, whence));
+        let start =
+            offset.as_ref().map_or_else(|| seek(0, libc::SEEK_CUR), |&at| Ok(at as usize))?;
         let (mut buffer, mut sent) = (vec![0u8; count.min(CHUNK)], 0);
         let last = loop {
-            let (wanted, at) = (buffer.len().min(count.min(MOST) - sent), (start + sent) as off_t);
-            let read = capture(|| read_write::pread(file, buffer.as_mut_ptr().cast(), wanted, at));
+            let (data, wanted) = (buffer.as_mut_ptr(), buffer.len().min(count.min(MOST) - sent));
+            let transfer =
+                Transfer { direction: Direction::Read, offset: (start + sent) as off_t, flags: 0 };
+            let pread = |fd| syscall!(SYS_pread64, fd, data, wanted, transfer.offset);
+            let read = file::transfer(transfer, from, kind, wanted, pread);
             let written = match read {
                 Ok(0) | Err(_) => break read,
-                Ok(bytes) => capture(|| read_write::write(socket, buffer.as_ptr().cast(), bytes)),
+                Ok(bytes) => socket::transfer(
+                    Direction::Write,
+                    to,
+                    &Buffers::new(&single(data.cast(), bytes), 1),
+                ),
             };
             sent += written.unwrap_or(0);
             if written != read {
@@ -46,89 +65,137 @@ unsafe fn copy_to_socket(
         };
         match offset.as_mut() {
             Some(offset) => *offset += sent as off_t,
-            None => drop(syscall!(SYS_lseek, file, start + sent, libc::SEEK_SET)),
+            None => drop(seek(start + sent, libc::SEEK_SET)),
         }
         if sent > 0 { Ok(sent) } else { last }
     }
 }
 
-/// Waits until the descriptor is ready, unless it or the call must not block.
-fn await_ready(fd: RawFd, direction: Direction, pipes_wait: bool) -> SysResult {
-    if !pipes_wait && Kind::of(fd)? == Kind::Pipe {
-        return Ok(0);
-    }
-    let events = if direction == Direction::Write { libc::POLLOUT } else { libc::POLLIN };
-    let look =
-        |fd| if ready_now(fd, events) != 0 { Ok(Attempt::Done(0)) } else { Err(Errno::AGAIN) };
-    if is_blocking(fd) { retry(fd, direction, socket_timeout, look) } else { Ok(0) }
-}
-
-/// Makes a call of the `splice` family once both ends are ready. `call` takes a length and flags.
-fn through_pipe(
-    from: RawFd,
-    to: RawFd,
+/// Makes a call of the `splice` family once both ends are ready. `call` takes both, a length and flags.
+///
+/// # Safety
+/// `call` must only call libc.
+unsafe fn through_pipe(
+    (from, to): (&HeldFile, &HeldFile),
     length: usize,
     flags: c_uint,
-    call: impl Fn(usize, c_uint) -> SysResult,
+    call: impl Fn(RawFd, RawFd, usize, c_uint) -> isize,
 ) -> SysResult {
-    let kinds = [Kind::of(from)?, Kind::of(to)?];
-    let is_opened_for =
-        |fd, wrong| status_flags(fd).is_ok_and(|flags| flags & libc::O_ACCMODE != wrong);
+    let attempt = |length, flags| with_both(from, to, |from, to| call(from, to, length, flags));
+    let (source, sink) = (from.with_fd(Kind::of)?, to.with_fd(Kind::of)?);
+    let is_opened_for = |file: &HeldFile, wrong| {
+        file.with_fd(status_flags).is_ok_and(|flags| flags & libc::O_ACCMODE != wrong)
+    };
     if length == 0
-        || !kinds.contains(&Kind::Pipe)
+        || ![source, sink].contains(&Kind::Pipe)
         || !is_opened_for(from, libc::O_WRONLY)
         || !is_opened_for(to, libc::O_RDONLY)
     {
-        return call(length, flags);
+        return attempt(length, flags);
     }
-    // The flag covers only pipes. A socket that polls as writable has room for this much.
-    let room = socket_option::<c_int>(to, libc::SO_SNDBUF).map_or(length, |size| size as usize / 4);
-    let pipe_blocks = |(fd, kind)| kind != Kind::Pipe || is_blocking(fd);
-    let pipes_wait =
-        flags & SPLICE_F_NONBLOCK == 0 && [from, to].into_iter().zip(kinds).all(pipe_blocks);
-    loop {
-        await_ready(from, Direction::Read, pipes_wait)?;
-        let is_at_end = kinds[0] == Kind::Pipe && ready_now(from, libc::POLLIN) == libc::POLLHUP;
-        if !is_at_end {
-            await_ready(to, Direction::Write, pipes_wait)?;
-        }
-        let attempt = || call(length.min(room), flags | SPLICE_F_NONBLOCK);
-        let outcome = if kinds.into_iter().any(Kind::is_file) && gate::parks() {
-            // SAFETY: it is a system call.
-            unsafe { off_carrier(attempt) }
+    // The flag covers pipes, and reads of a Unix socket. So does a pipe's own `O_NONBLOCK`.
+    let blocks = |file: &HeldFile, kind| kind != Kind::Pipe || file.with_fd(is_blocking);
+    let pipes_wait = flags & SPLICE_F_NONBLOCK == 0 && blocks(from, source) && blocks(to, sink);
+    let is_unix = |fd| socket_option(fd, libc::SO_DOMAIN) == Ok(libc::AF_UNIX);
+    let source_waits = pipes_wait || source != Kind::Pipe && !from.with_fd(is_unix);
+    let await_data =
+        || if source_waits { await_ready(from, Direction::Read, socket_timeout) } else { Ok(0) };
+    let await_room = || {
+        if pipes_wait || sink != Kind::Pipe {
+            await_ready(to, Direction::Write, socket_timeout)
         } else {
-            attempt()
-        };
-        if outcome != Err(Errno::AGAIN) || !(pipes_wait && is_blocking(from) && is_blocking(to)) {
-            return outcome;
+            Ok(0)
+        }
+    };
+    let events = |file: &HeldFile, events| file.with_fd(|fd| ready_now(fd, events));
+    // A socket that polls as writable has room for this much.
+    let send_buffer = to
+        .with_fd(|fd| socket_option::<c_int>(fd, libc::SO_SNDBUF).ok().filter(|_| is_blocking(fd)));
+    let room = send_buffer.map_or(length, |size| size as usize / 4);
+    let step = |length| {
+        // The kernel looks at the pipe first, and at the source's if both are pipes.
+        if source == Kind::Pipe {
+            await_data()?;
+            if events(from, libc::POLLIN) & libc::POLLIN != 0 {
+                await_room()?;
+            }
+        } else {
+            await_room()?;
+            if events(to, libc::POLLOUT) == libc::POLLOUT {
+                await_data()?;
+            }
+        }
+        let attempt = || attempt(length, flags | SPLICE_F_NONBLOCK);
+        let may_wait_for_disk = (source.is_file() || sink.is_file()) && gate::parks();
+        // SAFETY: the caller's promise.
+        if may_wait_for_disk { unsafe { off_carrier(attempt) } } else { attempt() }
+    };
+    let mut moved = 0;
+    loop {
+        match step(room.min(length - moved)) {
+            Ok(bytes) => {
+                moved += bytes;
+                // What did not fit in that room is still the same call's.
+                if bytes < room || moved == length || events(from, libc::POLLIN) & libc::POLLIN == 0
+                {
+                    return Ok(moved);
+                }
+            }
+            Err(_) if moved > 0 => return Ok(moved),
+            Err(Errno::AGAIN)
+                if pipes_wait
+                    && is_patient(from, Direction::Read)
+                    && is_patient(to, Direction::Write) => {}
+            Err(errno) => return Err(errno),
         }
     }
+}
+
+/// Whether the file would wait for ever, so that an `EAGAIN` can only mean a lost race.
+fn is_patient(file: &HeldFile, direction: Direction) -> bool {
+    file.with_fd(|fd| socket_timeout(fd, direction))
+        .is_some_and(|deadline| deadline.remaining().is_none())
+}
+
+/// # Safety
+/// As for `sendfile`.
+unsafe fn send_file(to: RawFd, from: RawFd, offset: *mut off_t, count: usize) -> isize {
+    // SAFETY: the caller's promise.
+    report(on_two_files(from, to, |from, to| unsafe {
+        let original = || with_both(from, to, |from, to| real::sendfile(to, from, offset, count));
+        match (from.with_fd(Kind::of), to.with_fd(Kind::of)) {
+            (Ok(kind @ Kind::File { .. }), Ok(Kind::Socket)) => {
+                copy_to_socket(from, kind, to, offset, count)
+            }
+            (_, Ok(Kind::Pipe)) => through_pipe((from, to), count, 0, |from, to, length, flags| {
+                real::splice(from, offset, to, std::ptr::null_mut(), length, flags)
+            }),
+            (_, Ok(Kind::File { .. })) if gate::parks() => off_carrier(original),
+            _ => original(),
+        }
+    }))
 }
 
 shims! {
     unsafe extern "C" fn sendfile(to: c_int, from: c_int, offset: *mut off_t, count: usize) -> isize
-    where (gate::diverts_io() && count > 0 && is_blocking(to)) {
-        report(match (Kind::of(from), Kind::of(to)) {
-            (Ok(Kind::File { .. }), Ok(Kind::Socket)) => copy_to_socket(to, from, offset, count),
-            (_, Ok(Kind::Pipe)) => {
-                through_pipe(from, to, count, 0, |length, flags| syscall!(SYS_splice, from, offset, to, 0, length, flags))
-            }
-            (_, Ok(Kind::File { .. })) if gate::parks() => off_carrier(|| syscall!(SYS_sendfile, to, from, offset, count)),
-            _ => syscall!(SYS_sendfile, to, from, offset, count),
-        })
+    where (gate::diverts_io() && count > 0 && is_blocking(to) && !real::is_hooked::sendfile()) {
+        send_file(to, from, offset, count)
     }
 
-    unsafe extern "C" fn sendfile64(to: c_int, from: c_int, offset: *mut off_t, count: usize) -> isize {
-        sendfile(to, from, offset, count)
+    unsafe extern "C" fn sendfile64(to: c_int, from: c_int, offset: *mut off_t, count: usize) -> isize
+    where (gate::diverts_io() && count > 0 && is_blocking(to) && !real::is_hooked::sendfile64()) {
+        send_file(to, from, offset, count)
     }
 
     unsafe extern "C" fn splice(from: c_int, from_at: *mut off_t, to: c_int, to_at: *mut off_t, length: usize, flags: c_uint) -> isize
     where (gate::diverts_io()) {
-        report(through_pipe(from, to, length, flags, |length, flags| syscall!(SYS_splice, from, from_at, to, to_at, length, flags)))
+        let call = |from, to, length, flags| real::splice(from, from_at, to, to_at, length, flags);
+        report(on_two_files(from, to, |from, to| through_pipe((from, to), length, flags, call)))
     }
 
     unsafe extern "C" fn tee(from: c_int, to: c_int, length: usize, flags: c_uint) -> isize where (gate::diverts_io()) {
-        report(through_pipe(from, to, length, flags, |length, flags| syscall!(SYS_tee, from, to, length, flags)))
+        let call = |from, to, length, flags| real::tee(from, to, length, flags);
+        report(on_two_files(from, to, |from, to| through_pipe((from, to), length, flags, call)))
     }
 
     unsafe extern "C" fn copy_file_range(
@@ -139,6 +206,7 @@ shims! {
         length: usize,
         flags: c_uint,
     ) -> isize where (gate::parks()) {
-        off_carrier(|| real::copy_file_range(from, from_at, to, to_at, length, flags))
+        let call = |from, to| real::copy_file_range(from, from_at, to, to_at, length, flags);
+        report(on_two_files(from, to, |from, to| off_carrier(|| with_both(from, to, call))))
     }
 }

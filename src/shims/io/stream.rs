@@ -1,11 +1,14 @@
 //! Reading and writing pipes, terminals, eventfds and the like.
 
 use super::buffers::Buffers;
-use super::descriptor::{Kind, if_ready, is_blocking};
+use super::descriptor::{Kind, ask, if_ready, is_blocking};
 use super::retry::{Attempt, Patience, retry, unless_nonblocking};
 use super::transfer::{Transfer, means_no_nowait};
+use crate::scheduler::Reason;
 use crate::scheduler::reactor::Direction::{self, Read, Write};
+use crate::scheduler::reactor::HeldFile;
 use crate::shims::deadline::Deadline;
+use crate::shims::line::{Resource, in_line};
 use crate::shims::result::SysResult;
 use crate::sys::{Errno, syscall};
 use std::os::fd::RawFd;
@@ -18,32 +21,46 @@ const TERMINAL_ROOM: usize = 1024;
 /// The buffers must be valid for the kernel.
 pub(super) unsafe fn transfer(
     transfer: Transfer,
-    fd: RawFd,
+    file: &HeldFile,
     kind: Kind,
     mut buffers: Buffers,
 ) -> SysResult {
-    let (mut has_nowait, mut is_terminal) = (true, false);
-    let patience: Patience =
-        if kind == Kind::Device { terminal_timeout } else { unless_nonblocking };
+    let terminal = (kind == Kind::Device).then(|| file.with_fd(identify_terminal)).flatten();
+    let (mut has_nowait, is_terminal) = (terminal.is_none(), terminal.is_some());
+    let patience: Patience = if is_terminal { terminal_timeout } else { unless_nonblocking };
+    // Only pipes and terminals go on until all is written.
+    let goes_on = transfer.direction == Write && (kind == Kind::Pipe || is_terminal);
     // SAFETY: the caller's promise.
-    let outcome = retry(fd, transfer.direction, patience, |fd| unsafe {
-        let mut outcome =
+    let attempt = |fd| unsafe {
+        let mut result =
             if has_nowait { transfer.once(fd, buffers.list(), libc::RWF_NOWAIT) } else { Ok(0) };
-        if outcome.is_err_and(means_no_nowait) {
-            (has_nowait, is_terminal) =
-                (false, kind == Kind::Device && terminal_settings(fd).is_some());
-        }
+        has_nowait &= !result.is_err_and(means_no_nowait);
         if !has_nowait {
-            outcome = without_nowait(transfer, fd, kind, is_terminal, &buffers);
+            result = without_nowait(transfer, fd, kind, is_terminal, &buffers);
         }
-        // Only pipes and terminals go on until all is written.
-        let goes_on = transfer.direction == Write && (kind == Kind::Pipe || is_terminal);
-        outcome.map(|bytes| if goes_on { buffers.advance(bytes) } else { Attempt::Done(bytes) })
-    });
-    match outcome {
-        Err(Errno::AGAIN) if is_terminal && transfer.direction == Read && is_blocking(fd) => Ok(0),
-        outcome => buffers.conclude(outcome),
-    }
+        result.map(|bytes| if goes_on { buffers.advance(bytes) } else { Attempt::Done(bytes) })
+    };
+    let call = || retry(file, transfer.direction, patience, attempt);
+    let result = match terminal.filter(|_| file.with_fd(is_blocking)) {
+        // The kernel lets one write to a terminal end before the next begins.
+        Some(terminal) if goes_on => in_line(terminal, Reason::Write(file.with_fd(|fd| fd)), call),
+        // A read whose timer has run out has read nothing.
+        Some(_) => call().or_else(|errno| if errno == Errno::AGAIN { Ok(0) } else { Err(errno) }),
+        None => call(),
+    };
+    buffers.conclude(result)
+}
+
+fn identify_terminal(fd: RawFd) -> Option<Resource> {
+    terminal_settings(fd)?;
+    Some(Resource::Terminal {
+        device: ask(fd, libc::TIOCGDEV).unwrap_or(fd) as u32,
+        is_master: is_master(fd),
+    })
+}
+
+fn is_master(fd: RawFd) -> bool {
+    ask(fd, libc::TIOCGPTN).is_ok()
 }
 
 /// # Safety
@@ -86,12 +103,8 @@ fn terminal_timeout(fd: RawFd, direction: Direction) -> Option<Deadline> {
         direction == Read && raw.c_lflag & libc::ICANON == 0 && raw.c_cc[libc::VMIN] == 0
     };
     // A pseudo-terminal's master shows its slave's settings, but does not go by them.
-    let is_slave = || {
-        // SAFETY: the number is valid for the write.
-        unsafe { syscall!(SYS_ioctl, fd, libc::TIOCGPTN, std::ptr::from_mut(&mut 0u32)) }.is_err()
-    };
     let tenths = terminal_settings(fd)
-        .filter(|raw| is_timed(raw) && is_slave())
+        .filter(|raw| is_timed(raw) && !is_master(fd))
         .map(|raw| raw.c_cc[libc::VTIME]);
     Some(tenths.map_or(never, |tenths| Deadline::after(Duration::from_millis(100) * tenths.into())))
 }

@@ -31,10 +31,8 @@ impl Transfer {
         unsafe {
             match (self.direction, offset, flags) {
                 (Write, HERE, 0) => syscall!(SYS_writev, fd, list, count),
-                (Write, _, 0) => syscall!(SYS_pwritev, fd, list, count, offset, 0),
                 (Write, ..) => syscall!(SYS_pwritev2, fd, list, count, offset, 0, flags),
                 (_, HERE, 0) => syscall!(SYS_readv, fd, list, count),
-                (_, _, 0) => syscall!(SYS_preadv, fd, list, count, offset, 0),
                 _ => syscall!(SYS_preadv2, fd, list, count, offset, 0, flags),
             }
         }

@@ -1,59 +1,102 @@
 //! Waiting for child processes. `fork` needs no shim: see [`crate::sys::fork`].
 
+use super::exits;
 use crate::scheduler::Reason;
-use crate::scheduler::reactor::{Direction, holding};
-use crate::shims::deadline::{Deadline, poll_for};
-use crate::shims::io::Waiting;
+use crate::scheduler::reactor::Direction;
+use crate::shims::deadline::{Deadline, await_on_thread};
+use crate::shims::io::{Waiting, on_file};
+use crate::shims::line::{Resource, in_line};
 use crate::shims::result::{SysResult, capture, report_int};
-use crate::sys::{gate, syscall};
+use crate::sys::{gate, kernel, syscall};
 use libc::{WNOHANG, c_int, id_t, idtype_t, pid_t, rusage, siginfo_t};
+use scopeguard::defer;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
-use std::ptr;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
-/// Repeats `attempt` until it finds a child. The exit of one known child is announced by its pidfd,
-/// and anything else is polled for.
+/// Pidfds may take this fraction of the descriptors that the program is allowed.
+const SHARE_OF_DESCRIPTORS: u64 = 8;
+
+/// Repeats `attempt` until it finds something. The other arguments are `waitid`'s.
 fn await_child(
-    pid: Option<pid_t>,
+    kind: idtype_t,
+    id: id_t,
     options: c_int,
     attempt: impl Fn() -> Option<SysResult>,
 ) -> SysResult {
-    let only_exit = options & (libc::WUNTRACED | libc::WCONTINUED) == 0;
-    let open = |pid: pid_t| {
-        // SAFETY: the call takes no pointers, and nobody else has the new descriptor.
-        unsafe { syscall!(SYS_pidfd_open, pid, 0).map(|fd| OwnedFd::from_raw_fd(fd as RawFd)).ok() }
+    if let Some(result) = attempt() {
+        return result;
+    }
+    if kind == libc::P_PID && options & (libc::WSTOPPED | libc::WCONTINUED) == 0 {
+        return await_exit(id as pid_t, attempt);
+    }
+    let await_change = || {
+        let _ = kernel::peek_at_children(kind, id, options);
+        None
     };
-    if let Some(outcome) = attempt() {
-        return outcome;
+    // SAFETY: it is a system call.
+    in_line(Resource::Children { kind, id, options }, Reason::Process, || unsafe {
+        await_on_thread(Reason::Process, attempt, await_change)
+    })
+}
+
+/// An exit is announced by a pidfd, or else by the thread that watches them all.
+fn await_exit(pid: pid_t, attempt: impl Fn() -> Option<SysResult>) -> SysResult {
+    static PIDFDS: AtomicUsize = AtomicUsize::new(0);
+    let budget = kernel::soft_limit(libc::RLIMIT_NOFILE) / SHARE_OF_DESCRIPTORS;
+    let is_in_budget = (PIDFDS.fetch_add(1, Ordering::Relaxed) as u64) < budget;
+    defer!(PIDFDS.fetch_sub(1, Ordering::Relaxed););
+    // SAFETY: the call takes no pointers, and nobody else has the new descriptor.
+    let open = || unsafe {
+        syscall!(SYS_pidfd_open, pid, 0).map(|fd| OwnedFd::from_raw_fd(fd as RawFd)).ok()
+    };
+    let pidfd = is_in_budget.then(open).flatten();
+    let interruptible = gate::set_interruptible(false);
+    defer!(gate::set_interruptible(interruptible););
+    // A tracer is also told of stops, which nothing announces, so it looks more and more rarely.
+    let mut pauses = std::iter::successors(Some(Duration::from_millis(1)), |pause| {
+        Some((*pause * 8).min(Duration::from_secs(30)))
+    });
+    let mut until_found = |wait: &dyn Fn(Deadline)| {
+        pauses
+            .find_map(|pause| (wait(Deadline::after(pause)), attempt()).1)
+            .expect("there is always another")
+    };
+    match pidfd {
+        Some(pidfd) => on_file(pidfd.as_raw_fd(), |file| {
+            let arm = |_, waker| file.arm(Direction::Read, waker);
+            until_found(&|deadline| {
+                _ = Waiting::new(Reason::Process, deadline).wait(std::slice::from_ref(file), arm)
+            })
+        }),
+        None => exits::watching(pid, until_found),
     }
-    if let Some(pidfd) = pid.filter(|&pid| pid > 0 && only_exit).and_then(open) {
-        let mut waiting = Waiting::new(Reason::Process, Deadline::NEVER);
-        // A tracer is also told of stops, so even this wait looks now and then.
-        waiting.polls = true;
-        // If the task is interrupted it polls.
-        let found = holding(pidfd.as_raw_fd(), |file| {
-            let wait = || waiting.wait(std::slice::from_ref(file), |_| Direction::Read).ok();
-            std::iter::from_fn(wait).find_map(|()| attempt())
-        });
-        if let Some(result) = found {
-            return result;
-        }
-    }
-    poll_for(Reason::Process, attempt)
+}
+
+/// `waitid`'s way to name the children that `wait4` names by one number.
+fn await_pid(pid: pid_t, options: c_int, original: impl Fn(c_int) -> pid_t) -> pid_t {
+    let (kind, id) = match pid {
+        -1 => (libc::P_ALL, 0),
+        1.. => (libc::P_PID, pid),
+        _ => (libc::P_PGID, pid.wrapping_neg()),
+    };
+    let attempt =
+        || Some(capture(|| original(options | WNOHANG))).filter(|&result| result != Ok(0));
+    report_int(await_child(kind, id as id_t, options | libc::WEXITED, attempt))
 }
 
 shims! {
     unsafe extern "C" fn wait4(pid: pid_t, status: *mut c_int, options: c_int, usage: *mut rusage) -> pid_t
     where (gate::parks() && options & WNOHANG == 0) {
-        let attempt = || capture(|| real::wait4(pid, status, options | WNOHANG, usage));
-        report_int(await_child(Some(pid), options, || Some(attempt()).filter(|&outcome| outcome != Ok(0))))
+        await_pid(pid, options, |options| real::wait4(pid, status, options, usage))
     }
 
     unsafe extern "C" fn wait3(status: *mut c_int, options: c_int, usage: *mut rusage) -> pid_t where (gate::parks()) {
         wait4(-1, status, options, usage)
     }
 
-    unsafe extern "C" fn waitpid(pid: pid_t, status: *mut c_int, options: c_int) -> pid_t where (gate::parks()) {
-        wait4(pid, status, options, ptr::null_mut())
+    unsafe extern "C" fn waitpid(pid: pid_t, status: *mut c_int, options: c_int) -> pid_t where (gate::parks() && options & WNOHANG == 0) {
+        await_pid(pid, options, |options| real::waitpid(pid, status, options))
     }
 
     unsafe extern "C" fn wait(status: *mut c_int) -> pid_t where (gate::parks()) {
@@ -64,7 +107,7 @@ shims! {
     where (gate::parks() && options & WNOHANG == 0) {
         let mut spare: siginfo_t = std::mem::zeroed();
         let info = if info.is_null() { &raw mut spare } else { info };
-        report_int(await_child((kind == libc::P_PID).then_some(id as pid_t), options, || {
+        report_int(await_child(kind, id, options, || {
             let outcome = capture(|| real::waitid(kind, id, info, options | WNOHANG));
             (outcome.is_err() || (*info).si_pid() != 0).then_some(outcome)
         }))

@@ -1,9 +1,33 @@
 //! Ending the process.
 
-use crate::sys::gate;
-use libc::c_int;
+use crate::scheduler;
+use crate::sys::{fork, futex, gate, glibc, neutral, thread};
+use libc::{c_int, c_void};
+use std::time::Duration;
+
+/// A process ends with its last thread. The runtime's own do not count for that, and its tasks do.
+fn exit_with_the_last_thread() {
+    let is_over = || {
+        let (created, ended) = scheduler::task_counts();
+        created == ended
+            && glibc::get().thread_count() <= thread::running()
+            && scheduler::task_counts().0 == created
+    };
+    // Twice in a row, since a thread of ours may end between the two counts.
+    while !(0..2).all(|_| (futex::nap(Duration::from_millis(10)), is_over()).1) {}
+    gate::opened(|| std::process::exit(0));
+}
+
+fn watch_for_the_last_thread() {
+    if scheduler::is_started() && !fork::is_child() {
+        let _ = thread::spawn(c"fibreloom-exit", exit_with_the_last_thread);
+    }
+}
 
 shims! {
+    // It is always passed on, so that no frame of ours is unwound.
+    unsafe extern "C" fn pthread_exit(value: *mut c_void) where (neutral::is_main() && (watch_for_the_last_thread(), false).1) {}
+
     // It destroys the caller's thread-locals, of which suspended confined tasks may hold borrows. So a
     // destructor that waits must not switch to one.
     unsafe extern "C" fn exit(status: c_int) {

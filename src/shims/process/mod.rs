@@ -1,6 +1,8 @@
 //! Child processes, OS threads, signals, and the end of the process.
 
+mod attributes;
 mod child;
 mod exit;
+mod exits;
 mod signal;
 pub(super) mod thread;

@@ -3,6 +3,7 @@
 //! A handler may have interrupted the holder of any lock, and may be on its thread's signal stack.
 //! So inside it nothing parks, and its wakes are left to the monitor.
 
+use crate::fibre::switching;
 use crate::sys::gate;
 use libc::{c_int, c_void, sighandler_t};
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -15,6 +16,10 @@ const SIG_HOLD: sighandler_t = 2;
 static HANDLERS: [AtomicUsize; 65] = [const { AtomicUsize::new(0) }; _];
 
 unsafe extern "C-unwind" fn trampoline(signal: c_int, info: *mut c_void, context: *mut c_void) {
+    // SAFETY: these are the handler's own arguments.
+    if switching::is_under_way() && unsafe { hold_back(signal, info, context) } {
+        return;
+    }
     let outer = gate::enter_signal_handler();
     // SAFETY: the trampoline is installed for a signal only after its handler has been stored.
     unsafe {
@@ -22,6 +27,26 @@ unsafe extern "C-unwind" fn trampoline(signal: c_int, info: *mut c_void, context
         std::mem::transmute::<usize, Handler>(handler)(signal, info, context);
     }
     gate::leave_signal_handler(outer);
+}
+
+/// # Safety
+/// The arguments must be the trampoline's.
+#[cold]
+unsafe fn hold_back(signal: c_int, info: *mut c_void, context: *mut c_void) -> bool {
+    const FAULTS: [c_int; 6] =
+        [libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE, libc::SIGTRAP, libc::SIGSYS];
+    // SAFETY: the caller's promise, and zeroes are a valid action.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        // A handler that runs only once is gone already.
+        let comes_back = real::sigaction(signal, std::ptr::null(), &mut action) == 0
+            && action.sa_sigaction == trampoline as Handler as usize;
+        let info =
+            if action.sa_flags & libc::SA_SIGINFO != 0 { info } else { std::ptr::null_mut() };
+        comes_back
+            && !FAULTS.contains(&signal)
+            && switching::hold_back(signal, info.cast(), context.cast())
+    }
 }
 
 /// Calls `install` with what the kernel is to have in place of `handler`, and hides the trampoline

@@ -1,15 +1,53 @@
 //! Joining OS threads, and asking about the calling one.
+//!
+//! The kernel announces a thread's exit only to its own futex waiters. So each thread that starts through us
+//! announces that itself, from a key's destructor, and its joiner polls only for the few steps that remain.
 
 use crate::fibre;
-use crate::scheduler::Reason;
-use crate::shims::deadline::{Deadline, poll_until};
+use crate::scheduler::wait_table::{self, ANY};
+use crate::scheduler::{Parker, Reason};
+use crate::shims::deadline::{Backoff, Deadline};
+use crate::sys::thread::KeyLocal;
 use crate::sys::{clock, gate, glibc, host};
 use libc::{c_int, c_void, clockid_t, pthread_attr_t, pthread_t, timespec};
 use std::ptr;
+use std::sync::atomic::{AtomicBool, Ordering, fence};
 use std::time::Duration;
 
-/// The kernel announces a thread's exit only to its own futex waiters, so this polls.
-///
+/// `pthread_exit` and `pthread_cancel` unwind out of it. Where panics abort, saying so would abort too.
+#[cfg(panic = "unwind")]
+type Routine = unsafe extern "C-unwind" fn(*mut c_void) -> *mut c_void;
+#[cfg(not(panic = "unwind"))]
+type Routine = unsafe extern "C" fn(*mut c_void) -> *mut c_void;
+
+thread_local!(static WILL_ANNOUNCE: AtomicBool = const { AtomicBool::new(false) });
+
+struct Announcement;
+
+impl Drop for Announcement {
+    fn drop(&mut self) {
+        WILL_ANNOUNCE.with(|will| {
+            will.store(false, Ordering::SeqCst);
+            fence(Ordering::SeqCst);
+            wait_table::wake(ptr::from_ref(will).addr(), ANY, usize::MAX);
+        });
+    }
+}
+
+/// # Safety
+/// `start` must come from `malloc`, and hold a routine with an argument that is fit for it.
+unsafe extern "C-unwind" fn begin(start: *mut c_void) -> *mut c_void {
+    static ANNOUNCEMENT: KeyLocal<Announcement> = KeyLocal::new();
+    let will_announce = ANNOUNCEMENT.with(|| Announcement, |_| ()).is_some();
+    WILL_ANNOUNCE.with(|will| will.store(will_announce, Ordering::SeqCst));
+    // SAFETY: the caller's promise.
+    unsafe {
+        let [routine, argument] = start.cast::<[*mut c_void; 2]>().read();
+        libc::free(start);
+        std::mem::transmute::<*mut c_void, Routine>(routine)(argument)
+    }
+}
+
 /// # Safety
 /// As for `pthread_clockjoin_np`.
 unsafe fn join(
@@ -26,7 +64,29 @@ unsafe fn join(
             Some(real::pthread_timedjoin_np(thread, value, &long_ago))
                 .filter(|&e| e != libc::ETIMEDOUT)
         };
-        poll_until(Reason::Thread, deadline, attempt).unwrap_or(libc::ETIMEDOUT)
+        // A thread's TLS lasts until it has been joined.
+        let block = (thread as *mut u8).wrapping_offset(-glibc::get().descriptor.start);
+        let (flag, mut backoff) = (host::address_in(&WILL_ANNOUNCE, block), Backoff::default());
+        let will_announce = || (*flag).load(Ordering::SeqCst);
+        loop {
+            match attempt() {
+                Some(status) => return status,
+                None if deadline.has_passed() => return libc::ETIMEDOUT,
+                None if will_announce() => {
+                    wait_table::wait(
+                        flag.addr(),
+                        ANY,
+                        0,
+                        Reason::Thread,
+                        deadline.timeout(None),
+                        will_announce,
+                    );
+                    backoff = Backoff::default();
+                }
+                None => Parker::blocking(Reason::Thread)
+                    .sleep(deadline.timeout(Some(backoff.next_pause()))),
+            }
+        }
     }
 }
 
@@ -35,8 +95,12 @@ fn is_self(thread: pthread_t) -> bool {
     thread == unsafe { libc::pthread_self() }
 }
 
+pub(super) fn is_own_fibre(thread: pthread_t) -> bool {
+    host::home().is_some() && is_self(thread)
+}
+
 /// The kernel knows nothing of a fibre, so for the caller it is asked about the OS thread.
-fn known_to_kernel(thread: pthread_t) -> pthread_t {
+pub(super) fn known_to_kernel(thread: pthread_t) -> pthread_t {
     match host::home() {
         Some(home) if is_self(thread) => {
             home.wrapping_offset(glibc::get().descriptor.start) as pthread_t
@@ -46,6 +110,25 @@ fn known_to_kernel(thread: pthread_t) -> pthread_t {
 }
 
 shims! {
+    unsafe extern "C" fn pthread_create(thread: *mut pthread_t, attributes: *const pthread_attr_t, routine: *const c_void, argument: *mut c_void) -> c_int
+    where (!gate::is_closed()) {
+        let start = libc::malloc(size_of::<[*const c_void; 2]>());
+        if start.is_null() {
+            return libc::EAGAIN;
+        }
+        start.cast::<[*const c_void; 2]>().write([routine, argument]);
+        let status = real::pthread_create(thread, attributes, begin as *const c_void, start);
+        if status != 0 {
+            libc::free(start);
+        }
+        status
+    }
+
+    // Nobody can join a task by that handle anyway.
+    unsafe extern "C" fn pthread_detach(thread: pthread_t) -> c_int where (is_own_fibre(thread)) {
+        0
+    }
+
     unsafe extern "C" fn pthread_join(thread: pthread_t, value: *mut *mut c_void) -> c_int where (gate::parks()) {
         join(thread, value, libc::CLOCK_REALTIME, ptr::null())
     }
@@ -71,14 +154,6 @@ shims! {
         libc::pthread_attr_init(attributes);
         libc::pthread_attr_setguardsize(attributes, guard);
         libc::pthread_attr_setstack(attributes, stack.start as *mut c_void, stack.len())
-    }
-
-    unsafe extern "C" fn pthread_getaffinity_np(thread: pthread_t, size: usize, set: *mut libc::cpu_set_t) -> c_int {
-        real::pthread_getaffinity_np(known_to_kernel(thread), size, set)
-    }
-
-    unsafe extern "C" fn pthread_getschedparam(thread: pthread_t, policy: *mut c_int, parameters: *mut libc::sched_param) -> c_int {
-        real::pthread_getschedparam(known_to_kernel(thread), policy, parameters)
     }
 
     unsafe extern "C" fn pthread_getcpuclockid(thread: pthread_t, clock: *mut clockid_t) -> c_int {

@@ -2,9 +2,10 @@
 //!
 //! Virtual threads wait in the wait table and OS threads in the kernel, so a wake goes to both.
 
+use crate::scheduler::Reason;
 use crate::scheduler::wait_table::{self, ANY};
-use crate::scheduler::{Reason, reactor};
 use crate::shims::deadline::{Backoff, Deadline};
+use crate::shims::io::close;
 use crate::shims::result::{SysResult, capture, report};
 use crate::shims::time;
 use crate::sys::host::host_local;
@@ -43,9 +44,17 @@ impl Call {
     unsafe fn in_kernel(self) -> SysResult {
         let Self { word, operation, value, timeout, second_word, mask } = self;
         // SAFETY: the caller's promise.
-        unsafe {
-            crate::sys::syscall!(SYS_futex, word, operation, value, timeout, second_word, mask)
-        }
+        capture(|| unsafe {
+            real::syscall(
+                libc::SYS_futex,
+                word,
+                operation as _,
+                value as _,
+                timeout,
+                second_word,
+                mask as _,
+            )
+        })
     }
 
     /// # Safety
@@ -93,7 +102,8 @@ impl Call {
         let time = clock::timespec(LONGEST_RUNTIME_WAIT);
         let operation = libc::FUTEX_WAIT | self.operation & libc::FUTEX_PRIVATE_FLAG;
         // SAFETY: the caller's promise, and the time outlives the call.
-        match unsafe { Self { operation, timeout: (&raw const time).addr(), ..self }.in_kernel() } {
+        match unsafe { Self { operation, timeout: (&raw const time) as usize, ..self }.in_kernel() }
+        {
             Err(Errno::TIMEDOUT) => Ok(0),
             result => result,
         }
@@ -183,12 +193,9 @@ shims! {
                 report(call.make()) as c_long
             }
             libc::SYS_sched_yield => report(capture(|| time::sched_yield())) as c_long,
-            _ => {
-                if number == libc::SYS_close {
-                    reactor::hand_over_on_close(a as c_int);
-                }
-                real::syscall(number, a, b, c, d, e, f)
-            }
+            libc::SYS_close => report(close::closing(a as c_int, || real::syscall(number, a, b, c, d, e, f))) as c_long,
+            libc::SYS_close_range => close::close_range(a as _, b as _, c as _).into(),
+            _ => real::syscall(number, a, b, c, d, e, f),
         }
     }
 }

@@ -7,6 +7,7 @@ use crate::shims::time;
 use crate::sys::loader::{MUTEX_KIND, MUTEX_OWNER};
 use crate::sys::{gate, glibc};
 use libc::{FILE, c_int, clockid_t, pthread_mutex_t, pthread_spinlock_t, timespec};
+use scopeguard::defer;
 use std::ptr;
 use std::sync::atomic::{AtomicU32, Ordering};
 
@@ -26,9 +27,9 @@ fn unseen_unlockers(mutex: *mut pthread_mutex_t) -> &'static AtomicU32 {
 pub(super) fn unlocking_unseen<R>(mutex: *mut pthread_mutex_t, call: impl FnOnce() -> R) -> R {
     unseen_unlockers(mutex).fetch_add(1, Ordering::SeqCst);
     lock_wait::released(mutex.addr(), 1);
-    let result = call();
-    unseen_unlockers(mutex).fetch_sub(1, Ordering::SeqCst);
-    result
+    // The call is a cancellation point.
+    defer!(unseen_unlockers(mutex).fetch_sub(1, Ordering::SeqCst););
+    call()
 }
 
 /// # Safety

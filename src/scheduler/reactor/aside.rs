@@ -1,0 +1,62 @@
+//! A thread that waits in `ppoll` for descriptors that must stay out of our epoll.
+
+use super::doorbell::Doorbell;
+use super::held::Token;
+use crate::scheduler::pool;
+use crate::scheduler::quota::Client;
+use crate::sys::{Errno, Lock, futex, syscall};
+use std::collections::BTreeMap;
+use std::os::fd::RawFd;
+use std::time::Duration;
+
+struct State {
+    tokens: BTreeMap<RawFd, Token>,
+    /// Set while the thread runs: what it tells of each descriptor that is readable.
+    report: Option<fn(Token)>,
+}
+
+static STATE: Lock<State> = Lock::new(State { tokens: BTreeMap::new(), report: None });
+pub(super) static DOORBELL: Doorbell = Doorbell::new();
+
+/// Has `report` called once, when the descriptor is readable.
+pub(super) fn register(token: Token, report: fn(Token)) -> Result<(), Errno> {
+    DOORBELL.open()?;
+    let mut state = STATE.lock();
+    if state.report.is_none() && !pool::lend(Client::Waits, |_| serve(), 0) {
+        return Err(Errno::AGAIN);
+    }
+    state.report = Some(report);
+    state.tokens.insert(token.fd, token);
+    drop(state);
+    DOORBELL.ring()
+}
+
+pub(super) fn deregister(fd: RawFd) {
+    let mut state = STATE.lock();
+    if state.tokens.remove(&fd).is_some() && state.tokens.is_empty() {
+        let _ = DOORBELL.ring();
+    }
+}
+
+fn serve() {
+    loop {
+        DOORBELL.silence();
+        let mut state = STATE.lock();
+        let Some(report) = state.report.filter(|_| !state.tokens.is_empty()) else {
+            state.report = None;
+            return;
+        };
+        let entry = |fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 };
+        let mut entries =
+            Vec::from_iter(state.tokens.keys().copied().chain(DOORBELL.number()).map(entry));
+        drop(state);
+        // SAFETY: the list has that length.
+        if unsafe { syscall!(SYS_ppoll, entries.as_mut_ptr(), entries.len()) }.is_err() {
+            futex::nap(Duration::from_millis(1));
+        }
+        for entry in entries.iter().filter(|entry| entry.revents != 0) {
+            let token = STATE.lock().tokens.remove(&entry.fd);
+            token.into_iter().for_each(report);
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! An eventfd of the runtime's own, which can move out of the program's way.
+
+use crate::sys::{Errno, Lock, syscall};
+use std::os::fd::RawFd;
+use std::sync::atomic::{AtomicI32, Ordering};
+
+pub(super) struct Doorbell {
+    /// Negative until it is opened. It changes under the lock.
+    number: AtomicI32,
+    /// Held while the number is written to, which must never reach the file that takes its place.
+    in_use: Lock<()>,
+}
+
+impl Doorbell {
+    pub(super) const fn new() -> Self {
+        Self { number: AtomicI32::new(-1), in_use: Lock::new(()) }
+    }
+
+    #[inline]
+    pub(super) fn number(&self) -> Option<RawFd> {
+        Some(self.number.load(Ordering::Relaxed)).filter(|&number| number >= 0)
+    }
+
+    /// Opens it, unless it is open.
+    pub(super) fn open(&self) -> Result<RawFd, Errno> {
+        let _locked = self.in_use.lock();
+        if self.number().is_none() {
+            // SAFETY: the call takes no pointers.
+            let number =
+                unsafe { syscall!(SYS_eventfd2, 0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) }?;
+            self.number.store(number as RawFd, Ordering::Relaxed);
+        }
+        self.number().ok_or(Errno::BADF)
+    }
+
+    pub(super) fn ring(&self) -> Result<(), Errno> {
+        self.transfer(libc::SYS_write)
+    }
+
+    pub(super) fn silence(&self) {
+        let _ = self.transfer(libc::SYS_read);
+    }
+
+    fn transfer(&self, call: libc::c_long) -> Result<(), Errno> {
+        let (_locked, mut count) = (self.in_use.lock(), 1u64);
+        let arguments =
+            [self.number.load(Ordering::Relaxed) as usize, (&raw mut count) as usize, 8, 0, 0, 0];
+        // SAFETY: the buffer has that length.
+        Errno::decode(unsafe { crate::arch::syscall(call, arguments) }).map(drop)
+    }
+
+    /// If `fd` is its number, takes another, and leaves `fd` open for the caller to replace.
+    pub(super) fn vacate(&self, fd: RawFd) -> Result<(), Errno> {
+        let _locked = self.in_use.lock();
+        if self.number() == Some(fd) {
+            // SAFETY: the call takes no pointers.
+            let number = unsafe { syscall!(SYS_fcntl, fd, libc::F_DUPFD_CLOEXEC, 3) }?;
+            self.number.store(number as RawFd, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,95 @@
+//! `epoll_wait` and its forms.
+//!
+//! We wait for the caller's instance by nesting it in ours. The kernel allows one file only 500 paths through
+//! nested instances, and many may share a member, as tokio's runtimes share their signal pipe. So only some
+//! stay nested between waits, some more are nested for one wait, and a thread polls the rest.
+
+use super::call::on_file;
+use super::poll::{self, NO_TIME, after, after_millis, until_found};
+use super::retry::Waiting;
+use crate::scheduler::Reason;
+use crate::scheduler::reactor::Direction;
+use crate::shims::deadline::Deadline;
+use crate::shims::result::{SysResult, capture, report_int};
+use crate::sys::{Lock, gate};
+use libc::{c_int, epoll_event, sigset_t, timespec};
+use scopeguard::defer;
+use std::collections::BTreeSet;
+use std::os::fd::RawFd;
+use std::ptr;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+const MOST_RESIDENTS: usize = 200;
+const MOST_VISITORS: usize = 200;
+
+static RESIDENTS: Lock<BTreeSet<RawFd>> = Lock::new(BTreeSet::new());
+static VISITORS: AtomicUsize = AtomicUsize::new(0);
+
+fn is_resident(epoll: RawFd) -> bool {
+    let mut residents = RESIDENTS.lock();
+    residents.contains(&epoll) || residents.len() < MOST_RESIDENTS && residents.insert(epoll)
+}
+
+/// # Safety
+/// As for `epoll_pwait`.
+unsafe fn epoll_until(
+    epoll: RawFd,
+    events: *mut epoll_event,
+    most: c_int,
+    deadline: Deadline,
+    mask: *const sigset_t,
+) -> SysResult {
+    // Event loops take any error but `EINTR` for a fault of their own, and panic.
+    let interruptible = gate::set_interruptible(false);
+    defer!(gate::set_interruptible(interruptible););
+    on_file(epoll, |file| {
+        // SAFETY: the caller's promise. With no time to wait `epoll_pwait` lets no signal in, and `ppoll` does.
+        let probe = || unsafe {
+            match file.with_fd(|epoll| capture(|| real::epoll_wait(epoll, events, most, 0))) {
+                Ok(0) if !mask.is_null() && !deadline.has_passed() => {
+                    capture(|| poll::real::ppoll(ptr::null_mut(), 0, &NO_TIME, mask))
+                }
+                result => result,
+            }
+        };
+        let found = probe();
+        if found != Ok(0) || deadline.has_passed() {
+            return found;
+        }
+        let is_resident = is_resident(epoll);
+        let has_room = |visitors| (visitors < MOST_VISITORS).then_some(visitors + 1);
+        let is_visitor = !is_resident
+            && VISITORS.fetch_update(Ordering::Relaxed, Ordering::Relaxed, has_room).is_ok();
+        let arm = |_, waker| {
+            if is_resident || is_visitor {
+                file.arm(Direction::Read, waker)
+            } else {
+                file.arm_aside(waker)
+            }
+        };
+        let mut waiting = Waiting::new(Reason::Poll, deadline);
+        waiting.polls = !mask.is_null();
+        let found = until_found(|| waiting.wait(std::slice::from_ref(file), arm), probe);
+        if !is_resident {
+            file.disarm();
+            VISITORS.fetch_sub(usize::from(is_visitor), Ordering::Relaxed);
+        }
+        found
+    })
+}
+
+shims! {
+    unsafe extern "C" fn epoll_wait(epoll: c_int, events: *mut epoll_event, most: c_int, millis: c_int) -> c_int where (gate::parks()) {
+        report_int(epoll_until(epoll, events, most, after_millis(millis), ptr::null()))
+    }
+
+    unsafe extern "C" fn epoll_pwait(epoll: c_int, events: *mut epoll_event, most: c_int, millis: c_int, mask: *const sigset_t) -> c_int
+    where (gate::parks()) {
+        report_int(epoll_until(epoll, events, most, after_millis(millis), mask))
+    }
+
+    unsafe extern "C" fn epoll_pwait2(epoll: c_int, events: *mut epoll_event, most: c_int, time: *const timespec, mask: *const sigset_t) -> c_int
+    where (gate::parks()) {
+        report_int(after(time).and_then(|deadline| epoll_until(epoll, events, most, deadline, mask)))
+    }
+}

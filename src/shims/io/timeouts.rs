@@ -1,0 +1,58 @@
+//! A socket's own time limits.
+
+use super::descriptor::socket_option;
+use super::retry::unless_nonblocking;
+use crate::scheduler::reactor::Direction;
+use crate::shims::deadline::Deadline;
+use crate::sys::{Lock, fork};
+use libc::{SO_RCVTIMEO, SO_SNDTIMEO, c_int, c_void, socklen_t};
+use std::collections::BTreeSet;
+use std::os::fd::RawFd;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+const SO_COOKIE: c_int = 57;
+
+/// A negative limit means no wait at all, but reads back as no limit. So the sockets that have been given
+/// one are noted, by cookie and option.
+static IMPATIENT: Lock<BTreeSet<(u64, c_int)>> = Lock::new(BTreeSet::new());
+static ANY_IMPATIENT: AtomicBool = AtomicBool::new(false);
+
+fn with_note<R>(
+    fd: RawFd,
+    option: c_int,
+    f: impl FnOnce(&mut BTreeSet<(u64, c_int)>, (u64, c_int)) -> R,
+) -> Option<R> {
+    let cookie = (ANY_IMPATIENT.load(Ordering::Relaxed) && !fork::is_child())
+        .then(|| socket_option(fd, SO_COOKIE))?;
+    Some(f(&mut IMPATIENT.lock(), (cookie.ok()?, option)))
+}
+
+pub(super) fn socket_timeout(fd: RawFd, direction: Direction) -> Option<Deadline> {
+    unless_nonblocking(fd, direction)?;
+    let option = if direction == Direction::Write { SO_SNDTIMEO } else { SO_RCVTIMEO };
+    match socket_option::<[i64; 2]>(fd, option) {
+        Ok([0, 0]) if with_note(fd, option, |noted, key| noted.contains(&key)) == Some(true) => {
+            None
+        }
+        Ok([0, 0]) | Err(_) => Some(Deadline::NEVER),
+        Ok([seconds, micros]) => {
+            Some(Deadline::after(Duration::new(seconds as u64, micros as u32 * 1000)))
+        }
+    }
+}
+
+shims! {
+    unsafe extern "C" fn setsockopt(fd: c_int, level: c_int, option: c_int, value: *const c_void, length: socklen_t) -> c_int
+    where (level == libc::SOL_SOCKET && matches!(option, SO_RCVTIMEO | SO_SNDTIMEO)) {
+        let status = real::setsockopt(fd, level, option, value, length);
+        if status == 0 {
+            let is_negative = value.cast::<libc::timeval>().read_unaligned().tv_sec < 0;
+            if is_negative {
+                ANY_IMPATIENT.store(true, Ordering::Relaxed);
+            }
+            with_note(fd, option, |noted, key| if is_negative { noted.insert(key) } else { noted.remove(&key) });
+        }
+        status
+    }
+}

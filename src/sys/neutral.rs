@@ -1,0 +1,110 @@
+//! The runtime's threads are like the process's main thread, and not like whichever caller starts them.
+//!
+//! They take its affinity and priority as they were at the runtime's start. They follow its signal mask, so
+//! that a program can block a signal there and then wait for it.
+
+use super::attributes::{self, Affinity, CALLER, Policy, SignalMask};
+use super::host::host_local;
+use super::kernel;
+use crate::arch;
+use std::cell::Cell;
+use std::ffi::c_int;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+
+struct Neutral {
+    affinity: Option<Affinity>,
+    policy: Option<Policy>,
+    niceness: Option<c_int>,
+    float_mode: u64,
+}
+
+static NEUTRAL: OnceLock<Neutral> = OnceLock::new();
+static MASK: AtomicU64 = AtomicU64::new(0);
+static EVER_BLOCKED: AtomicU64 = AtomicU64::new(0);
+static REFRESHES: AtomicUsize = AtomicUsize::new(0);
+
+thread_local!(static IS_MAIN: Cell<bool> = const { Cell::new(false) });
+
+host_local! {
+    static IS_NEUTRAL: bool = false;
+}
+
+#[used]
+#[unsafe(link_section = ".init_array")]
+static ON_MAIN: extern "C" fn() = {
+    extern "C" fn on_main() {
+        IS_MAIN.set(true);
+        note_main_mask();
+    }
+    on_main
+};
+
+#[inline]
+pub(crate) fn is_main() -> bool {
+    IS_MAIN.get()
+}
+
+pub(crate) fn prepare() {
+    let main = kernel::process_id();
+    NEUTRAL.get_or_init(|| Neutral {
+        affinity: Affinity::of(main).ok(),
+        policy: Policy::of(main).ok(),
+        niceness: attributes::niceness(main).ok(),
+        float_mode: arch::float_mode(),
+    });
+}
+
+/// By a new thread of the runtime's.
+pub(super) fn become_neutral() {
+    let Some(neutral) = NEUTRAL.get() else { return };
+    if Affinity::of(CALLER).ok() != neutral.affinity {
+        neutral.affinity.iter().for_each(Affinity::apply);
+    }
+    if !has_priority_of(neutral) {
+        neutral.policy.into_iter().for_each(Policy::apply);
+        neutral.niceness.into_iter().for_each(attributes::set_niceness);
+    }
+    arch::set_float_mode(neutral.float_mode);
+    IS_NEUTRAL.replace(true);
+}
+
+fn has_priority_of(neutral: &Neutral) -> bool {
+    attributes::niceness(CALLER).ok() == neutral.niceness
+        && Policy::of(CALLER).ok() == neutral.policy
+}
+
+/// False for a caller whose priority differs, since its threads may not be allowed to raise theirs.
+pub(crate) fn can_start_threads() -> bool {
+    IS_NEUTRAL.get() || NEUTRAL.get().is_none_or(has_priority_of)
+}
+
+/// By the main thread, when it has changed its mask. True if it blocks a signal that it never has before.
+pub(crate) fn note_main_mask() -> bool {
+    let SignalMask(mask) = SignalMask::current();
+    // Libraries block everything for a moment, to start a thread or a process.
+    let blocks_all = mask.count_ones() > 48;
+    if blocks_all && NEUTRAL.get().is_some() {
+        return false;
+    }
+    MASK.store(mask, Ordering::SeqCst);
+    !blocks_all && mask & !EVER_BLOCKED.fetch_or(mask, Ordering::Relaxed) != 0
+}
+
+/// By a pool thread, while it runs no task.
+#[inline]
+pub(crate) fn refresh_signal_mask() {
+    host_local! {
+        static APPLIED: Option<u64> = None;
+    }
+    let mask = MASK.load(Ordering::Acquire);
+    if APPLIED.replace(Some(mask)) != Some(mask) {
+        SignalMask(mask).apply(libc::SIG_SETMASK);
+        REFRESHES.fetch_add(1, Ordering::Release);
+    }
+}
+
+/// How often a thread has taken up a new mask.
+pub(crate) fn refreshes() -> usize {
+    REFRESHES.load(Ordering::Acquire)
+}
