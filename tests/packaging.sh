@@ -30,6 +30,7 @@ crate-type = ["cdylib"]
 
 [dependencies]
 fibreloom = { path = "../package", default-features = false }
+libc = "0.2"
 
 [profile.lto]
 inherits = "release"
@@ -41,12 +42,13 @@ inherits = "dev"
 panic = "abort"
 TOML
 awk '/^```rust/ { inside = 1; next } /^```/ && inside { exit } inside' "$repository/README.md" >src/main.rs
-mkdir src/bin && cp "$repository/tests/outside/moving.rs" src/bin/ && cp "$repository/tests/outside/plugin.rs" src/lib.rs
+mkdir src/bin && cp "$repository"/tests/outside/{moving,program}.rs src/bin/ && cp "$repository/tests/outside/plugin.rs" src/lib.rs
 if cargo tree --quiet | grep -E 'clap|backtrace'; then echo "A library user gets the program's dependencies." >&2; exit 1; fi
 
 for profile in dev release lto abort; do
     step "outside crate, $profile"
     timeout 300 cargo run --quiet --profile $profile --bin moving
+    timeout 300 cargo run --quiet --profile $profile --bin program | grep "the last task has ended"
 done
 step "outside crate, the README's example"
 timeout 300 cargo run --quiet --release --bin outside

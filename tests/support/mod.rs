@@ -272,6 +272,27 @@ pub fn compute(time: Duration) {
     spin_until(|| used() >= end);
 }
 
+/// Sets a soft limit until the guard is dropped.
+pub fn limit(resource: libc::__rlimit_resource_t, rlim_cur: usize) -> impl Drop {
+    let mut before = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: the structures are valid.
+    unsafe {
+        libc::getrlimit(resource, &mut before);
+        libc::setrlimit(resource, &libc::rlimit { rlim_cur: rlim_cur as _, ..before });
+        OnDrop(move || _ = libc::setrlimit(resource, &before))
+    }
+}
+
+/// How often the threads of this process have gone to sleep.
+pub fn sleeps() -> i64 {
+    // SAFETY: zeroes are a valid structure, which is valid for the write.
+    unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        libc::getrusage(libc::RUSAGE_SELF, &mut usage);
+        usage.ru_nvcsw
+    }
+}
+
 /// A number from the environment.
 pub fn setting(name: &str, default: u64) -> u64 {
     env::var(name).map_or(default, |text| text.parse().unwrap())

@@ -6,6 +6,7 @@ mod support;
 mod databases;
 mod http;
 mod in_process;
+mod profiler;
 
 use std::time::Duration;
 use support::*;

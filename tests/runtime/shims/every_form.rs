@@ -5,7 +5,6 @@ use libc::{AT_FDCWD, CLOCK_MONOTONIC, CLOCK_REALTIME, O_RDONLY};
 use std::ffi::{CString, c_void};
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::os::fd::AsRawFd;
 use std::os::unix::net::{UnixDatagram, UnixStream};
 use std::ptr::{from_mut, from_ref, null_mut};
 use std::sync::atomic::Ordering::SeqCst;

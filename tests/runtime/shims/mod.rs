@@ -3,18 +3,22 @@
 
 mod every_form;
 mod names;
+mod waits;
 
 mod io {
     mod closing;
     mod files;
+    mod partial;
     mod pipes;
     mod polling;
-    mod random_sockets;
+    mod random;
     mod sockets;
 }
 
 mod process {
+    mod attributes;
     mod children;
+    mod neighbours;
     mod signals;
 }
 
@@ -25,7 +29,7 @@ mod sync {
 
 use crate::support::*;
 use std::fmt::Debug;
-use std::os::fd::{FromRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use std::time::Duration;
 
 /// So many copies of a body run at once that, if its waits took OS threads, the count would show it.
@@ -95,6 +99,15 @@ fn own(fd: i32) -> OwnedFd {
     assert!(fd >= 0, "errno {}", errno());
     // SAFETY: the descriptor is new.
     unsafe { OwnedFd::from_raw_fd(fd) }
+}
+
+fn set_option<T>(socket: &impl AsRawFd, name: i32, value: T) {
+    let (value, size) = ((&raw const value).cast(), size_of::<T>() as _);
+    // SAFETY: the value has that size.
+    assert_eq!(
+        unsafe { libc::setsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, name, value, size) },
+        0
+    );
 }
 
 fn timespec(time: Duration) -> libc::timespec {

@@ -24,7 +24,7 @@ fn real_look_ups() {
 
 #[test]
 #[cfg_attr(emulated, ignore = "the emulator takes LD_PRELOAD for itself")]
-fn slow_look_ups_overlap_on_bounded_threads_and_mix_nothing_up() {
+fn slow_look_ups_overlap_and_mix_nothing_up() {
     isolated(
         &[ONE_CARRIER[0], ("LD_PRELOAD", &fixture("mocks.c")), ("MOCK_LOOKUP_MS", "100")],
         || {
@@ -32,14 +32,14 @@ fn slow_look_ups_overlap_on_bounded_threads_and_mix_nothing_up() {
                 timed(|| many(200, |index| look_up(&format!("host-{index}.test")).octets()[3]));
             assert_eq!(answers, Vec::from_iter(0..200));
             assert!(time < ms(200 * 100 / 4), "{time:?}");
-            assert_few_threads(32 + 4);
+            assert!(fibreloom::diagnostics::metrics().handoffs < 20);
         },
     );
 }
 
 #[test]
 #[cfg_attr(emulated, ignore = "the emulator takes LD_PRELOAD for itself")]
-fn stuck_look_ups_hold_up_neither_files_nor_timers_nor_exit() {
+fn stuck_look_ups_hold_up_neither_localhost_nor_files_nor_timers_nor_exit() {
     isolated(
         &[ONE_CARRIER[0], ("LD_PRELOAD", &fixture("mocks.c")), ("MOCK_LOOKUP_MS", "900000")],
         || {
@@ -47,14 +47,15 @@ fn stuck_look_ups_hold_up_neither_files_nor_timers_nor_exit() {
             spawn(move || listener.accept());
             spawn(|| std::thread::sleep(FOREVER));
             (0..100).for_each(|_| _ = spawn(|| look_up("host-1.test")));
-            until(|| runtime_threads() >= 34);
+            until(|| runtime_threads() >= 102);
+            assert_eq!(on_fibre(|| look_up("localhost")), Ipv4Addr::LOCALHOST);
             let path = Scratch::new();
             on_fibre(|| (nap(5), std::fs::File::create(&path.0).unwrap().sync_all().unwrap()));
             assert_eq!(
                 many_on(&fibreloom::Dispatchers::io().limited_parallelism(2), 4, |index| index),
                 [0, 1, 2, 3]
             );
-            assert_few_threads(32 + 8);
+            assert_few_threads(100 + 8);
         },
     );
 }

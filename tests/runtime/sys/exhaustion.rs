@@ -6,17 +6,6 @@ use std::fs::File;
 use std::sync::atomic::{AtomicI32, Ordering::SeqCst};
 use std::sync::{Arc, RwLock};
 
-/// Sets a soft limit until the guard is dropped.
-fn limit(resource: libc::__rlimit_resource_t, rlim_cur: usize) -> impl Drop {
-    let mut before = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: the structures are valid.
-    unsafe {
-        libc::getrlimit(resource, &mut before);
-        libc::setrlimit(resource, &libc::rlimit { rlim_cur: rlim_cur as _, ..before });
-        OnDrop(move || _ = libc::setrlimit(resource, &before))
-    }
-}
-
 /// Parks `count` tasks at once. Some must finish, and the others fail for want of a stack.
 fn some_get_no_stack(count: usize, named: &str) {
     let (gate, started) = (Arc::new(RwLock::new(())), Counter::default());
@@ -154,5 +143,22 @@ fn out_of_threads() {
         );
         allowed.store(-1, SeqCst);
         until(|| runtime_threads() == 3);
+    });
+}
+
+#[test]
+#[cfg_attr(emulated, ignore = "the emulator has memory of its own")]
+fn locked_memory_covers_only_the_pages_that_tasks_touch() {
+    test(|| {
+        // SAFETY: it has no preconditions.
+        if unsafe { libc::geteuid() != 0 || libc::mlockall(libc::MCL_FUTURE) != 0 } {
+            return println!("this user may not lock that much memory");
+        }
+        many(2, |_| nap(20));
+        let (before, all) = (status("VmRSS"), std::sync::Barrier::new(500));
+        let resident =
+            many(500, |_| (all.wait().is_leader().then(|| status("VmRSS")), all.wait()).0);
+        let each = (resident.into_iter().flatten().sum::<usize>() - before) / 500;
+        assert!(each < 100, "{each} KiB");
     });
 }

@@ -103,3 +103,27 @@ fn without_wrfsbase() {
         },
     );
 }
+
+#[test]
+fn every_optimisation_that_depends_on_glibc_is_on() {
+    test(|| {
+        on_fibre(|| ());
+        let mut off = fibreloom::diagnostics::metrics().optimisations_off;
+        off.retain(|name| {
+            !["guard_markers", "batched_madvise", "fast_thread_pointer"].contains(name)
+        });
+        assert_eq!(off, [""; 0]);
+    });
+}
+
+#[test]
+#[cfg_attr(emulated, ignore = "the emulator has no seccomp")]
+fn an_optimisation_that_is_off_says_so() {
+    test(|| {
+        refuse(libc::SYS_process_madvise, None, libc::ENOSYS);
+        refuse(libc::SYS_madvise, Some(102), libc::EINVAL);
+        many(100, |_| nap(1));
+        let off = fibreloom::diagnostics::metrics().optimisations_off;
+        assert!(off.contains(&"guard_markers") && off.contains(&"batched_madvise"), "{off:?}");
+    });
+}

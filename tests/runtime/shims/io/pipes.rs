@@ -3,7 +3,6 @@
 use crate::shims::*;
 use std::fs::{self, File};
 use std::io::{Read, Seek, Write, pipe};
-use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::ptr::{null, null_mut};
 
@@ -12,7 +11,7 @@ fn read(mut from: impl Read, length: usize) -> Result<Vec<u8>, Option<i32>> {
     kind(from.read(&mut buffer)).map(|count| buffer[..count].to_vec())
 }
 
-fn count_to_end(mut from: impl Read) -> usize {
+pub fn count_to_end(mut from: impl Read) -> usize {
     std::iter::from_fn(|| from.read(&mut [0; 8192]).ok().filter(|&count| count > 0)).sum()
 }
 

@@ -2,7 +2,6 @@
 
 use crate::shims::*;
 use std::io::Write;
-use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::ptr::{null, null_mut};
 

@@ -3,7 +3,6 @@
 use crate::shims::*;
 use std::io::{IoSlice, IoSliceMut, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream, UdpSocket};
-use std::os::fd::AsRawFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{UnixDatagram, UnixListener, UnixStream};
 use std::ptr::null_mut;
@@ -13,7 +12,7 @@ pub fn tcp_pair() -> (TcpStream, TcpStream) {
     (TcpStream::connect(listener.local_addr().unwrap()).unwrap(), listener.accept().unwrap().0)
 }
 
-fn recv(socket: &impl AsRawFd, length: usize, flags: i32) -> Result<Vec<u8>, i32> {
+pub fn recv(socket: &impl AsRawFd, length: usize, flags: i32) -> Result<Vec<u8>, i32> {
     let mut buffer = vec![0; length];
     // SAFETY: the buffer has that length.
     let count = checked(unsafe {

@@ -2,7 +2,6 @@
 
 use crate::shims::*;
 use std::io::Read;
-use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicI32, AtomicUsize, Ordering::SeqCst};
 
 #[test]

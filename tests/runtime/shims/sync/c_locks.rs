@@ -4,7 +4,6 @@ use crate::shims::timespec;
 use crate::shims::*;
 use libc::*;
 use std::io::Write;
-use std::os::fd::AsRawFd;
 use std::ptr::{null, null_mut};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
