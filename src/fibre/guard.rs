@@ -124,12 +124,14 @@ pub(super) fn forget(slots: &[Slot]) {
 
 /// Gives markers to the free slots that have no guard, if those are in use.
 pub(super) fn install(slots: &[Slot]) -> Result<(), Errno> {
-    let bare = || slots.iter().filter(|slot| state(slot).load(Ordering::Relaxed) == BARE);
-    if uses_markers() && bare().next().is_some() {
-        let guards: Vec<Pages> = bare().map(Slot::guard).collect();
+    // They are picked once, since an eviction may make another bare meanwhile.
+    let is_bare = |slot: &&Slot| uses_markers() && state(slot).load(Ordering::Relaxed) == BARE;
+    let bare = Vec::from_iter(slots.iter().filter(is_bare));
+    if !bare.is_empty() {
+        let guards: Vec<Pages> = bare.iter().map(|slot| slot.guard()).collect();
         // SAFETY: nothing lives in a guard.
         match unsafe { memory::advise(&guards, MADV_GUARD_INSTALL) } {
-            Ok(()) => bare().for_each(|slot| state(slot).store(MARKED, Ordering::Relaxed)),
+            Ok(()) => bare.iter().for_each(|slot| state(slot).store(MARKED, Ordering::Relaxed)),
             Err(Errno::NOMEM) => return Err(Errno::NOMEM),
             // Locked memory takes no markers, so these slots fall back to `mprotect`.
             Err(_) => {}

@@ -237,7 +237,7 @@ pub(crate) unsafe fn destroy_locals() {
     debug_assert!(sys::host::home().is_some());
     // SAFETY: the caller's promise.
     unsafe { tls::run_destructors() };
-    attributes::leave();
+    attributes::restore();
 }
 
 /// Each optimisation that turns itself off where the system does not allow it, and whether it is on.

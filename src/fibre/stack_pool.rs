@@ -109,9 +109,15 @@ fn carve(size: usize) -> Result<Vec<Slot>, StartError> {
 
 /// Under `RLIMIT_AS` stacks leave some room, or the next allocation would end the whole process.
 fn map_leaving_room(length: usize) -> Result<Mapping, Errno> {
-    let room = |limit: usize| (limit / 8).min(256 << 20).next_multiple_of(memory::page_size());
-    let _room = memory::address_space_limit().map(|limit| Mapping::new(room(limit))).transpose()?;
-    Mapping::new(length)
+    let is_too_much = |limit: usize| {
+        let room = (limit / 4).clamp(64 << 20, 256 << 20).min(limit / 2);
+        memory::address_space_in_use().is_some_and(|used| used + length + room > limit)
+    };
+    if memory::address_space_limit().is_some_and(is_too_much) {
+        Err(Errno::NOMEM)
+    } else {
+        Mapping::new(length)
+    }
 }
 
 /// Address space for a slab. Slabs double in size, so that a small program maps little. A burst

@@ -263,6 +263,7 @@ pub(super) unsafe fn run_destructors() {
 unsafe fn abandon_robust_mutexes() {
     /// From a mutex's link back to its lock word.
     const LINK_OFFSET: usize = 32;
+    const MOST_LINKS: usize = 2048;
     const WAITERS: u32 = 1 << 31;
     const OWNER_DIED: u32 = 1 << 30;
     let Some(head) = glibc::get().robust_head else { return };
@@ -270,11 +271,20 @@ unsafe fn abandon_robust_mutexes() {
     // SAFETY: the list leads through the mutexes and back to its head. The low bit of a link is a flag.
     unsafe {
         let mut link = head.replace(head.addr()) & !1;
-        while link != head.addr() {
+        // A mutex may have been freed while it was held.
+        for _ in 0..MOST_LINKS {
+            let mutex = link.saturating_sub(LINK_OFFSET)..link.saturating_add(size_of::<usize>());
+            if link == head.addr()
+                || !link.is_multiple_of(8)
+                || !crate::sys::memory::is_readable(mutex)
+            {
+                break;
+            }
             let word = AtomicU32::from_ptr((link - LINK_OFFSET) as *mut u32);
             link = (link as *const usize).read() & !1;
             let _ = word.fetch_update(Ordering::Release, Ordering::Relaxed, |held| {
-                Some(held & WAITERS | OWNER_DIED)
+                (held & !(WAITERS | OWNER_DIED) == glibc::get().own_thread_id())
+                    .then_some(held & WAITERS | OWNER_DIED)
             });
             let _ = syscall!(SYS_futex, word.as_ptr(), libc::FUTEX_WAKE, 1);
         }

@@ -227,13 +227,13 @@ fn find_thread_list(libc: &Library) -> Result<(*mut Links, &'static Lock<()>), S
 fn stops_thread_creation(word: &'static AtomicU32) -> bool {
     const CONTENDED: u32 = 2;
     static MAY_CREATE: AtomicU32 = AtomicU32::new(0);
-    let creator = std::thread::Builder::new().spawn(|| {
+    let creator = start_thread(|| {
         while MAY_CREATE.load(Ordering::Acquire) == 0 {
             futex::nap(Duration::from_micros(20));
         }
         run_brief_thread();
     });
-    let Ok(creator) = creator else { return false };
+    let Some(join) = creator else { return false };
     let patience = Moment::after(Duration::from_secs(2));
     let until = |is_done: &dyn Fn() -> bool| loop {
         match is_done() {
@@ -249,20 +249,28 @@ fn stops_thread_creation(word: &'static AtomicU32) -> bool {
         word.store(0, Ordering::Release);
         futex::wake_one(word);
     }
-    creator.join().is_ok() && is_awaited
+    join();
+    is_awaited
 }
 
 /// Starts a thread that does nothing, and joins it.
 fn run_brief_thread() {
-    extern "C" fn nothing(_: *mut c_void) -> *mut c_void {
+    start_thread(|| {}).into_iter().for_each(|join| join());
+}
+
+/// Gives what joins the thread. One of `std`'s would need the loader's lock, which the caller may hold.
+fn start_thread(body: fn()) -> Option<impl FnOnce()> {
+    extern "C" fn start(body: *mut c_void) -> *mut c_void {
+        // SAFETY: it is the function from below.
+        unsafe { std::mem::transmute::<*mut c_void, fn()>(body)() };
         ptr::null_mut()
     }
     let mut thread = 0;
-    // SAFETY: the thread is joined once, if it has started.
+    // SAFETY: the thread is joined at most once, if it has started.
     unsafe {
-        if libc::pthread_create(&mut thread, ptr::null(), nothing, ptr::null_mut()) == 0 {
-            libc::pthread_join(thread, ptr::null_mut());
-        }
+        let has_started =
+            libc::pthread_create(&mut thread, ptr::null(), start, body as *mut c_void) == 0;
+        has_started.then_some(move || _ = libc::pthread_join(thread, ptr::null_mut()))
     }
 }
 

@@ -205,3 +205,9 @@ pub(crate) fn out_of_memory(errno: Errno) -> StartError {
          vm.max_map_count and vm.overcommit_memory"
     ))
 }
+
+pub(crate) fn address_space_in_use() -> Option<usize> {
+    let _closed = super::gate::close();
+    let sizes = std::fs::read_to_string("/proc/self/statm").ok()?;
+    Some(sizes.split(' ').next()?.parse::<usize>().ok()? * page_size())
+}

@@ -21,7 +21,8 @@ struct Neutral {
 
 static NEUTRAL: OnceLock<Neutral> = OnceLock::new();
 static MASK: AtomicU64 = AtomicU64::new(0);
-static EVER_BLOCKED: AtomicU64 = AtomicU64::new(0);
+/// What every thread has blocked, or has been asked to.
+static BLOCKED_BY_ALL: AtomicU64 = AtomicU64::new(0);
 static REFRESHES: AtomicUsize = AtomicUsize::new(0);
 
 thread_local!(static IS_MAIN: Cell<bool> = const { Cell::new(false) });
@@ -79,7 +80,7 @@ pub(crate) fn can_start_threads() -> bool {
     IS_NEUTRAL.get() || NEUTRAL.get().is_none_or(has_priority_of)
 }
 
-/// By the main thread, when it has changed its mask. True if it blocks a signal that it never has before.
+/// By the main thread, when it has changed its mask. True if our threads should take it up at once.
 pub(crate) fn note_main_mask() -> bool {
     let SignalMask(mask) = SignalMask::current();
     // Libraries block everything for a moment, to start a thread or a process.
@@ -87,8 +88,24 @@ pub(crate) fn note_main_mask() -> bool {
     if blocks_all && NEUTRAL.get().is_some() {
         return false;
     }
+    // Others block one signal around each of their calls, which must stay cheap.
+    const MOST_SPREADS: usize = 64;
+    static SPREADS: AtomicUsize = AtomicUsize::new(0);
     MASK.store(mask, Ordering::SeqCst);
-    !blocks_all && mask & !EVER_BLOCKED.fetch_or(mask, Ordering::Relaxed) != 0
+    SPREADS.load(Ordering::Relaxed) < MOST_SPREADS
+        && settle(mask)
+        && SPREADS.fetch_add(1, Ordering::Relaxed) < MOST_SPREADS
+}
+
+/// Like [`note_main_mask`], when the mask is plainly meant to last.
+pub(crate) fn settle_main_mask() -> bool {
+    let SignalMask(mask) = SignalMask::current();
+    MASK.store(mask, Ordering::SeqCst);
+    settle(mask)
+}
+
+fn settle(mask: u64) -> bool {
+    mask & !BLOCKED_BY_ALL.fetch_or(mask, Ordering::SeqCst) != 0
 }
 
 /// By a pool thread, while it runs no task.
@@ -99,6 +116,7 @@ pub(crate) fn refresh_signal_mask() {
     }
     let mask = MASK.load(Ordering::Acquire);
     if APPLIED.replace(Some(mask)) != Some(mask) {
+        BLOCKED_BY_ALL.fetch_and(mask, Ordering::SeqCst);
         SignalMask(mask).apply(libc::SIG_SETMASK);
         REFRESHES.fetch_add(1, Ordering::Release);
     }

@@ -13,9 +13,11 @@ struct State {
     tokens: BTreeMap<RawFd, Token>,
     /// Set while the thread runs: what it tells of each descriptor that is readable.
     report: Option<fn(Token)>,
+    polled_doorbell: Option<RawFd>,
 }
 
-static STATE: Lock<State> = Lock::new(State { tokens: BTreeMap::new(), report: None });
+static STATE: Lock<State> =
+    Lock::new(State { tokens: BTreeMap::new(), report: None, polled_doorbell: None });
 pub(super) static DOORBELL: Doorbell = Doorbell::new();
 
 /// Has `report` called once, when the descriptor is readable.
@@ -38,17 +40,28 @@ pub(super) fn deregister(fd: RawFd) {
     }
 }
 
+/// Moves the doorbell off that number, and waits until the thread no longer polls it there.
+pub(super) fn vacate(fd: RawFd) -> Result<(), Errno> {
+    DOORBELL.vacate(fd)?;
+    while STATE.lock().polled_doorbell == Some(fd) {
+        DOORBELL.ring()?;
+        futex::nap(Duration::from_micros(50));
+    }
+    Ok(())
+}
+
 fn serve() {
     loop {
         DOORBELL.silence();
         let mut state = STATE.lock();
         let Some(report) = state.report.filter(|_| !state.tokens.is_empty()) else {
-            state.report = None;
+            (state.report, state.polled_doorbell) = (None, None);
             return;
         };
+        state.polled_doorbell = DOORBELL.number();
         let entry = |fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 };
         let mut entries =
-            Vec::from_iter(state.tokens.keys().copied().chain(DOORBELL.number()).map(entry));
+            Vec::from_iter(state.tokens.keys().copied().chain(state.polled_doorbell).map(entry));
         drop(state);
         // SAFETY: the list has that length.
         if unsafe { syscall!(SYS_ppoll, entries.as_mut_ptr(), entries.len()) }.is_err() {

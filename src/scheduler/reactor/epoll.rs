@@ -23,6 +23,8 @@ pub(super) struct Epoll {
     /// Each that it has ever pointed to is leaked.
     registry: AtomicPtr<Registry>,
     pub(super) ever_used: AtomicBool,
+    /// Asks the carriers to leave `polling` alone for a moment.
+    pub(super) is_wanted: AtomicBool,
 }
 
 static EPOLL: OnceLock<Epoll> = OnceLock::new();
@@ -38,6 +40,7 @@ pub(in crate::scheduler) fn prepare() -> io::Result<()> {
             registry: Box::into_raw(Box::new(registry)).into(),
             polling: Lock::new((poll, Events::with_capacity(EVENTS_PER_POLL))),
             ever_used: AtomicBool::new(false),
+            is_wanted: AtomicBool::new(false),
         });
     }
     Ok(())
@@ -73,12 +76,14 @@ pub(super) fn numbers() -> Option<[RawFd; 3]> {
 /// Moves whatever has the number `fd` here to another, and leaves `fd` open for the caller to replace.
 pub(super) fn vacate(fd: RawFd) -> io::Result<()> {
     let (epoll, _closed) = (get(), gate::close());
+    epoll.is_wanted.store(true, Ordering::Relaxed);
     let mut polling = loop {
         match epoll.polling.try_lock() {
             Some(polling) => break polling,
             None => _ = (interrupt(), kernel::yield_cpu()),
         }
     };
+    epoll.is_wanted.store(false, Ordering::Relaxed);
     if fd == epoll.number.load(Ordering::Relaxed) {
         // mio cannot adopt a descriptor, so a new one of its own is made to stand for the same instance.
         let poll = Poll::new()?;

@@ -56,6 +56,8 @@ pub(crate) enum Registration {
     Renewed,
     /// The kernel knew nothing of the file under this number, and now has the [next](Token::next) token.
     Added,
+    /// Something other than our epoll watches the file.
+    Aside,
 }
 
 /// The kernel and the scheduler, as this file sees them.
@@ -74,8 +76,8 @@ pub(crate) trait System: Sized + 'static {
     /// Notes that a stranger has closed the duplicate.
     fn disown(duplicate: &Self::Duplicate);
 
-    /// Repeats `is_over` until it is true, or until the attempt must be inside the kernel.
-    fn await_attempt(is_over: impl FnMut() -> bool);
+    /// Repeats `are_over` until it is true, or until the attempts must be inside the kernel.
+    fn await_attempts(are_over: impl FnMut() -> bool);
 }
 
 #[derive(Clone, Copy)]
@@ -173,10 +175,15 @@ impl<S: System> Entry<S> {
         picks: impl Fn(&Call<S>) -> bool,
         successor: Option<S::Duplicate>,
     ) {
+        // An attempt is brief, unless it has blocked. By then the kernel has looked the number up.
+        let is_out = |call: &Node<Call<S>>| {
+            call.claim.load(Ordering::Relaxed) == Claim::Evicted as u8
+                || call.shift(Claim::Free, Claim::Evicted)
+        };
+        let picked = || locked.lists.iter().flat_map(List::iter).filter(|call| picks(call));
+        S::await_attempts(|| picked().filter(|call| !is_out(call)).count() == 0);
         let evict = |call: &Call<S>| {
             call.duplicate.replace(successor.clone()).iter().for_each(S::disown);
-            // An attempt is brief, unless it has blocked. By then the kernel has looked the number up.
-            S::await_attempt(|| call.shift(Claim::Free, Claim::Evicted));
             call.claim.store(Claim::Evicted as u8, Ordering::Release);
             call.waker.take().into_iter().for_each(S::wake);
         };
@@ -205,14 +212,15 @@ impl<S: System> Entry<S> {
         fd: RawFd,
         interests: Interests,
         register: impl FnOnce(Token, Interests) -> Result<Registration, Errno>,
-    ) -> Result<(), Errno> {
+    ) -> Result<Registration, Errno> {
         let token = Token { fd, generation: locked.generation };
-        if register(token, interests)? == Registration::Added {
+        let registration = register(token, interests)?;
+        if registration == Registration::Added {
             locked.generation = token.next().generation;
             // For those that have registered before, the number was closed unseen.
             self.evict(locked, |call| call.has_registered.get(), None);
         }
-        Ok(())
+        Ok(registration)
     }
 
     /// Takes an event, and gives the wakers of the first call that waits for each direction.
@@ -233,6 +241,11 @@ impl<S: System> Entry<S> {
             && self.register(&mut locked, token.fd, interests, S::register).is_err()
         {
             self.evict(&mut locked, |call| call.has_registered.get(), None);
+            // Those that are left wait aside, and have to ask again.
+            let reading = (Direction::Read as usize, Some(AWAKE));
+            std::iter::from_fn(|| self.move_first(&mut locked, reading, wake))
+                .flatten()
+                .for_each(S::wake);
         }
         wakers
     }
@@ -321,17 +334,19 @@ impl<S: System> Held<S> {
         loop {
             let entry = self.entry.get().ok_or(Errno::BADF)?;
             let mut locked = entry.locked.lock();
+            let mut registration = None;
             if !self.has_moved() {
                 let mut interests = locked.interests();
                 interests[direction as usize] = true;
-                entry.register(&mut locked, self.fd.get(), interests, &register)?;
+                registration =
+                    Some(entry.register(&mut locked, self.fd.get(), interests, &register)?);
             }
             if self.has_moved() {
                 drop(locked);
                 self.follow();
                 continue;
             }
-            self.call.has_registered.set(true);
+            self.call.has_registered.set(registration != Some(Registration::Aside));
             self.call.has_event.store(false, Ordering::Relaxed);
             self.call.waker.set(Some(waker));
             // SAFETY: the call is in this entry, under the promise of `hold`.

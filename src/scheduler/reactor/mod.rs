@@ -21,4 +21,6 @@ pub(super) use epoll::{interrupt, prepare};
 pub(crate) use held::Direction;
 pub(crate) use own::{is_own, own_descriptors, vacate};
 pub(super) use poller::{is_neglected, poll_now, poller};
-pub(crate) use table::{HeldFile, hand_over_on_close, hand_over_range, holding, holding_all};
+pub(crate) use table::{
+    HeldFile, hand_over_on_close, hand_over_range, holding, holding_all, note_record_locks,
+};

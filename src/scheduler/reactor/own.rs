@@ -1,7 +1,7 @@
 //! The descriptors that the runtime itself has open. To the program they are numbers that are not in use.
 
 use super::{aside, epoll};
-use crate::sys::{Errno, fork};
+use crate::sys::{Errno, fork, gate};
 use std::os::fd::RawFd;
 
 /// In a child they are just descriptors.
@@ -26,10 +26,13 @@ pub(crate) fn is_own(fd: RawFd) -> bool {
 
 /// Moves one of them to another number, and leaves `fd` open for the caller to replace.
 pub(crate) fn vacate(fd: RawFd) -> Result<(), Errno> {
+    if gate::in_signal_handler() {
+        // It may have interrupted the very thread that it would have to wait for.
+        return Err(Errno(libc::EBUSY));
+    }
     let errno = Errno::last();
     let moved =
         epoll::vacate(fd).map_err(|error| Errno(error.raw_os_error().unwrap_or(libc::EMFILE)));
     errno.set();
-    // Its thread must hear of that through the old file, which it may be polling.
-    moved.and(aside::DOORBELL.vacate(fd)).map(|()| _ = aside::DOORBELL.ring())
+    moved.and(aside::vacate(fd))
 }

@@ -23,6 +23,9 @@ static LAST_POLLED: AtomicU64 = AtomicU64::new(0);
 pub(in crate::scheduler) struct Poller(LockGuard<'static, (Poll, Events)>);
 
 pub(in crate::scheduler) fn poller() -> Poller {
+    while epoll::get().is_wanted.load(Ordering::Relaxed) {
+        crate::sys::kernel::yield_cpu();
+    }
     Poller(epoll::get().polling.lock())
 }
 

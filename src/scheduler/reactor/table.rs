@@ -87,9 +87,9 @@ impl System for Linux {
         duplicate.is_ours.store(false, Ordering::Relaxed);
     }
 
-    fn await_attempt(mut is_over: impl FnMut() -> bool) {
+    fn await_attempts(mut are_over: impl FnMut() -> bool) {
         let mut patience = None;
-        while !is_over()
+        while !are_over()
             && !patience.get_or_insert_with(|| Moment::after(LONGEST_ATTEMPT)).has_passed()
         {
             kernel::yield_cpu();
@@ -141,7 +141,7 @@ impl HeldFile {
     pub(crate) fn arm_aside(&self, waker: Waker) -> Result<(), Errno> {
         let report = |token| wake_ready(token, [true, false, false]);
         self.0.arm(Direction::Read, waker, |token, _| {
-            aside::register(token, report).map(|()| Registration::Renewed)
+            aside::register(token, report).map(|()| Registration::Aside)
         })
     }
 
@@ -192,9 +192,26 @@ fn hand_over(fd: RawFd, closing: &RangeInclusive<u32>) {
         let numbers = [closing.end().saturating_add(1).max(512), 3];
         entry.hand_over(|| {
             aside::deregister(fd);
-            numbers.into_iter().find_map(duplicate)
+            numbers.into_iter().filter(|_| !may_have_record_locks(fd)).find_map(duplicate)
         });
     }
+}
+
+static USES_RECORD_LOCKS: AtomicBool = AtomicBool::new(false);
+
+/// Closing a duplicate would release all the POSIX record locks that the process has on its file by then.
+pub(crate) fn note_record_locks() {
+    USES_RECORD_LOCKS.store(true, Ordering::Relaxed);
+}
+
+fn may_have_record_locks(fd: RawFd) -> bool {
+    // SAFETY: zeroes are a valid `stat`, whose layout is the kernel's on both targets.
+    USES_RECORD_LOCKS.load(Ordering::Relaxed)
+        && unsafe {
+            let mut stat: libc::stat = std::mem::zeroed();
+            syscall!(SYS_fstat, fd, &raw mut stat).is_ok()
+                && stat.st_mode & libc::S_IFMT == libc::S_IFREG
+        }
 }
 
 /// Like [`hand_over_on_close`], for a range of descriptors.

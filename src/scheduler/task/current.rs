@@ -167,9 +167,10 @@ impl Current {
         let header = self.header();
         header.request.set(request);
         header.wait.set(Wait { kind, reason, since: tick::coarse_now(), is_timed });
-        let own_attributes = if self.is_confined() { None } else { attributes::leave() };
+        let exchange_attributes = || (!self.is_confined()).then(attributes::exchange);
+        exchange_attributes();
         // SAFETY: the suspender lives at the base of the task's stack.
         sharing_locals(self.is_confined(), || unsafe { &*header.suspender.get() }.suspend());
-        own_attributes.into_iter().for_each(attributes::come_back);
+        exchange_attributes();
     }
 }

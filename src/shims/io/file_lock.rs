@@ -5,6 +5,7 @@
 use super::call::on_file;
 use super::descriptor::stat;
 use crate::scheduler::Reason;
+use crate::scheduler::reactor::note_record_locks;
 use crate::shims::deadline::await_on_thread;
 use crate::shims::line::{Resource, in_line};
 use crate::shims::result::{SysResult, capture, report_int};
@@ -36,10 +37,22 @@ unsafe fn lock_file(
         let (stat, request) = file.with_fd(|fd| stat(fd).map(|stat| (stat, request(fd))))?;
         let resource = Resource::FileLock { file: (stat.st_dev, stat.st_ino), request };
         // SAFETY: the caller's promise.
-        in_line(resource, Reason::FileLock, || unsafe {
+        let wait = || unsafe {
             await_on_thread(Reason::FileLock, attempt, || unless(&[libc::EINTR], true))
-        })
+        };
+        // Those in the line may be waiting for the lock that the caller wants to change.
+        if may_hold_lock(file.with_fd(|fd| fd)) {
+            wait()
+        } else {
+            in_line(resource, Reason::FileLock, wait)
+        }
     }))
+}
+
+fn may_hold_lock(fd: RawFd) -> bool {
+    let _closed = gate::close();
+    std::fs::read_to_string(format!("/proc/self/fdinfo/{fd}"))
+        .map_or(true, |it| it.contains("lock:"))
 }
 
 fn position(fd: RawFd) -> off_t {
@@ -95,7 +108,15 @@ unsafe fn lock_from_here(
 
 #[inline]
 fn waits_for_record(command: c_int) -> bool {
+    if matches!(command, libc::F_SETLK | libc::F_SETLKW) {
+        note_record_locks();
+    }
     matches!(command, libc::F_SETLKW | libc::F_OFD_SETLKW) && gate::parks()
+}
+
+fn waits_from_here(command: c_int) -> bool {
+    note_record_locks();
+    command == libc::F_LOCK && gate::parks()
 }
 
 shims! {
@@ -113,11 +134,11 @@ shims! {
         lock_record(fd, command, argument, real::fcntl64)
     }
 
-    unsafe extern "C" fn lockf(fd: c_int, command: c_int, length: off_t) -> c_int where (command == libc::F_LOCK && gate::parks()) {
+    unsafe extern "C" fn lockf(fd: c_int, command: c_int, length: off_t) -> c_int where (waits_from_here(command)) {
         lock_from_here(fd, length, real::lockf)
     }
 
-    unsafe extern "C" fn lockf64(fd: c_int, command: c_int, length: off_t) -> c_int where (command == libc::F_LOCK && gate::parks()) {
+    unsafe extern "C" fn lockf64(fd: c_int, command: c_int, length: off_t) -> c_int where (waits_from_here(command)) {
         lock_from_here(fd, length, real::lockf64)
     }
 }

@@ -90,6 +90,12 @@ impl Waiting {
         }
     }
 
+    /// Gives the next waits a new deadline.
+    pub(in crate::shims) fn until(&mut self, deadline: Deadline) -> &mut Self {
+        (self.deadline, self.expired) = (deadline, false);
+        self
+    }
+
     /// Waits until one of the files may be ready. `arm` is given each one's index.
     ///
     /// Fails with `EAGAIN` if the wait before this one reached the deadline, and with `ECANCELED` if it

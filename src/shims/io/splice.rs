@@ -2,7 +2,7 @@
 
 use super::buffers::{Buffers, single};
 use super::call::{off_carrier, on_two_files};
-use super::descriptor::{Kind, is_blocking, ready_now, socket_option, status_flags};
+use super::descriptor::{Kind, ask, is_blocking, ready_now, socket_option, status_flags};
 use super::retry::await_ready;
 use super::timeouts::socket_timeout;
 use super::transfer::Transfer;
@@ -100,18 +100,20 @@ unsafe fn through_pipe(
     let source_waits = pipes_wait || source != Kind::Pipe && !from.with_fd(is_unix);
     let await_data =
         || if source_waits { await_ready(from, Direction::Read, socket_timeout) } else { Ok(0) };
+    // A socket that polls as writable has room for this much. A Unix one has it long before it says so.
+    let send_buffer = to
+        .with_fd(|fd| socket_option::<c_int>(fd, libc::SO_SNDBUF).ok().filter(|_| is_blocking(fd)));
+    let room = send_buffer.map_or(length, |size| size as usize / 4);
+    let has_room =
+        |fd| is_unix(fd) && ask(fd, libc::TIOCOUTQ).is_ok_and(|queued| queued as usize / 2 <= room);
     let await_room = || {
-        if pipes_wait || sink != Kind::Pipe {
+        if (pipes_wait || sink != Kind::Pipe) && !to.with_fd(has_room) {
             await_ready(to, Direction::Write, socket_timeout)
         } else {
             Ok(0)
         }
     };
     let events = |file: &HeldFile, events| file.with_fd(|fd| ready_now(fd, events));
-    // A socket that polls as writable has room for this much.
-    let send_buffer = to
-        .with_fd(|fd| socket_option::<c_int>(fd, libc::SO_SNDBUF).ok().filter(|_| is_blocking(fd)));
-    let room = send_buffer.map_or(length, |size| size as usize / 4);
     let step = |length| {
         // The kernel looks at the pipe first, and at the source's if both are pipes.
         if source == Kind::Pipe {

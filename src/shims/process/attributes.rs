@@ -1,7 +1,8 @@
 //! Calls that change the calling thread: its signal mask, affinity, priority and name.
 //!
 //! A task has its own of each. The kernel knows only of the OS thread, so the first three are put into effect
-//! there while the task runs. Its niceness is only remembered, since an OS thread could not get its own back.
+//! there while the task runs. What an OS thread could not undo is only remembered: niceness, `SCHED_IDLE` and
+//! `SCHED_RESET_ON_FORK`.
 
 use super::thread::{is_own_fibre, known_to_kernel};
 use crate::fibre::attributes::{Attribute, about_to_change};
@@ -15,6 +16,7 @@ use std::ffi::CStr;
 
 thread_local! {
     static NICENESS: Cell<Option<i8>> = const { Cell::new(None) };
+    static POLICY: Cell<Option<c_int>> = const { Cell::new(None) };
     static NAME: Cell<Option<[u8; 16]>> = const { Cell::new(None) };
 }
 
@@ -29,6 +31,15 @@ fn changing_mask(change: impl FnOnce() -> c_int) -> c_int {
         scheduler::spread_signal_mask();
     }
     status
+}
+
+/// The main thread is about to wait for signals that it has blocked, which no thread of ours may take first.
+/// The call itself is always passed on.
+fn before_waiting_for_signals() -> bool {
+    if neutral::is_main() && !gate::is_closed() && neutral::settle_main_mask() {
+        scheduler::spread_signal_mask();
+    }
+    false
 }
 
 /// Reports as the pthread functions do.
@@ -60,6 +71,15 @@ shims! {
         changing_mask(|| real::sigprocmask(how, set, before))
     }
 
+    unsafe extern "C" fn sigwait(set: *const sigset_t, signal: *mut c_int) -> c_int where (before_waiting_for_signals()) { 0 }
+
+    unsafe extern "C" fn sigwaitinfo(set: *const sigset_t, info: *mut libc::siginfo_t) -> c_int where (before_waiting_for_signals()) { 0 }
+
+    unsafe extern "C" fn sigtimedwait(set: *const sigset_t, info: *mut libc::siginfo_t, time: *const libc::timespec) -> c_int
+    where (before_waiting_for_signals()) { 0 }
+
+    unsafe extern "C" fn signalfd(fd: c_int, set: *const sigset_t, flags: c_int) -> c_int where (before_waiting_for_signals()) { 0 }
+
     unsafe extern "C" fn sched_setaffinity(thread: pid_t, size: usize, set: *const cpu_set_t) -> c_int where (is_calling_fibre(thread)) {
         about_to_change(Attribute::Affinity);
         real::sched_setaffinity(thread, size, set)
@@ -72,7 +92,17 @@ shims! {
     unsafe extern "C" fn sched_setscheduler(thread: pid_t, policy: c_int, parameters: *const sched_param) -> c_int
     where (is_calling_fibre(thread)) {
         about_to_change(Attribute::Policy);
-        real::sched_setscheduler(thread, policy, parameters)
+        let revocable = match policy & !libc::SCHED_RESET_ON_FORK {
+            libc::SCHED_IDLE => libc::SCHED_BATCH,
+            policy => policy,
+        };
+        let status = real::sched_setscheduler(thread, revocable, parameters);
+        POLICY.set(if status == 0 { Some(policy) } else { POLICY.get() });
+        status
+    }
+
+    unsafe extern "C" fn sched_getscheduler(thread: pid_t) -> c_int where (POLICY.get().is_some() && is_calling_fibre(thread)) {
+        POLICY.get().unwrap_or_default()
     }
 
     unsafe extern "C" fn pthread_setschedparam(thread: pthread_t, policy: c_int, parameters: *const sched_param) -> c_int

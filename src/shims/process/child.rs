@@ -27,8 +27,8 @@ fn await_child(
     if let Some(result) = attempt() {
         return result;
     }
-    if kind == libc::P_PID && options & (libc::WSTOPPED | libc::WCONTINUED) == 0 {
-        return await_exit(id as pid_t, attempt);
+    if kind == libc::P_PID && options & libc::WCONTINUED == 0 {
+        return await_end(id as pid_t, options, attempt);
     }
     let await_change = || {
         let _ = kernel::peek_at_children(kind, id, options);
@@ -40,8 +40,8 @@ fn await_child(
     })
 }
 
-/// An exit is announced by a pidfd, or else by the thread that watches them all.
-fn await_exit(pid: pid_t, attempt: impl Fn() -> Option<SysResult>) -> SysResult {
+/// An exit is announced by a pidfd, or else, like a stop, by the thread that watches them all.
+fn await_end(pid: pid_t, options: c_int, attempt: impl Fn() -> Option<SysResult>) -> SysResult {
     static PIDFDS: AtomicUsize = AtomicUsize::new(0);
     let budget = kernel::soft_limit(libc::RLIMIT_NOFILE) / SHARE_OF_DESCRIPTORS;
     let is_in_budget = (PIDFDS.fetch_add(1, Ordering::Relaxed) as u64) < budget;
@@ -50,14 +50,14 @@ fn await_exit(pid: pid_t, attempt: impl Fn() -> Option<SysResult>) -> SysResult 
     let open = || unsafe {
         syscall!(SYS_pidfd_open, pid, 0).map(|fd| OwnedFd::from_raw_fd(fd as RawFd)).ok()
     };
-    let pidfd = is_in_budget.then(open).flatten();
+    let pidfd = (is_in_budget && options & libc::WSTOPPED == 0).then(open).flatten();
     let interruptible = gate::set_interruptible(false);
     defer!(gate::set_interruptible(interruptible););
     // A tracer is also told of stops, which nothing announces, so it looks more and more rarely.
     let mut pauses = std::iter::successors(Some(Duration::from_millis(1)), |pause| {
         Some((*pause * 8).min(Duration::from_secs(30)))
     });
-    let mut until_found = |wait: &dyn Fn(Deadline)| {
+    let mut until_found = |wait: &mut dyn FnMut(Deadline)| {
         pauses
             .find_map(|pause| (wait(Deadline::after(pause)), attempt()).1)
             .expect("there is always another")
@@ -65,11 +65,17 @@ fn await_exit(pid: pid_t, attempt: impl Fn() -> Option<SysResult>) -> SysResult 
     match pidfd {
         Some(pidfd) => on_file(pidfd.as_raw_fd(), |file| {
             let arm = |_, waker| file.arm(Direction::Read, waker);
-            until_found(&|deadline| {
-                _ = Waiting::new(Reason::Process, deadline).wait(std::slice::from_ref(file), arm)
-            })
+            let mut waiting = Waiting::new(Reason::Process, Deadline::NEVER);
+            let result = until_found(&mut |deadline| {
+                _ = waiting.until(deadline).wait(std::slice::from_ref(file), arm)
+            });
+            if file.with_fd(|fd| fd) != pidfd.as_raw_fd() {
+                // The program has closed the number, and may have used it again.
+                std::mem::forget(pidfd);
+            }
+            result
         }),
-        None => exits::watching(pid, until_found),
+        None => exits::watching(pid, options, until_found),
     }
 }
 

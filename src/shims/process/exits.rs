@@ -1,6 +1,6 @@
-//! One thread that watches for the exit of any child, for waits that can have no pidfd.
+//! One thread that watches for the exit or stop of any child, for waits that can have no pidfd.
 //!
-//! The kernel shows it the first child that has exited, and no other until that one has been waited for. If
+//! The kernel shows it the first child that has done so, and no other until that one has been waited for. If
 //! that is not one of ours, it can only ask about each of ours in turn.
 
 use crate::scheduler::quota::Client;
@@ -10,16 +10,17 @@ use crate::sys::Lock;
 use crate::sys::clock::Moment;
 use crate::sys::futex::ThreadParker;
 use crate::sys::kernel::peek_at_children;
-use libc::pid_t;
+use libc::{c_int, pid_t};
 use scopeguard::defer;
-use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-const EXITS: libc::c_int = libc::WEXITED | libc::__WALL;
+const ENDS: c_int = libc::WEXITED | libc::WSTOPPED | libc::__WALL;
 
 struct Waiter {
+    /// As for `waitid`.
+    options: c_int,
     has_news: AtomicBool,
     waker: Waker,
 }
@@ -34,30 +35,38 @@ static WATCHED: Lock<Watched> = Lock::new(Watched { waiters: BTreeMap::new(), ha
 /// Given a token whenever a waiter leaves.
 static WATCHER: ThreadParker = ThreadParker::new();
 
-/// Shows `f` a way to wait until the child may have exited.
-pub(super) fn watching<R>(pid: pid_t, f: impl FnOnce(&dyn Fn(Deadline)) -> R) -> R {
-    let (parker, backoff) = (Parker::blocking(Reason::Process), RefCell::new(Backoff::default()));
-    let waiter = Arc::new(Waiter { has_news: AtomicBool::new(false), waker: parker.waker() });
+/// Shows `f` a way to wait until the child may have done what `options` ask about.
+pub(super) fn watching<R>(
+    pid: pid_t,
+    options: c_int,
+    f: impl FnOnce(&mut dyn FnMut(Deadline)) -> R,
+) -> R {
+    let (parker, mut backoff) = (Parker::blocking(Reason::Process), Backoff::default());
+    let waiter =
+        Arc::new(Waiter { options, has_news: AtomicBool::new(false), waker: parker.waker() });
     let key = (pid, Arc::as_ptr(&waiter).addr());
     WATCHED.lock().waiters.insert(key, waiter.clone());
     defer! {
         WATCHED.lock().waiters.remove(&key);
         WATCHER.unpark();
     }
-    f(&|deadline| {
+    f(&mut |deadline| {
         let mut watched = WATCHED.lock();
         watched.has_thread = watched.has_thread || pool::lend(Client::Waits, |_| watch(), 0);
-        let pause = (!watched.has_thread).then(|| backoff.borrow_mut().next_pause());
+        let pause = (!watched.has_thread).then(|| backoff.next_pause());
         drop(watched);
         parker.wait(deadline.timeout(pause), || waiter.has_news.swap(false, Ordering::Acquire));
     })
 }
 
-/// False if nobody waits for that child.
+/// False if nobody waits for what that child has done.
 fn announce(pid: pid_t) -> bool {
-    let waiters = Vec::from_iter(
+    let mut waiters = Vec::from_iter(
         WATCHED.lock().waiters.range((pid, 0)..=(pid, usize::MAX)).map(|(_, it)| it.clone()),
     );
+    waiters.retain(|it| {
+        peek_at_children(libc::P_PID, pid as u32, it.options | libc::WNOHANG) != Ok(0)
+    });
     for waiter in &waiters {
         waiter.has_news.store(true, Ordering::Release);
         waiter.waker.wake();
@@ -74,14 +83,11 @@ fn watch() {
             return;
         }
         drop(watched);
-        if peek_at_children(libc::P_ALL, 0, EXITS).is_ok_and(announce) {
+        if peek_at_children(libc::P_ALL, 0, ENDS).is_ok_and(announce) {
             backoff = Backoff::default();
         } else {
             let ours = Vec::from_iter(WATCHED.lock().waiters.keys().map(|&(pid, _)| pid));
-            let has_ended = |&pid: &pid_t| {
-                peek_at_children(libc::P_PID, pid as u32, EXITS | libc::WNOHANG) != Ok(0)
-            };
-            ours.into_iter().filter(has_ended).for_each(|pid| _ = announce(pid));
+            ours.into_iter().for_each(|pid| _ = announce(pid));
         }
         WATCHER.park(Moment::after(backoff.next_pause()));
     }

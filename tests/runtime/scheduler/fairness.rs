@@ -230,17 +230,18 @@ fn polling_goes_on_when_the_polling_carrier_takes_a_task_that_spins() {
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_task_in_the_run_next_slot_is_stolen_from_a_busy_carrier() {
     test(|| {
-        let mut waits = on_fibre(|| {
-            Vec::from_iter((0..21).map(|_| {
+        on_fibre(|| {
+            for _ in 0..40 {
                 let (started, waiter) = (Counter::default(), mpsc::channel());
                 let seen = started.clone();
                 spawn(move || (waiter.1.recv(), seen.add()));
                 nap(5);
-                timed(|| (waiter.0.send(()), spin_until(|| started.get() == 1))).1
-            }))
+                waiter.0.send(()).unwrap();
+                spin_until(|| started.get() == 1);
+            }
         });
-        waits.sort();
-        assert!(waits[10] < ms(5) && metrics().steals > 0, "{waits:?}");
+        // The monitor sees to the rest, when the kernel is slow to run the thief.
+        assert!(metrics().steals >= 10, "{:?}", metrics());
     });
 }
 

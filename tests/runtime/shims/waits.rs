@@ -77,3 +77,50 @@ fn tasks_get_a_file_lock_in_the_order_that_they_asked() {
         assert_few_threads(4);
     });
 }
+
+#[test]
+fn an_upgrade_does_not_queue_behind_those_that_wait_for_its_own_lock() {
+    let lock = |file: &std::fs::File, kind: i32| {
+        // SAFETY: zeroes describe the whole file.
+        checked(unsafe {
+            libc::fcntl(
+                file.as_raw_fd(),
+                libc::F_OFD_SETLKW,
+                &libc::flock { l_type: kind as _, ..std::mem::zeroed() },
+            )
+        })
+    };
+    compare(1, 6, || {
+        let path = Scratch::new();
+        let open =
+            || std::fs::File::options().read(true).append(true).create(true).open(&path.0).unwrap();
+        let [upgrader, writer, reader] = [(); 3].map(|()| open());
+        _ = (lock(&upgrader, libc::F_RDLCK), lock(&reader, libc::F_RDLCK));
+        let upgrade =
+            move || (nap(100), released_by(|| lock(&upgrader, libc::F_WRLCK), || drop(reader)));
+        both(|| lock(&writer, libc::F_WRLCK), upgrade)
+    });
+}
+
+#[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
+fn hundreds_of_tasks_share_an_epoll_that_is_not_nested() {
+    // SAFETY: plain libc calls on local values.
+    test(|| unsafe {
+        let mut event = libc::epoll_event { events: libc::EPOLLIN as u32, u64: 0 };
+        let wait = move |epoll: &OwnedFd, millis| {
+            checked(libc::epoll_wait(epoll.as_raw_fd(), &mut { event }, 1, millis))
+        };
+        let epolls = [(); 201].map(|()| own(libc::epoll_create1(0)));
+        many(200, |index| wait(&epolls[index], 1));
+        let (reader, mut writer) = std::io::pipe().unwrap();
+        libc::epoll_ctl(
+            epolls[200].as_raw_fd(),
+            libc::EPOLL_CTL_ADD,
+            reader.as_raw_fd(),
+            &mut event,
+        );
+        let release = || (nap(300), std::io::Write::write(&mut writer, b"x"));
+        assert_eq!(both(|| many(300, |_| wait(&epolls[200], -1)), release).0, [Ok(1); 300]);
+    });
+}

@@ -79,7 +79,7 @@ impl System for Mock {
 
     fn disown(_: &Self::Duplicate) {}
 
-    fn await_attempt(mut is_over: impl FnMut() -> bool) {
+    fn await_attempts(mut is_over: impl FnMut() -> bool) {
         while !is_over() {
             thread::yield_now();
         }

@@ -223,16 +223,12 @@ fn the_runtime_outlives_a_program_that_closes_or_replaces_every_descriptor() {
 
 #[test]
 #[cfg_attr(emulated, ignore = "the emulator has limits of its own")]
-fn a_close_under_a_reader_needs_no_descriptor_to_spare() {
+fn a_close_under_many_readers_needs_one_descriptor() {
     compare(1, 4, || {
         let (old, mut peer) = UnixStream::pair().unwrap();
-        let (fd, _limited) = (old.into_raw_fd(), limit(libc::RLIMIT_NOFILE, 64));
-        let close = || {
-            nap(300);
-            let _all = Vec::from_iter(std::iter::from_fn(|| peer.try_clone().ok()));
-            // SAFETY: the descriptor is the test's own.
-            (unsafe { libc::close(fd) }, kind(peer.write(b"x")))
-        };
-        both(|| read_byte(fd), close)
+        let (fd, _limited) = (old.into_raw_fd(), limit(libc::RLIMIT_NOFILE, 32));
+        // SAFETY: the descriptor is the test's own.
+        let close = || (nap(500), unsafe { libc::close(fd) }, kind(peer.write(&[1; 50])));
+        both(|| several(50, |_| read_byte(fd)), close)
     });
 }

@@ -154,17 +154,16 @@ fn splice_moves_all_that_a_pipe_holds_and_obeys_its_flag() {
         let ((reader, mut writer), (near, far)) = (pipe().unwrap(), UnixStream::pair().unwrap());
         let empty = splice(&near, &writer, libc::SPLICE_F_NONBLOCK);
         writer.write_all(&[1; 65_536]).unwrap();
-        (empty, both(move || splice(&reader, &near, 0), || count_to_end(far)))
+        (empty, splice(&reader, &near, 0), drop(near), count_to_end(far))
     });
 }
 
 #[test]
-fn a_copy_to_a_pipe_whose_reader_leaves_fails_as_a_broken_pipe() {
+fn a_copy_to_a_pipe_with_no_reader_fails_without_waiting_for_data() {
     same(|| {
-        let ((reader, mut writer), (mut near, mut far)) =
-            (pipe().unwrap(), UnixStream::pair().unwrap());
-        far.write_all(&[1; 100_000]).unwrap();
-        released_by(|| kind(std::io::copy(&mut near, &mut writer)), || drop(reader))
+        let ((reader, mut writer), (near, _far)) = (pipe().unwrap(), UnixStream::pair().unwrap());
+        drop(reader);
+        (splice(&near, &writer, 0), kind(writer.write(b"x")))
     });
 }
 

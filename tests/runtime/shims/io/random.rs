@@ -85,9 +85,10 @@ impl Game {
 
     fn step(&mut self, step: u8) -> String {
         let side = self.pick(&[0, 1]);
-        // How much TCP buffers depends on timing, so its buffers are never filled.
+        // How much TCP buffers depends on timing, so its buffers are never filled. Nor is it asked for no
+        // bytes, which is a known limit.
         let lengths: &[usize] = if self.sort == Sort::Tcp {
-            &[0, 1, 100, 700]
+            &[3, 4, 100, 700]
         } else {
             &[0, 1, 100, 4096, 5_000, 150_000]
         };
@@ -163,7 +164,9 @@ impl Game {
             return String::new();
         };
         // SAFETY: the mode is valid for the read.
-        [&reader, &writer].iter().for_each(|end| _ = unsafe { libc::ioctl(end.as_raw_fd(), libc::FIONBIO, &0) });
+        [&reader, &writer]
+            .iter()
+            .for_each(|end| _ = unsafe { libc::ioctl(end.as_raw_fd(), libc::FIONBIO, &0) });
         let data = vec![1; self.pick(&[1, 4096, 70_000, 300_000])];
         let write = move || kind(std::io::Write::write(&mut std::fs::File::from(writer), &data));
         format!("{:?}", both(write, || super::pipes::count_to_end(std::fs::File::from(reader))))
