@@ -1,4 +1,4 @@
-//! How late a task wakes beside other work: `cargo bench --bench latency`.
+//! How late a task wakes beside other work, and a request is answered under overload: `cargo bench --bench latency`.
 
 use fibreloom::{Dispatchers, scope};
 use std::hint::black_box;
@@ -39,7 +39,33 @@ fn lateness(submit: impl FnOnce()) -> Vec<Duration> {
     })
 }
 
+/// 20,000 requests with a deadline, on a limit that can serve a few dozen.
+fn overload() {
+    let (fibres, deadline) = (Dispatchers::virtual_threads(), Duration::from_millis(300));
+    let database = fibres.limited_parallelism(8);
+    let request = || {
+        let mut is_late = false;
+        let _ = fibreloom::with_timeout(deadline, || {
+            let begun = Instant::now();
+            fibreloom::try_with_context(&database, || {
+                is_late = begun.elapsed() > deadline;
+                std::thread::sleep(Duration::from_millis(100));
+            })
+        });
+        is_late
+    };
+    let start = Instant::now();
+    let late =
+        fibres.scope(|s| fibreloom::join_all((0..20_000).map(|_| s.spawn(request)))).unwrap();
+    let (late, time) = (late.into_iter().filter(|&it| it).count(), start.elapsed());
+    println!(
+        "20,000 requests on a limit of 8: all answered after {time:.0?}, and {late} queries began late"
+    );
+    assert!(time < Duration::from_secs(1) && late == 0);
+}
+
 fn main() {
+    overload();
     let fibres = Dispatchers::virtual_threads();
     let backlog = || drop(fibreloom::join_all((0..400).map(|_| fibres.spawn(compute))));
     let from_task = || fibreloom::with_context(&fibres, backlog);

@@ -38,7 +38,8 @@
 //! # Where to look
 //!
 //! - Where tasks run: [`Dispatchers`], [`Dispatcher`], [`with_context`], [`run_blocking`].
-//! - Tasks that belong together: [`scope`], [`try_scope`], [`OwnedScope`], [`with_timeout`].
+//! - Tasks that belong together: [`scope`], [`try_scope`], [`OwnedScope`].
+//! - Deadlines: [`try_with_timeout`], [`try_with_context`], [`interruptible`], [`abandonable`].
 //! - Passing values: [`channel`], [`flow`], [`TaskLocal`].
 //! - Beside async code: [`JoinHandle`] is a future, and [`block_on`] waits for one.
 //! - Running it: [`Settings`], [`diagnostics`], [`testing`], [`CarrierAlloc`].
@@ -70,14 +71,18 @@ pub mod diagnostics;
 
 pub mod testing;
 
+#[cfg(feature = "tracing")]
+pub mod tracing;
+
 pub use dispatcher::{Dispatcher, Dispatchers, Executor, Job, MainGuard, start};
 pub use fibre::CarrierAlloc;
 pub use settings::{Guards, Settings, StartError};
 pub use task::{
-    Builder, Cancelled, JoinError, JoinHandle, MissingTaskLocal, OwnedScope, Restore, Scope,
-    ScopedJoinHandle, TaskId, TaskInfo, TaskLocal, TimedOut, TryScope, add_context_hook, block_on,
-    current_task, delay, ensure_active, interruptible, is_cancelled, join_all, non_cancellable,
-    race, run_blocking, run_main, scope, supervisor_scope, try_scope, with_context, with_timeout,
+    Builder, CancelHandle, Cancelled, JoinError, JoinHandle, MissingTaskLocal, OwnedScope, Restore,
+    Scope, ScopedJoinHandle, TaskId, TaskInfo, TaskLocal, TimedOut, TryScope, WaitError,
+    abandonable, add_context_hook, block_on, current_task, delay, ensure_active, interruptible,
+    is_cancelled, join_all, non_cancellable, race, run_blocking, run_main, scope, supervisor_scope,
+    try_scope, try_with_context, try_with_timeout, with_carrier_locals, with_context, with_timeout,
     yield_now,
 };
 

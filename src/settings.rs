@@ -76,7 +76,8 @@ impl Settings {
     }
 
     /// The bytes of stack reserved for each task; less than 128 KiB is rounded up.
-    /// `FIBRELOOM_STACK_SIZE`, which accepts `512k`, `2M` and `2 MiB`; by default 1 MiB.
+    /// `FIBRELOOM_STACK_SIZE`, which accepts `512k`, `2M` and `2 MiB`; by default 1 MiB, or
+    /// `RUST_MIN_STACK` if that is more.
     pub fn stack_size(self, bytes: usize) -> Self {
         Self { stack_size: Some(bytes), ..self }
     }
@@ -121,7 +122,7 @@ impl Settings {
                 parse_size,
                 |size| (1..=MAX_STACK_SIZE).contains(size),
             )?
-            .unwrap_or(MIB),
+            .unwrap_or_else(default_stack_size),
             guards: choose(self.guards, "GUARDS", "auto or mprotect", parse_guards, |_| true)?
                 .unwrap_or_default(),
             keep_alive: choose(
@@ -159,6 +160,12 @@ fn choose<T: fmt::Debug>(
             value.map(Some).ok_or_else(|| refuse(variable, &text))
         }
     }
+}
+
+/// `std` ignores a `RUST_MIN_STACK` that is not a number, and so do we.
+fn default_stack_size() -> usize {
+    let least = env::var("RUST_MIN_STACK").ok().and_then(|text| text.parse().ok());
+    least.unwrap_or(0).clamp(MIB, MAX_STACK_SIZE)
 }
 
 fn parse_size(text: &str) -> Option<usize> {

@@ -3,15 +3,17 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 . tests/packages.sh
-need_packages g++ make pkg-config python3 wrk redis-server postgresql libpq-dev libcurl4-openssl-dev libcurl3-gnutls \
+need_packages g++ make pkg-config python3 wrk redis-server postgresql mariadb-server-core libpq-dev libcurl4-openssl-dev libcurl3-gnutls \
     libssl-dev libsqlite3-dev
 ulimit -n "$(ulimit -Hn)"
 [ "$(ulimit -n)" -ge 12000 ] || { echo "The tests need 12,000 descriptors: raise \`ulimit -Hn\`." >&2; exit 1; }
 
 work=$(mktemp -d)
 servers=()
+mariadb=
 stop_servers() {
     kill -INT "${servers[@]}" 2>/dev/null || true
+    kill $mariadb 2>/dev/null || true
     wait
     rm -rf "$work"
 }
@@ -50,6 +52,16 @@ start_postgres() {
     await "$bin/pg_isready" -h 127.0.0.1 -p "$FIBRELOOM_TEST_POSTGRES"
 }
 
+start_mariadb() {
+    export FIBRELOOM_TEST_MARIADB=$(free_port)
+    mkdir "$work/mariadb"
+    /usr/sbin/mariadbd --no-defaults --user="$(id -un)" --datadir="$work/mariadb" --socket="$work/mariadb.sock" \
+        --bind-address=127.0.0.1 --port="$FIBRELOOM_TEST_MARIADB" --skip-grant-tables --skip-name-resolve --max-connections=500 \
+        --back-log=500 --skip-innodb --default-storage-engine=Aria 2>"$work/mariadb.log" &
+    mariadb=$!
+    await grep "ready for connections" "$work/mariadb.log"
+}
+
 hold_eight_thousand_connections() {
     local address=127.0.0.1:$(free_port) server load threads open=0
     FIBRELOOM_CARRIERS=2 target/debug/examples/http_server "$address" >"$work/http.log" &
@@ -71,6 +83,7 @@ hold_eight_thousand_connections() {
 
 start_redis
 start_postgres
+start_mariadb
 
 # It only compiles, which fills the time that the tests spend asleep.
 nice -n 19 tests/packaging.sh >"$work/packaging.out" 2>&1 &

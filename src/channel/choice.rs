@@ -7,7 +7,7 @@ use super::{TryRecvError, TrySendError};
 use crate::Cancelled;
 use crate::scheduler::{Parker, Reason, Timeout};
 use crate::sys::clock::Moment;
-use crate::task::suspend_until;
+use crate::task::{note_seen_cancellation, suspend_quietly};
 use std::time::Duration;
 
 pub(super) trait Operation {
@@ -45,8 +45,11 @@ pub(super) fn choose(
         let tickets: Vec<Ticket> =
             operations.iter_mut().map_while(|operation| operation.register(&claim)).collect();
         let must_wait = tickets.len() == operations.len();
-        let waited =
-            if must_wait { suspend_until(&parker, timeout, || claim.is_taken()) } else { Ok(true) };
+        let waited = if must_wait {
+            suspend_quietly(&parker, timeout, || claim.is_taken())
+        } else {
+            Ok(true)
+        };
         claim.withdraw();
         let mut chosen = None;
         for (index, ticket) in tickets.into_iter().enumerate() {
@@ -54,7 +57,7 @@ pub(super) fn choose(
                 chosen = Some(index);
             }
         }
-        if chosen.is_some() || !waited? {
+        if chosen.is_some() || !waited.inspect_err(|_| note_seen_cancellation())? {
             return Ok(chosen);
         }
     }

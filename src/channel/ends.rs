@@ -1,11 +1,14 @@
 //! The two ends of a channel.
 
 use super::state::Channel;
-use super::{RecvError, SendError, TryRecvError, TrySendError};
+use super::{RecvError, RecvTimeoutError, SendError, SendTimeoutError, TryRecvError, TrySendError};
 use crate::scheduler::Reason;
+use crate::task::{giving_up_after, why_given_up};
+use crate::{WaitError, ensure_active};
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 pub(super) fn pair<T>(channel: Channel<T>) -> (Sender<T>, Receiver<T>) {
     let channel = Arc::new(channel);
@@ -21,7 +24,22 @@ impl<T> Sender<T> {
     /// # Errors
     /// If the channel is closed, or if the task is cancelled and would have to wait.
     pub fn send(&self, item: T) -> Result<(), SendError<T>> {
-        self.0.send(item, Reason::Channel)
+        self.0.send(item, Reason::Channel).inspect(|()| self.0.note_move())
+    }
+
+    /// Like [`send`](Self::send), for at most `limit`.
+    ///
+    /// # Errors
+    /// Also if there is no room by then.
+    pub fn send_timeout(&self, item: T, limit: Duration) -> Result<(), SendTimeoutError<T>> {
+        let Err(refusal) = self.try_send(item) else { return Ok(()) };
+        giving_up_after(limit, || self.send(refusal.into_inner())).map_err(|error| match error {
+            SendError::Closed(item) => SendTimeoutError::Closed(item),
+            SendError::Cancelled(item) if why_given_up() == WaitError::TimedOut => {
+                SendTimeoutError::TimedOut(item)
+            }
+            SendError::Cancelled(item) => SendTimeoutError::Cancelled(item),
+        })
     }
 
     /// Sends the item if that needs no wait.
@@ -29,7 +47,7 @@ impl<T> Sender<T> {
     /// # Errors
     /// If the channel is closed or full.
     pub fn try_send(&self, item: T) -> Result<(), TrySendError<T>> {
-        self.0.try_send(item)
+        self.0.try_send(item).inspect(|()| self.0.note_move())
     }
 
     /// Refuses further sends. Buffered items, and those of senders that wait, are still received.
@@ -53,7 +71,23 @@ impl<T> Receiver<T> {
     /// # Errors
     /// If the channel is closed and empty, or if the task is cancelled and would have to wait.
     pub fn recv(&self) -> Result<T, RecvError> {
-        self.0.recv(Reason::Channel)
+        self.0.recv(Reason::Channel).inspect(|_| self.0.note_move())
+    }
+
+    /// Like [`recv`](Self::recv), for at most `limit`.
+    ///
+    /// # Errors
+    /// Also if no item has come by then.
+    pub fn recv_timeout(&self, limit: Duration) -> Result<T, RecvTimeoutError> {
+        self.try_recv().or_else(|_| giving_up_after(limit, || self.recv())).map_err(|error| {
+            match error {
+                RecvError::Closed => RecvTimeoutError::Closed,
+                RecvError::Cancelled if why_given_up() == WaitError::TimedOut => {
+                    RecvTimeoutError::TimedOut
+                }
+                RecvError::Cancelled => RecvTimeoutError::Cancelled,
+            }
+        })
     }
 
     /// Takes the next item if that needs no wait.
@@ -61,13 +95,13 @@ impl<T> Receiver<T> {
     /// # Errors
     /// If there is none.
     pub fn try_recv(&self) -> Result<T, TryRecvError> {
-        self.0.try_recv()
+        self.0.try_recv().inspect(|_| self.0.note_move())
     }
 
-    /// Receives until the channel is closed or the task is cancelled.
-    /// [`ensure_active`](crate::ensure_active) tells the two apart.
+    /// Receives until the channel is closed or the task is cancelled, even while items are ready.
+    /// [`ensure_active`] tells the two apart.
     pub fn iter(&self) -> impl Iterator<Item = T> {
-        std::iter::from_fn(|| self.recv().ok())
+        std::iter::from_fn(|| ensure_active().ok().and_then(|()| self.recv().ok()))
     }
 
     /// Closes the channel, drops the buffered items, and hands waiting senders theirs back.

@@ -11,7 +11,7 @@ pub(super) struct Line<T> {
 }
 
 impl<T> Line<T> {
-    pub(super) fn new() -> Self {
+    pub(super) const fn new() -> Self {
         Self { front: None, rest: BTreeMap::new() }
     }
 

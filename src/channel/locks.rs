@@ -2,10 +2,13 @@
 
 use super::Overflow;
 use super::state::Channel;
-use crate::Cancelled;
 use crate::scheduler::Reason;
+use crate::task::{giving_up_after, why_given_up};
+use crate::{Cancelled, WaitError};
 use std::fmt;
 use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+use std::time::Duration;
 
 /// A fair counting semaphore whose wait suspends.
 ///
@@ -20,9 +23,14 @@ pub struct Semaphore {
 #[must_use = "dropping the permit gives it back"]
 pub struct Permit<'a>(&'a Semaphore);
 
+/// Like a [`Permit`], with a share in its semaphore, so that it can move into a task.
+#[derive(Debug)]
+#[must_use = "dropping the permit gives it back"]
+pub struct OwnedPermit(Arc<Semaphore>);
+
 impl Semaphore {
     /// A semaphore with this many permits.
-    pub fn new(permits: usize) -> Self {
+    pub const fn new(permits: usize) -> Self {
         Self { in_use: Channel::new(permits, Overflow::Suspend) }
     }
 
@@ -33,6 +41,43 @@ impl Semaphore {
     pub fn acquire(&self) -> Result<Permit<'_>, Cancelled> {
         self.in_use.send((), Reason::Permit).map_err(|_| Cancelled)?;
         Ok(Permit(self))
+    }
+
+    /// Like [`acquire`](Self::acquire), for at most `limit`.
+    ///
+    /// # Errors
+    /// Also if none is free by then.
+    pub fn acquire_timeout(&self, limit: Duration) -> Result<Permit<'_>, WaitError> {
+        let wait = || giving_up_after(limit, || self.acquire()).map_err(|Cancelled| why_given_up());
+        self.try_acquire().map_or_else(wait, Ok)
+    }
+
+    /// Like [`acquire`](Self::acquire), for a permit that borrows nothing.
+    ///
+    /// ```
+    /// use fibreloom::{Dispatchers, channel::Semaphore};
+    ///
+    /// let connections = std::sync::Arc::new(Semaphore::new(8));
+    /// let permit = connections.acquire_owned()?;
+    /// Dispatchers::virtual_threads().spawn(move || drop(permit)).join()?;
+    /// assert_eq!(connections.available_permits(), 8);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// If the task is cancelled and would have to wait.
+    pub fn acquire_owned(self: &Arc<Self>) -> Result<OwnedPermit, Cancelled> {
+        self.acquire().map(|permit| self.own(permit))
+    }
+
+    /// Like [`try_acquire`](Self::try_acquire), for a permit that borrows nothing.
+    pub fn try_acquire_owned(self: &Arc<Self>) -> Option<OwnedPermit> {
+        self.try_acquire().map(|permit| self.own(permit))
+    }
+
+    fn own(self: &Arc<Self>, permit: Permit<'_>) -> OwnedPermit {
+        std::mem::forget(permit);
+        OwnedPermit(self.clone())
     }
 
     /// Takes a permit if one is free.
@@ -49,6 +94,12 @@ impl Semaphore {
 impl Drop for Permit<'_> {
     fn drop(&mut self) {
         self.0.in_use.try_recv().expect("this permit is in use");
+    }
+}
+
+impl Drop for OwnedPermit {
+    fn drop(&mut self) {
+        drop(Permit(&self.0));
     }
 }
 
@@ -89,6 +140,15 @@ impl<T> Mutex<T> {
     pub fn lock(&self) -> Result<MutexGuard<'_, T>, Cancelled> {
         let value = self.resting.recv(Reason::Permit).map_err(|_| Cancelled)?;
         Ok(MutexGuard { mutex: self, value: Some(value) })
+    }
+
+    /// Like [`lock`](Self::lock), for at most `limit`.
+    ///
+    /// # Errors
+    /// Also if another still holds it by then.
+    pub fn lock_timeout(&self, limit: Duration) -> Result<MutexGuard<'_, T>, WaitError> {
+        let wait = || giving_up_after(limit, || self.lock()).map_err(|Cancelled| why_given_up());
+        self.try_lock().map_or_else(wait, Ok)
     }
 
     /// Locks it if nobody holds it.

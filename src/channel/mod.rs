@@ -25,8 +25,10 @@ mod state;
 mod waiter;
 
 pub use ends::{Receiver, Sender};
-pub use error::{RecvError, SendError, TryRecvError, TrySendError};
-pub use locks::{Mutex, MutexGuard, Permit, Semaphore};
+pub use error::{
+    RecvError, RecvTimeoutError, SendError, SendTimeoutError, TryRecvError, TrySendError,
+};
+pub use locks::{Mutex, MutexGuard, OwnedPermit, Permit, Semaphore};
 pub use select::Select;
 pub use state::Overflow;
 
@@ -52,8 +54,17 @@ pub fn conflated<T>() -> (Sender<T>, Receiver<T>) {
 
 /// A channel with a policy for a full buffer. One that drops items holds at least one.
 pub fn with_overflow<T>(capacity: usize, overflow: Overflow) -> (Sender<T>, Receiver<T>) {
-    ends::pair(state::Channel::new(
-        capacity.max(usize::from(overflow != Overflow::Suspend)),
-        overflow,
-    ))
+    open(capacity, overflow, false)
+}
+
+/// A channel inside a flow.
+pub(crate) fn internal<T>(capacity: usize, overflow: Overflow) -> (Sender<T>, Receiver<T>) {
+    open(capacity, overflow, true)
+}
+
+fn open<T>(capacity: usize, overflow: Overflow, is_internal: bool) -> (Sender<T>, Receiver<T>) {
+    let mut channel =
+        state::Channel::new(capacity.max(usize::from(overflow != Overflow::Suspend)), overflow);
+    channel.is_internal = is_internal;
+    ends::pair(channel)
 }

@@ -3,6 +3,7 @@
 use super::choice::{Operation, Receiving, Sending, choose};
 use super::{Receiver, Sender};
 use crate::Cancelled;
+use crate::task::note_moved_item;
 use std::fmt;
 use std::time::Duration;
 
@@ -96,7 +97,10 @@ impl<'a, R> Select<'a, R> {
             self.clauses.iter_mut().map(|clause| clause.operation()).collect();
         let limit = self.timeout.as_ref().map(|(limit, _)| *limit);
         Ok(match choose(&mut operations, limit)? {
-            Some(index) => self.clauses.swap_remove(index).conclude(),
+            Some(index) => {
+                note_moved_item();
+                self.clauses.swap_remove(index).conclude()
+            }
             None => (self.timeout.expect("only a limit ends the wait").1)(),
         })
     }

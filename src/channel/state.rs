@@ -6,7 +6,7 @@ use super::{RecvError, SendError, TryRecvError, TrySendError};
 use crate::scheduler::{Parker, Reason, Timeout, Waker};
 use crate::sys::Lock;
 use crate::sys::lock::LockGuard;
-use crate::task::suspend_until;
+use crate::task::{note_moved_item, note_seen_cancellation, suspend_quietly};
 use std::collections::VecDeque;
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
@@ -26,6 +26,8 @@ pub enum Overflow {
 pub(super) struct Channel<T> {
     pub(super) capacity: usize,
     overflow: Overflow,
+    /// Whether its items are no user's to lose.
+    pub(super) is_internal: bool,
     pub(super) senders: AtomicUsize,
     pub(super) receivers: AtomicUsize,
     /// Grows, under the lock, before any waiter is woken. It tells a waiter when to look again.
@@ -99,7 +101,7 @@ impl<T> State<T> {
 }
 
 impl<T> Channel<T> {
-    pub(super) fn new(capacity: usize, overflow: Overflow) -> Self {
+    pub(super) const fn new(capacity: usize, overflow: Overflow) -> Self {
         let state = Lock::new(State {
             buffer: VecDeque::new(),
             stage: Stage::Open,
@@ -109,7 +111,23 @@ impl<T> Channel<T> {
             requests: Line::new(),
             delivered: Line::new(),
         });
-        Self { capacity, overflow, senders: 1.into(), receivers: 1.into(), wakes: 0.into(), state }
+        let (senders, receivers) = (AtomicUsize::new(1), AtomicUsize::new(1));
+        Self {
+            capacity,
+            overflow,
+            is_internal: false,
+            senders,
+            receivers,
+            wakes: AtomicU64::new(0),
+            state,
+        }
+    }
+
+    #[inline]
+    pub(super) fn note_move(&self) {
+        if !self.is_internal {
+            note_moved_item();
+        }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -148,6 +166,11 @@ impl<T> Channel<T> {
             };
             Some(state.take_back(ticket).map(error).map_or(Ok(()), Err))
         })
+        .inspect_err(|error| {
+            if let SendError::Cancelled(_) = error {
+                note_seen_cancellation();
+            }
+        })
     }
 
     pub(super) fn recv(&self, reason: Reason) -> Result<T, RecvError> {
@@ -162,6 +185,11 @@ impl<T> Channel<T> {
             Some(item) => Some(Ok(item)),
             None if state.stage != Stage::Open => Some(Err(RecvError::Closed)),
             None => gives_up.then(|| (state.requests.remove(ticket), Err(RecvError::Cancelled)).1),
+        })
+        .inspect_err(|error| {
+            if *error == RecvError::Cancelled {
+                note_seen_cancellation();
+            }
         })
     }
 
@@ -221,7 +249,8 @@ impl<T> Channel<T> {
         conclude: impl Fn(&mut State<T>, bool) -> Option<R>,
     ) -> R {
         loop {
-            let gives_up = suspend_until(parker, Timeout::NEVER, || self.wakes() != wakes).is_err();
+            let gives_up =
+                suspend_quietly(parker, Timeout::NEVER, || self.wakes() != wakes).is_err();
             let mut state = self.state.lock();
             if let Some(outcome) = conclude(&mut state, gives_up) {
                 return outcome;

@@ -1,9 +1,9 @@
-//! The dispatchers that every process has.
+//! Default, IO and Unconfined.
 
 use super::in_place::Unconfined;
 use super::limited::Limited;
 use crate::scheduler::quota::Client;
-use crate::scheduler::{self, Dispatch, Placement, Route, Runnable, pool};
+use crate::scheduler::{Dispatch, Placement, Route, Runnable, pool};
 use crate::settings::config;
 use std::fmt;
 use std::sync::LazyLock;
@@ -15,8 +15,6 @@ pub(super) static DEFAULT: LazyLock<Limited> = LazyLock::new(|| {
 pub(super) static IO: LazyLock<Limited> = LazyLock::new(|| {
     Limited::new(Route::Static(&Pool(Client::Io)), config().io_parallelism, "Dispatchers.IO".into())
 });
-pub(super) static VIRTUAL_THREADS: VirtualThreads =
-    VirtualThreads { name: "Dispatchers.VirtualThreads" };
 pub(super) static UNCONFINED: Unconfined = Unconfined { name: "Dispatchers.Unconfined" };
 static UNBOUNDED: Pool = Pool(Client::IoViews);
 
@@ -31,26 +29,6 @@ pub(crate) fn standing_limits() -> [&'static Limited; 2] {
 /// Whether a view of this dispatcher is a limit of its own.
 pub(super) fn is_elastic(route: &Route) -> bool {
     *route == Route::Static(&*IO) || *route == unbounded_pool()
-}
-
-pub(super) struct VirtualThreads {
-    name: &'static str,
-}
-
-impl Dispatch for VirtualThreads {
-    fn dispatch(&self, task: Runnable, placement: Placement) {
-        scheduler::submit(task, placement);
-    }
-
-    fn parks(&self) -> bool {
-        true
-    }
-}
-
-impl fmt::Display for VirtualThreads {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.name)
-    }
 }
 
 /// The shared pool, with no limit but its cap on threads.

@@ -1,9 +1,10 @@
 //! The public names of the dispatchers that every process has.
 
-use super::builtin::{DEFAULT, IO, UNCONFINED, VIRTUAL_THREADS};
+use super::builtin::{DEFAULT, IO, UNCONFINED};
 use super::handle::{Dispatcher, Target};
 use super::main_slot::{self, MainGuard};
 use super::start::ensure_started;
+use super::virtual_threads::VIRTUAL_THREADS;
 use crate::scheduler::Route;
 
 /// The built-in dispatchers.

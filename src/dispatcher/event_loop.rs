@@ -8,11 +8,11 @@
 //! ```
 
 use super::executor::{self, Executor, Payload, Pump};
-use super::in_place;
+use super::{in_place, withdrawal};
 use crate::arch;
 use crate::scheduler::{
-    Dispatch, Foreign, Identity, Parker, Placement, Reason, Route, Runnable, TaskQueue, TaskRef,
-    Timeout, Waker, door,
+    Dispatch, Foreign, Header, Identity, Parker, Placement, Reason, Route, Runnable, TaskLine,
+    TaskRef, Timeout, Waker, door,
 };
 use crate::settings::StartError;
 use crate::sys::Lock;
@@ -39,7 +39,7 @@ enum Phase {
 
 struct State {
     phase: Phase,
-    ready: TaskQueue,
+    ready: TaskLine,
     started: BTreeMap<NonZero<u64>, TaskRef>,
     /// The loop's thread, while it waits for a task.
     sleeper: Option<Waker>,
@@ -65,7 +65,7 @@ impl EventLoop {
     ) -> R {
         let state = State {
             phase: Phase::Open,
-            ready: TaskQueue::new(),
+            ready: TaskLine::default(),
             started: BTreeMap::new(),
             sleeper: None,
             job_is_posted: false,
@@ -141,7 +141,12 @@ impl EventLoop {
             let parker = parker(Reason::EventLoop);
             let previous = self.state.lock().sleeper.replace(parker.waker());
             drop(previous);
-            parker.wait(Timeout::NEVER, || !self.state.lock().ready.is_empty());
+            parker.wait(Timeout::NEVER, || {
+                // The task that it has seen, or that has woken it, may have been taken out again.
+                let state = self.state.lock();
+                let is_drained = state.phase != Phase::Open && state.started.is_empty();
+                state.sleeper.is_none() || !state.ready.is_empty() || is_drained
+            });
         }
     }
 
@@ -197,14 +202,20 @@ impl Dispatch for EventLoop {
             task.task().work.cancel();
             return door::abandon(task, StartError::new(error));
         }
-        state.ready.push(task);
+        let asked = state.ready.push(task);
         let sleeper = state.sleeper.take();
         let post = state.phase == Phase::Open && !std::mem::replace(&mut state.job_is_posted, true);
         drop(state);
+        withdrawal::if_asked(asked);
         sleeper.iter().for_each(Waker::wake);
         if post && let (Some(executor), Some(this)) = (&self.executor, self.this.upgrade()) {
             executor::post(executor, Payload::Loop(this));
         }
+    }
+
+    /// A loop that is running will come to the task soon enough, and keeps its order.
+    fn take_out(&self, task: &Header) -> Option<(Runnable, u64)> {
+        (!self.is_own_thread()).then(|| self.state.lock().ready.take_out(task))?
     }
 
     fn finished(&self, task: &Identity) {

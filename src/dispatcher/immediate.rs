@@ -38,11 +38,7 @@ impl Dispatch for Immediate {
         self.queued.dispatch(task, placement);
     }
 
-    fn release(&self) {
-        self.queued.release();
-    }
-
-    forward_to!(queued);
+    forward_to!(queued, with slots);
 }
 
 impl fmt::Display for Immediate {

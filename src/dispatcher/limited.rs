@@ -4,8 +4,11 @@
 //! first, and a freed slot passes straight to the task that has waited longest. So sibling views
 //! take turns at their parent, and each turn under a limit of 1 happens before the next.
 
+use super::withdrawal;
 use crate::scheduler::quota::Client;
-use crate::scheduler::{Dispatch, Identity, Placement, Route, Runnable, TaskQueue, VirtualClock};
+use crate::scheduler::{
+    Dispatch, Header, Identity, Placement, Route, Runnable, TaskLine, VirtualClock,
+};
 use crate::sys::Lock;
 use crossbeam_utils::CachePadded;
 use std::fmt;
@@ -24,7 +27,7 @@ pub(crate) struct Limited {
 #[derive(Default)]
 struct Slots {
     in_use: usize,
-    waiting: TaskQueue,
+    waiting: TaskLine,
 }
 
 impl Limited {
@@ -53,11 +56,25 @@ impl Limited {
     fn acquire(&self, task: Runnable) -> Option<Runnable> {
         let mut slots = self.slots.lock();
         if slots.in_use == self.limit {
-            slots.waiting.push(task);
+            let asked = slots.waiting.push(task);
+            drop(slots);
+            withdrawal::if_asked(asked);
             return None;
         }
         slots.in_use += 1;
         Some(task)
+    }
+
+    /// Passes a slot on, or frees it.
+    #[inline]
+    fn release_own(&self) {
+        let mut slots = self.slots.lock();
+        let Some(next) = slots.waiting.pop() else {
+            slots.in_use -= 1;
+            return;
+        };
+        drop(slots);
+        self.parent.dispatch(next, Placement::Next);
     }
 
     /// The slots in use, and the tasks that wait for one.
@@ -94,6 +111,30 @@ macro_rules! forward_to {
         fn clock(&self) -> Option<Arc<dyn VirtualClock>> {
             self.$field.clock()
         }
+
+        fn clock_route(&self) -> Option<Route> {
+            self.$field.clock_route()
+        }
+
+        fn sends_off(&self, task: &$crate::scheduler::TaskRef) {
+            self.$field.sends_off(task);
+        }
+    };
+    // For a wrapper with no slots of its own.
+    ($field:ident, with slots) => {
+        forward_to!($field);
+
+        fn release(&self) {
+            self.$field.release();
+        }
+
+        fn take_out(&self, task: &$crate::scheduler::Header) -> Option<(Runnable, u64)> {
+            self.$field.take_out(task)
+        }
+
+        fn release_before(&self, line: u64) {
+            self.$field.release_before(line);
+        }
     };
 }
 pub(super) use forward_to;
@@ -111,13 +152,19 @@ impl Dispatch for Limited {
 
     fn release(&self) {
         self.parent.release();
-        let mut slots = self.slots.lock();
-        let Some(next) = slots.waiting.pop() else {
-            slots.in_use -= 1;
-            return;
-        };
-        drop(slots);
-        self.parent.dispatch(next, Placement::Next);
+        self.release_own();
+    }
+
+    fn take_out(&self, task: &Header) -> Option<(Runnable, u64)> {
+        let here = self.slots.lock().waiting.take_out(task);
+        here.or_else(|| self.parent.take_out(task))
+    }
+
+    fn release_before(&self, line: u64) {
+        if self.slots.lock().waiting.id() != line {
+            self.parent.release_before(line);
+            self.release_own();
+        }
     }
 
     forward_to!(parent);
@@ -153,11 +200,7 @@ impl Dispatch for Relabelled {
         self.inner.dispatch_from_pool(task)
     }
 
-    fn release(&self) {
-        self.inner.release();
-    }
-
-    forward_to!(inner);
+    forward_to!(inner, with slots);
 }
 
 impl fmt::Display for Relabelled {

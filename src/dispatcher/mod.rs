@@ -11,6 +11,8 @@ pub(crate) mod limited;
 mod main_slot;
 mod start;
 mod thread_group;
+mod virtual_threads;
+mod withdrawal;
 
 pub(crate) use builtin::standing_limits;
 pub use dispatchers::Dispatchers;
@@ -20,3 +22,4 @@ pub(crate) use immediate::loop_behind;
 pub use main_slot::MainGuard;
 pub(crate) use start::ensure_started;
 pub use start::start;
+pub(crate) use withdrawal::withdraw;

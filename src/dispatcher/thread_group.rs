@@ -3,8 +3,9 @@
 //! Each task holds its dispatcher, so when the last handle goes no task is left, and the threads
 //! can exit with nothing borrowed from their TLS.
 
+use super::withdrawal;
 use crate::arch;
-use crate::scheduler::{Dispatch, Placement, Runnable, TaskQueue, door};
+use crate::scheduler::{Dispatch, Header, Placement, Runnable, TaskLine, door};
 use crate::sys::Lock;
 use crate::sys::clock::Moment;
 use crate::sys::futex::ThreadParker;
@@ -24,14 +25,14 @@ struct Shared {
 
 struct Queues {
     /// Tasks that any thread may start. A single thread uses its own queue, which keeps the order.
-    unstarted: TaskQueue,
+    unstarted: TaskLine,
     members: Box<[Member]>,
     released: bool,
 }
 
 #[derive(Default)]
 struct Member {
-    ready: TaskQueue,
+    ready: TaskLine,
     is_idle: bool,
     thread_pointer: usize,
 }
@@ -46,7 +47,7 @@ impl ThreadGroup {
         }
         let members = (0..threads).map(|_| Member::default()).collect();
         let shared = Arc::new(Shared {
-            queues: Lock::new(Queues { unstarted: TaskQueue::new(), members, released: false }),
+            queues: Lock::new(Queues { unstarted: TaskLine::default(), members, released: false }),
             parkers: (0..threads).map(|_| ThreadParker::new()).collect(),
         });
         let group = Self { name, shared };
@@ -83,7 +84,7 @@ impl Shared {
             if !own_first {
                 sources.reverse();
             }
-            let task = sources.into_iter().find_map(TaskQueue::pop);
+            let task = sources.into_iter().find_map(TaskLine::pop);
             members[member].is_idle = task.is_none();
             // We may have been roused for a new task, and have taken one of our own instead.
             let helper =
@@ -113,19 +114,29 @@ impl Queues {
 impl Dispatch for ThreadGroup {
     fn dispatch(&self, task: Runnable, _: Placement) {
         let mut queues = self.shared.queues.lock();
-        let rouse = match task.confined_to().or((queues.members.len() == 1).then_some(0)) {
+        let (asked, rouse) = match task.confined_to().or((queues.members.len() == 1).then_some(0)) {
             Some(index) => {
                 let member = &mut queues.members[index as usize];
-                member.ready.push(task);
-                std::mem::take(&mut member.is_idle).then_some(index as usize)
+                (
+                    member.ready.push(task),
+                    std::mem::take(&mut member.is_idle).then_some(index as usize),
+                )
             }
-            None => {
-                queues.unstarted.push(task);
-                queues.claim_idle_member()
-            }
+            None => (queues.unstarted.push(task), queues.claim_idle_member()),
         };
         drop(queues);
         rouse.into_iter().for_each(|member| self.shared.parkers[member].unpark());
+        withdrawal::if_asked(asked);
+    }
+
+    fn take_out(&self, task: &Header) -> Option<(Runnable, u64)> {
+        let Queues { unstarted, members, .. } = &mut *self.shared.queues.lock();
+        match &mut **members {
+            // It will come to the task soon enough, and keeps its order.
+            [only] if only.thread_pointer == arch::thread_pointer().addr() => None,
+            [only] => only.ready.take_out(task),
+            _ => unstarted.take_out(task),
+        }
     }
 
     fn confines(&self) -> bool {

@@ -5,6 +5,7 @@ pub(crate) mod attributes;
 mod credentials;
 mod guard;
 mod lending;
+pub(crate) mod name;
 mod overflow;
 pub(crate) mod resolver;
 mod slab;

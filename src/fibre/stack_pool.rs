@@ -110,6 +110,7 @@ fn carve(size: usize) -> Result<Vec<Slot>, StartError> {
 /// Under `RLIMIT_AS` stacks leave some room, or the next allocation would end the whole process.
 fn map_leaving_room(length: usize) -> Result<Mapping, Errno> {
     let is_too_much = |limit: usize| {
+        let _closed = crate::sys::gate::close();
         let room = (limit / 4).clamp(64 << 20, 256 << 20).min(limit / 2);
         memory::address_space_in_use().is_some_and(|used| used + length + room > limit)
     };

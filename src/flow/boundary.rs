@@ -2,7 +2,10 @@
 
 use super::emitter::{Sink, Source, forward};
 use crate::channel::{self, Overflow, Receiver, Sender};
-use crate::{Cancelled, Dispatcher, JoinError, Scope, ScopedJoinHandle, scope};
+use crate::task::has_seen_cancellation;
+use crate::{Cancelled, Dispatcher, Scope, ScopedJoinHandle, TaskLocal, is_cancelled, scope};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 const DEFAULT_CAPACITY: usize = 64;
 
@@ -24,16 +27,18 @@ impl Boundary {
         if self.capacity.is_none() && routes(&self.dispatcher) == routes(&Dispatcher::current()) {
             return source(sink);
         }
+        let demand = Demand::new();
         scope(|s| {
             // In here, so that a collector's panic closes the channel before the scope waits.
             let (sender, receiver) =
-                channel::with_overflow(self.capacity.unwrap_or(DEFAULT_CAPACITY), self.overflow);
-            let produce = move || source(&mut |value| send(&sender, value));
+                channel::internal(self.capacity.unwrap_or(DEFAULT_CAPACITY), self.overflow);
+            let demand = &demand;
+            let produce = move || demand.serve(&**source, |value| send(&sender, value));
             let producer = match &self.dispatcher {
                 Some(dispatcher) => s.spawn_on(dispatcher, produce),
                 None => s.spawn(produce),
             };
-            consume(s, producer, &receiver, sink)
+            demand.consume(s, producer, &receiver, sink)
         })
     }
 }
@@ -42,26 +47,71 @@ pub(super) fn send<T>(sender: &Sender<T>, value: T) -> Result<(), Cancelled> {
     sender.send(value).map_err(|_| Cancelled)
 }
 
-/// Forwards until the producer ends or the sink stops, and then waits for the producer.
-pub(super) fn consume<T, E: From<Cancelled>>(
-    scope: &Scope<'_, '_>,
-    producer: ScopedJoinHandle<'_, Result<(), E>>,
-    receiver: &Receiver<T>,
-    sink: Sink<'_, T>,
-) -> Result<(), E> {
-    let forwarded = forward(receiver, sink);
-    if forwarded.is_err() {
-        scope.cancel();
-        receiver.cancel();
-    }
-    flatten(producer.join_regardless()).and(forwarded.map_err(E::from))
+/// How a producer has failed.
+pub(super) struct Failure<E> {
+    pub(super) error: E,
+    /// Whether it ran into the error on its way to later values, and not in stopping. If those are not wanted,
+    /// then neither is the error, which the flow would not have reached in step.
+    pub(super) is_ahead: bool,
 }
 
-/// A child's panic reaches the collector through the scope, so here it counts as cancellation.
-pub(super) fn flatten<T, E: From<Cancelled>>(
-    joined: Result<Result<T, E>, JoinError>,
-) -> Result<T, E> {
-    joined.unwrap_or_else(|error| {
-        if error.start_error().is_some() { error.raise() } else { Err(Cancelled.into()) }
-    })
+/// Whether the stages after a boundary still want values.
+pub(super) struct Demand {
+    has_ended: AtomicBool,
+    /// That of the next boundary downstream.
+    next: Option<Arc<Self>>,
+}
+
+static DEMAND: TaskLocal<Arc<Demand>> = TaskLocal::new();
+
+impl Demand {
+    pub(super) fn new() -> Arc<Self> {
+        Arc::new(Self { has_ended: AtomicBool::new(false), next: DEMAND.get() })
+    }
+
+    fn has_ended(&self) -> bool {
+        std::iter::successors(Some(self), |demand| demand.next.as_deref())
+            .any(|it| it.has_ended.load(Ordering::Acquire))
+    }
+
+    /// Runs the stages before the boundary, in the producer's task.
+    pub(super) fn serve<T, E>(
+        self: &Arc<Self>,
+        source: impl FnOnce(Sink<'_, T>) -> Result<(), E>,
+        mut sink: impl FnMut(T) -> Result<(), Cancelled>,
+    ) -> Result<(), Failure<E>> {
+        let mut was_refused = false;
+        let outcome = DEMAND.scope(self.clone(), || {
+            source(&mut |value| sink(value).inspect_err(|_| was_refused = true))
+        });
+        outcome
+            .map_err(|error| Failure { error, is_ahead: !was_refused && !has_seen_cancellation() })
+    }
+
+    /// Forwards until the producer ends or the sink stops, and then waits for the producer.
+    pub(super) fn consume<T, E: From<Cancelled>>(
+        &self,
+        scope: &Scope<'_, '_>,
+        producer: ScopedJoinHandle<'_, Result<(), Failure<E>>>,
+        receiver: &Receiver<T>,
+        sink: Sink<'_, T>,
+    ) -> Result<(), E> {
+        let forwarded = forward(receiver, sink);
+        if forwarded.is_err() {
+            self.has_ended.store(!is_cancelled(), Ordering::Release);
+            scope.cancel();
+            receiver.cancel();
+        }
+        match producer.join_regardless() {
+            Ok(Ok(())) => Ok(forwarded?),
+            Ok(Err(Failure { error, is_ahead }))
+                if !(is_ahead && forwarded.is_err() && self.has_ended()) =>
+            {
+                Err(error)
+            }
+            Err(error) if error.start_error().is_some() => error.raise(),
+            // A child's panic reaches the collector through the scope.
+            _ => Err(Cancelled.into()),
+        }
+    }
 }

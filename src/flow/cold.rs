@@ -1,7 +1,7 @@
 //! A flow, its sources, and the ways to collect it.
 
 use super::boundary::Boundary;
-use super::emitter::{Emitter, Sink, Source, emitting, forward};
+use super::emitter::{Emitter, Sink, Source, emitting, forward, is_stop};
 use crate::Cancelled;
 use crate::channel::Receiver;
 use std::fmt;
@@ -63,7 +63,14 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
                 Cancelled
             })
         });
-        failure.map_or(outcome, Err)
+        match (failure, outcome) {
+            (Some(echo), Err(real))
+                if is_stop(&echo) == Some(true) && is_stop(&real) == Some(false) =>
+            {
+                Err(real)
+            }
+            (failure, outcome) => failure.map_or(outcome, Err),
+        }
     }
 
     /// Runs the flow, and folds its values into one.

@@ -1,9 +1,13 @@
 //! Operators that run their source in a task of its own, with a channel in between.
 
 use super::Flow;
-use super::boundary::{consume, flatten, send};
-use crate::channel::{self, Overflow, Semaphore};
+use super::boundary::{Demand, Failure, send};
+use super::emitter::is_stop;
+use crate::channel::{self, Overflow, Permit, Receiver, RecvError, Semaphore, Sender};
+use crate::task::{Gravest, has_seen_cancellation};
 use crate::{Cancelled, Dispatcher, scope};
+use parking_lot::Mutex;
+use std::sync::Arc;
 
 impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
     /// Runs the stages before it on `dispatcher`, with a buffer of 64 unless one is asked for.
@@ -35,7 +39,8 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
         self.buffer_with(0, Overflow::DropOldest)
     }
 
-    /// Maps up to `limit` values at once, each in a child task, and keeps their order.
+    /// Maps up to `limit` values at once, each in a child task, and keeps their order. The first
+    /// error cancels the other children, and ends the flow after the values that were ready before it.
     ///
     /// # Panics
     /// If `limit` is 0.
@@ -47,25 +52,57 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
     ) -> Flow<'a, U, E> {
         assert!(limit > 0, "concurrent_map needs a limit of at least 1, and was given 0");
         Flow::new(move |sink| {
-            let (permits, f, upstream) = (&Semaphore::new(limit), &f, &self);
-            let mut failure = None;
+            let (permits, demand) = (&Semaphore::new(limit), Demand::new());
+            let mut is_cut_short = false;
             let outcome = scope(|s| {
-                let (sender, receiver) = channel::unbounded();
-                let producer = s.spawn(move || {
-                    upstream.run(&mut |value| {
-                        send(&sender, (permits.acquire()?, s.spawn(move || f(value))))
-                    })
-                });
-                consume(s, producer, &receiver, &mut |(_permit, child)| match flatten(child.join())
+                let (sender, receiver) = channel::internal(usize::MAX, Overflow::Suspend);
+                let (this, demand, f) = (&self, &demand, &f);
+                let producer = s.spawn(move || this.map_in_children(demand, permits, f, &sender));
+                demand.consume(s, producer, &receiver, &mut |(_permit, result)| match result.recv()
                 {
-                    Ok(value) => sink(value),
-                    Err(error) => {
-                        failure = Some(error);
-                        Err(Cancelled)
+                    Ok(value) if !is_cut_short => sink(value),
+                    Err(RecvError::Cancelled) => Err(Cancelled),
+                    // Its child has failed or was cancelled, and the producer is about to say why.
+                    _ => {
+                        is_cut_short = true;
+                        Ok(())
                     }
                 })
             });
-            failure.map_or(outcome, Err)
+            outcome.and(if is_cut_short { Err(Cancelled.into()) } else { Ok(()) })
         })
+    }
+
+    /// Starts a child for each value, and sends the way to its result. The first to fail cancels the others.
+    fn map_in_children<'p, U: Send>(
+        &self,
+        demand: &Arc<Demand>,
+        permits: &'p Semaphore,
+        f: &(impl Fn(T) -> Result<U, E> + Sync),
+        results: &Sender<(Permit<'p>, Receiver<U>)>,
+    ) -> Result<(), Failure<E>> {
+        let gravest = Mutex::new(Gravest::NONE);
+        let fail = |failure: Failure<E>| {
+            let is_echo = is_stop(&failure.error).unwrap_or_else(has_seen_cancellation);
+            let other = gravest.lock().offer(failure, is_echo);
+            drop(other);
+        };
+        let upstream = scope(|children| {
+            let start = |value| {
+                let (permit, (sender, receiver)) =
+                    (permits.acquire()?, channel::internal(1, Overflow::Suspend));
+                children.spawn(move || match f(value) {
+                    Ok(value) => drop(sender.try_send(value)),
+                    Err(error) => {
+                        fail(Failure { error, is_ahead: true });
+                        children.cancel();
+                    }
+                });
+                send(results, (permit, receiver))
+            };
+            demand.serve(|sink| self.run(sink), start)
+        });
+        upstream.unwrap_or_else(fail);
+        gravest.lock().take().map_or(Ok(()), Err)
     }
 }

@@ -1,8 +1,10 @@
 //! How values pass from one stage of a flow to the next.
 
 use crate::channel::{Receiver, RecvError};
+use crate::task::is_echo;
 use crate::{Cancelled, ensure_active};
 use std::fmt;
+use std::mem::discriminant;
 use std::sync::Arc;
 
 /// Takes a value. `Err` means that it wants no more, and knows why.
@@ -50,6 +52,12 @@ pub(super) fn emitting<T, E: From<Cancelled>>(
     let mut emitter = Emitter { sink, stopped: false };
     produce(&mut emitter)?;
     if emitter.stopped { Err(Cancelled.into()) } else { Ok(()) }
+}
+
+/// Whether the error only says that a stage was stopped or cancelled. `None` if its type does not tell.
+pub(super) fn is_stop<E: From<Cancelled>>(error: &E) -> Option<bool> {
+    is_echo(error)
+        .or_else(|| (discriminant(error) != discriminant(&Cancelled.into())).then_some(false))
 }
 
 pub(super) fn forward<T>(receiver: &Receiver<T>, sink: Sink<'_, T>) -> Result<(), Cancelled> {

@@ -1,7 +1,7 @@
 //! Operators that run in step with their source.
 
 use super::Flow;
-use super::emitter::{Emitter, emitting};
+use super::emitter::{Emitter, emitting, is_stop};
 use crate::{Cancelled, ensure_active, is_cancelled};
 
 impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
@@ -33,7 +33,7 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
         Flow::new(move |sink| self.collect(|value| emitting(sink, |emitter| f(value, emitter))))
     }
 
-    /// Stops the source after `count` values.
+    /// Stops the source after `count` values. If it fails in stopping, that is the flow's error.
     pub fn take(self, count: usize) -> Self {
         Flow::new(move |sink| {
             let mut left = count;
@@ -45,7 +45,9 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
                 left -= 1;
                 if left == 0 { Err(Cancelled) } else { Ok(()) }
             });
-            if left == 0 { Ok(()) } else { outcome }
+            outcome.or_else(|error| {
+                if left == 0 && is_stop(&error) != Some(false) { Ok(()) } else { Err(error) }
+            })
         })
     }
 

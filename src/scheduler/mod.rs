@@ -43,8 +43,8 @@ pub(crate) use door::{Foreign, contain_panic};
 pub(crate) use driver::handoffs;
 pub(crate) use start::{is_started, spread_signal_mask, start, start_with};
 pub(crate) use task::{
-    Dispatch, Header, Identity, Notify, Placement, Reason, Route, Runnable, Task, TaskQueue,
-    TaskRef, VirtualClock, Wait, WaitKind, Waker, Work, current, task_counts,
+    Dispatch, Header, Identity, Notify, Placement, Reason, Route, Runnable, Task, TaskLine,
+    TaskQueue, TaskRef, VirtualClock, Wait, WaitKind, Waker, Work, current, task_counts,
 };
 pub(crate) use time::Timeout;
 pub(crate) use wait::{Parker, offload, offload_at_once, table as wait_table};

@@ -4,6 +4,7 @@
 //! in a child every shim passes through, except inside `interruptible`, and no task is woken or spawned.
 
 use super::{Errno, memory, syscall};
+use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, Ordering::Relaxed};
 
 static NOT_STARTED: AtomicBool = AtomicBool::new(true);
@@ -28,8 +29,18 @@ pub(crate) fn is_any_child() -> bool {
     super::kernel::process_id() != ORIGINAL_PROCESS.load(Relaxed)
 }
 
+thread_local!(static HAS_FORKED: Cell<bool> = const { Cell::new(false) });
+
+/// Whether the caller has ever forked.
+pub(crate) fn has_forked() -> bool {
+    HAS_FORKED.get()
+}
+
 /// Starts telling the two apart.
 pub(crate) fn prepare() -> Result<(), Errno> {
+    extern "C" fn in_parent() {
+        HAS_FORKED.set(true);
+    }
     extern "C" fn in_child() {
         flag().store(false, Relaxed);
         super::host::disown();
@@ -43,7 +54,7 @@ pub(crate) fn prepare() -> Result<(), Errno> {
         page.write(1);
         let _ = syscall!(SYS_madvise, page, memory::page_size(), libc::MADV_WIPEONFORK);
         IS_ORIGINAL.store(page.cast(), std::sync::atomic::Ordering::Release);
-        libc::pthread_atfork(None, None, Some(in_child));
+        libc::pthread_atfork(None, Some(in_parent), Some(in_child));
     }
     Ok(())
 }

@@ -207,7 +207,6 @@ pub(crate) fn out_of_memory(errno: Errno) -> StartError {
 }
 
 pub(crate) fn address_space_in_use() -> Option<usize> {
-    let _closed = super::gate::close();
     let sizes = std::fs::read_to_string("/proc/self/statm").ok()?;
     Some(sizes.split(' ').next()?.parse::<usize>().ok()? * page_size())
 }

@@ -3,6 +3,7 @@
 //! Nothing here waits through a shim, so all of it may run inside one.
 
 pub(crate) mod attributes;
+pub(crate) mod callers;
 pub(crate) mod clock;
 pub(crate) mod fork;
 pub(crate) mod futex;

@@ -1,19 +1,21 @@
 //! Observing, deferring and causing cancellation.
 
+use super::Cancelled;
 use super::frame::Frame;
-use super::token::{Cancellable, Token};
-use super::{Cancelled, TimedOut};
+use super::token::{Cancellable, Trace};
 use crate::dispatcher::ensure_started;
-use crate::scheduler::{Notify, Timeout, Waker, time};
 use crate::sys::gate;
 use scopeguard::defer;
+use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
 
 /// Whether the caller has been cancelled, by its handle, a scope around it or a timeout.
 #[inline]
 pub fn is_cancelled() -> bool {
-    Frame::with(|frame| frame.token.is_some_and(Token::is_cancelled))
+    Frame::with(|frame| {
+        let cancelled = frame.token.filter(|token| token.is_cancelled());
+        cancelled.inspect(|token| token.note(Trace::SawCancellation)).is_some()
+    })
 }
 
 /// The check for a loop that computes. It costs a few loads.
@@ -27,14 +29,16 @@ pub fn ensure_active() -> Result<(), Cancelled> {
 
 /// Runs `f` out of cancellation's reach, so that clean-up can still suspend.
 pub fn non_cancellable<T>(f: impl FnOnce() -> T) -> T {
-    Frame::with(|frame| Frame { token: None, ..frame }.enter(f))
+    Frame::with(|frame| Frame { token: None, deadline: None, ..frame }.enter(f))
 }
 
-/// Runs `f` so that cancellation makes a blocked socket or pipe call, `poll` or `select` fail with
-/// `ECANCELED`.
+/// Runs `f` so that cancellation makes a blocking call on a socket or a pipe, `poll` or `select` fail
+/// with `ECANCELED`, which [`Cancelled::is`] recognises. The children of a scope that `f` opens are covered too.
 ///
-/// Sleeps, locks, `epoll_wait`, files, name look-ups and waits for processes are never interrupted.
-/// A connection whose call was interrupted may be half-way through a message: drop it.
+/// A connection whose call was interrupted may be half-way through a message, so it is shut down.
+///
+/// Sleeps, locks, `epoll_wait`, files, name look-ups, standard output and error, and `std`'s own dealings with a
+/// child process are never interrupted. For those there is [`abandonable`](crate::abandonable).
 ///
 /// ```
 /// use fibreloom::{interruptible, with_timeout, TimedOut};
@@ -58,53 +62,60 @@ pub fn interruptible<T>(f: impl FnOnce() -> T) -> T {
     f()
 }
 
-struct Deadline(Token);
+/// Cancels a task or a scope, from anywhere, without the right to join it.
+///
+/// It takes locks, so it suits the thread that a Ctrl-C crate calls you on, and not a raw signal handler.
+///
+/// ```
+/// use fibreloom::{Cancelled, Dispatchers, delay};
+///
+/// let server = Dispatchers::virtual_threads().spawn(|| delay(std::time::Duration::MAX));
+/// let stop = server.cancel_handle();
+/// std::thread::spawn(move || stop.cancel());
+/// assert!(matches!(server.join(), Ok(Err(Cancelled)) | Err(_)));
+/// ```
+#[derive(Clone)]
+pub struct CancelHandle(pub(super) Arc<dyn Cancellable>);
 
-impl Cancellable for Deadline {
-    fn token(&self) -> &Token {
-        &self.0
-    }
-}
-
-impl Notify for Deadline {
-    fn notify(&self) {
+impl CancelHandle {
+    /// Cancels it and its scoped children. Once it has ended, this does nothing.
+    pub fn cancel(&self) {
         self.0.cancel();
     }
+
+    /// Whether it has been cancelled, by anyone.
+    pub fn is_cancelled(&self) -> bool {
+        self.0.token().is_cancelled()
+    }
 }
 
-/// Runs `f`, and cancels it and its scoped children when `limit` has passed.
-///
-/// Cancellation is cooperative, so this returns only when `f` does. To put a deadline on blocking
-/// calls, wrap them in [`interruptible`].
-///
-/// ```
-/// use fibreloom::{delay, with_timeout, TimedOut};
-/// use std::time::Duration;
-///
-/// let slow = with_timeout(Duration::from_millis(10), || delay(Duration::from_secs(60)));
-/// assert_eq!(slow, Err(TimedOut));
-/// ```
-///
-/// # Errors
-/// If the deadline fired before `f` returned, whatever it returned. With a `limit` of zero, `f`
-/// does not run.
-///
-/// # Panics
-/// If the runtime cannot start.
-#[track_caller]
-pub fn with_timeout<T>(limit: Duration, f: impl FnOnce() -> T) -> Result<T, TimedOut> {
-    if limit.is_zero() {
-        return Err(TimedOut);
+impl fmt::Debug for CancelHandle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CancelHandle").field("cancelled", &self.is_cancelled()).finish()
     }
-    ensure_started();
-    let deadline = Arc::new(Deadline(Token::default()));
-    let waker = Waker::Callback(deadline.clone());
-    Frame::with(|frame| {
-        frame.adopting(deadline.clone(), || {
-            time::with_alarm(Timeout::After(limit), waker, |alarm| {
-                let value = Frame { token: Some(&deadline.0), ..frame }.enter(f);
-                if alarm.has_fired() { Err(TimedOut) } else { Ok(value) }
-            })
-        })
-    })
+}
+
+impl std::panic::UnwindSafe for CancelHandle {}
+impl std::panic::RefUnwindSafe for CancelHandle {}
+
+/// Like [`is_cancelled`], for a caller that may not pass the news on.
+pub(crate) fn is_under_cancellation() -> bool {
+    Frame::with(|frame| frame.token.is_some_and(|token| token.is_cancelled()))
+}
+
+/// Whether the caller has been told that it is cancelled.
+pub(crate) fn has_seen_cancellation() -> bool {
+    Frame::with(|frame| frame.token.is_some_and(|token| token.has(Trace::SawCancellation)))
+}
+
+/// For a call that is about to report a cancellation.
+#[cold]
+pub(crate) fn note_seen_cancellation() {
+    Frame::with(|frame| frame.note(Trace::SawCancellation));
+}
+
+/// Tells the timeouts around the caller that dropping their closure's value could lose an item.
+#[inline]
+pub(crate) fn note_moved_item() {
+    Frame::with(|frame| frame.note(Trace::MovedItem));
 }

@@ -173,7 +173,7 @@ pub fn add_context_hook<T: Send + Sync + 'static>(
 #[cfg(feature = "tracing")]
 mod span {
     use super::{Arc, Bound, Element, Restore};
-    use tracing::{Dispatch, Span, dispatcher};
+    use ::tracing::{Dispatch, Span, dispatcher};
 
     pub(super) fn capture() -> Option<Arc<dyn Element>> {
         let span = Some(Span::current()).filter(|span| !span.is_none())?;

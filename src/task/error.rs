@@ -1,9 +1,11 @@
 //! The ways in which a task, or a wait, can end early.
 
+use crate::scheduler::{Identity, VirtualClock, current};
 use crate::settings::StartError;
 use parking_lot::Mutex;
 use std::any::Any;
 use std::error::Error;
+use std::sync::Arc;
 use std::{fmt, io};
 
 pub(super) type Payload = Box<dyn Any + Send>;
@@ -12,8 +14,42 @@ pub(super) type Payload = Box<dyn Any + Send>;
 ///
 /// As an [`io::Error`] it is `ECANCELED`, like a call that [`interruptible`](crate::interruptible)
 /// has ended.
+///
+/// # Echoes
+///
+/// An error that is this one, or has it among its sources, only *echoes* a cancellation. Scopes, timeouts and
+/// flows never report an echo in place of a real error. They can look into this crate's errors, [`io::Error`] and
+/// `Box<dyn Error>`. An error of any other type counts as an echo if its task had been told of the cancellation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Cancelled;
+
+impl Cancelled {
+    /// Whether the error comes from a cancellation, directly or through its sources.
+    ///
+    /// ```
+    /// use fibreloom::Cancelled;
+    ///
+    /// assert!(Cancelled::is(&Cancelled.into()));
+    /// assert!(!Cancelled::is(&std::io::ErrorKind::Interrupted.into()));
+    /// ```
+    pub fn is(error: &io::Error) -> bool {
+        is_caused_by_cancellation(error)
+    }
+}
+
+pub(super) fn is_caused_by_cancellation(error: &(dyn Error + 'static)) -> bool {
+    match error.downcast_ref::<io::Error>() {
+        Some(error) => {
+            error.raw_os_error() == Some(libc::ECANCELED)
+                || error.get_ref().is_some_and(|inner| is_caused_by_cancellation(inner))
+        }
+        None => {
+            error.is::<Cancelled>()
+                || error.downcast_ref().is_some_and(JoinError::is_cancelled)
+                || error.source().is_some_and(is_caused_by_cancellation)
+        }
+    }
+}
 
 impl fmt::Display for Cancelled {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -47,6 +83,33 @@ impl From<TimedOut> for io::Error {
     }
 }
 
+/// Why a wait with a time limit has ended early.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum WaitError {
+    /// The task was cancelled.
+    Cancelled,
+    /// The limit has passed.
+    TimedOut,
+}
+
+impl fmt::Display for WaitError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if *self == Self::Cancelled { Cancelled.fmt(f) } else { TimedOut.fmt(f) }
+    }
+}
+
+impl Error for WaitError {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        (*self == Self::Cancelled).then_some(&Cancelled)
+    }
+}
+
+impl From<WaitError> for io::Error {
+    fn from(error: WaitError) -> Self {
+        if error == WaitError::Cancelled { Cancelled.into() } else { TimedOut.into() }
+    }
+}
+
 /// A [`TaskLocal`](crate::TaskLocal) has no value here.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MissingTaskLocal {
@@ -73,6 +136,8 @@ enum Cause {
     Panicked {
         message: Option<String>,
         payload: Mutex<Payload>,
+        /// The test that must hear of it if nobody else does, and the task.
+        test: Option<(Arc<dyn VirtualClock>, Identity)>,
     },
     Cancelled,
     CouldNotStart(StartError),
@@ -85,7 +150,24 @@ impl JoinError {
         Self(Box::new(Cause::Panicked {
             message: message_of(&payload),
             payload: Mutex::new(payload),
+            test: None,
         }))
+    }
+
+    /// Like [`panicked`](Self::panicked), for a panic that only the calling task's handle will show.
+    pub(super) fn panicked_alone(payload: Payload) -> Self {
+        let mut error = Self::panicked(payload);
+        if let (Cause::Panicked { test, .. }, Some(task)) = (&mut *error.0, current::task()) {
+            *test = task.with_route(|route| route.clock()).zip(Some(task.identity().clone()));
+        }
+        error
+    }
+
+    /// Drops an error that nobody has seen.
+    pub(super) fn discard(self) {
+        if let Cause::Panicked { test: Some((test, task)), .. } = &*self.0 {
+            test.report(format!("{task}: {self}"));
+        }
     }
 
     pub(super) fn could_not_start(error: StartError) -> Self {

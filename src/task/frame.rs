@@ -3,7 +3,7 @@
 //! Scopes, timeouts and the like each put a frame on the stack for the length of their closure.
 
 use super::context::{Context, Installed};
-use super::token::{Cancellable, Token};
+use super::token::{Cancellable, Deadline, Token, Trace};
 use crate::scheduler::{Identity, current};
 use scopeguard::defer;
 use std::fmt;
@@ -14,25 +14,46 @@ use std::sync::Arc;
 pub(super) struct Frame<'a> {
     /// `None` where nothing can cancel.
     pub(super) token: Option<&'a Token>,
+    /// The innermost token, even there.
+    pub(super) tracer: Option<&'a Token>,
+    /// The earliest of the task's own timeouts that can cancel it here.
+    pub(super) deadline: Option<&'a Deadline>,
     pub(super) context: &'a Context,
     pub(super) identity: Option<&'a Identity>,
     /// Only in a confined task, which must undo its hooks whenever it suspends.
     pub(super) installed: Option<&'a Installed>,
 }
 
-impl Frame<'_> {
-    /// Shows the innermost frame.
-    #[inline]
-    pub(super) fn with<R>(f: impl FnOnce(Frame<'_>) -> R) -> R {
+impl<'a> Frame<'a> {
+    /// What is in force on a plain thread.
+    pub(super) const EMPTY: Self = {
         static NONE: Context = Context::EMPTY;
-        // SAFETY: `enter` leaves the pointer set only while the frame lives, further up this stack.
-        let innermost = unsafe { current::frame().cast::<Frame<'_>>().as_ref() };
-        f(innermost.copied().unwrap_or(Frame {
+        Frame {
             token: None,
+            tracer: None,
+            deadline: None,
             context: &NONE,
             identity: None,
             installed: None,
-        }))
+        }
+    };
+
+    #[inline]
+    pub(super) fn under(self, token: &'a Token) -> Self {
+        Self { token: Some(token), tracer: Some(token), ..self }
+    }
+
+    #[inline]
+    pub(super) fn note(self, trace: Trace) {
+        self.tracer.into_iter().for_each(|token| token.note(trace));
+    }
+
+    /// Shows the innermost frame.
+    #[inline]
+    pub(super) fn with<R>(f: impl FnOnce(Frame<'_>) -> R) -> R {
+        // SAFETY: `enter` leaves the pointer set only while the frame lives, further up this stack.
+        let innermost = unsafe { current::frame().cast::<Frame<'_>>().as_ref() };
+        f(innermost.copied().unwrap_or(Frame::EMPTY))
     }
 
     /// Runs `f` with this as the innermost frame.
@@ -46,8 +67,11 @@ impl Frame<'_> {
 
     /// Runs `f` with `node` in the tree, below this frame's token.
     pub(super) fn adopting<R>(self, node: Arc<dyn Cancellable>, f: impl FnOnce() -> R) -> R {
-        let attached = self.token.map(|parent| (parent, parent.attach(node)));
-        defer!(attached.into_iter().for_each(|(parent, key)| parent.detach(key)));
+        let attached = self.token.map(|parent| (parent, parent.attach(node.clone())));
+        defer! {
+            attached.into_iter().for_each(|(parent, key)| parent.detach(key));
+            self.tracer.into_iter().for_each(|outer| outer.inherit(node.token()));
+        }
         f()
     }
 }

@@ -86,7 +86,7 @@ impl Group {
     /// itself, the caller must cancel the group.
     pub(super) fn child_panicked(&self, payload: Payload) -> JoinError {
         if self.policy == Policy::Supervise {
-            return JoinError::panicked(payload);
+            return JoinError::panicked_alone(payload);
         }
         let copy =
             Box::new(message_of(&payload).unwrap_or_else(|| "the scope has the payload".into()));

@@ -1,15 +1,18 @@
 //! Joining and cancelling one task.
 
-use super::cancel::ensure_active;
+use super::cancel::{CancelHandle, ensure_active, note_moved_item, note_seen_cancellation};
 use super::job::{Control, Joinable};
 use super::lineage::{self, SELF_WAIT};
-use super::suspend::{suspend_regardless, suspend_until};
-use super::{Cancelled, JoinError, TaskInfo};
+use super::suspend::{suspend_quietly, suspend_regardless, suspend_until};
+use super::timeout::{giving_up_after, why_given_up};
+use super::token::{Cancellable, Trace};
+use super::{Cancelled, JoinError, TaskInfo, WaitError};
 use crate::scheduler::{Foreign, Notify, Parker, Reason, Timeout, Waker};
 use std::fmt;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 /// The handle of a task that borrows nothing. Its methods are those of [`ScopedJoinHandle`].
 pub type JoinHandle<T> = ScopedJoinHandle<'static, T>;
@@ -44,10 +47,11 @@ impl<'scope, T> ScopedJoinHandle<'scope, T> {
         let control = self.control();
         // A task that has its result is about to end, and may be the very cause of the cancellation.
         if self.await_completion(|parker| {
-            suspend_until(parker, Timeout::NEVER, || control.is_complete())
+            suspend_quietly(parker, Timeout::NEVER, || control.is_complete())
         }) == Some(Err(Cancelled))
             && !control.has_result()
         {
+            note_seen_cancellation();
             return Err(Cancelled.into());
         }
         self.join_regardless()
@@ -71,6 +75,20 @@ impl<'scope, T> ScopedJoinHandle<'scope, T> {
             suspend_until(parker, Timeout::NEVER, || self.is_finished())
         });
         ensure_active()
+    }
+
+    /// Like [`wait`](Self::wait), for at most `limit`.
+    ///
+    /// # Errors
+    /// If the caller is cancelled, or the task has not ended by then.
+    ///
+    /// # Panics
+    /// As [`join`](Self::join) does.
+    pub fn wait_timeout(&self, limit: Duration) -> Result<(), WaitError> {
+        match giving_up_after(limit, || self.wait()).map_err(|Cancelled| why_given_up()) {
+            Err(WaitError::TimedOut) if self.is_finished() => Ok(()),
+            outcome => outcome,
+        }
     }
 
     #[inline]
@@ -98,6 +116,9 @@ impl<'scope, T> ScopedJoinHandle<'scope, T> {
     }
 
     fn take_result(&self) -> Result<T, JoinError> {
+        if self.control().token.has(Trace::MovedItem) {
+            note_moved_item();
+        }
         let result = self.task.detach().expect("a `JoinHandle` was polled after it had completed");
         if let (Err(error), Some(group)) = (&result, &self.control().group)
             && error.start_error().is_some()
@@ -109,10 +130,20 @@ impl<'scope, T> ScopedJoinHandle<'scope, T> {
 
     /// Cancels the task and its scoped children.
     ///
-    /// If it has not started, it never will. Otherwise its suspending calls return [`Cancelled`]
+    /// If it has not started, it never will, and leaves its queue. Otherwise its suspending calls return [`Cancelled`]
     /// from now on, and it ends when its closure returns.
     pub fn cancel(&self) {
-        self.control().token.cancel();
+        self.task.cancel();
+    }
+
+    /// A handle that can only cancel the task, and may outlive this one.
+    pub fn cancel_handle(&self) -> CancelHandle {
+        let node: Arc<dyn Cancellable + '_> = self.task.clone();
+        // SAFETY: only the lifetime changes. Cancelling uses nothing that the task borrows, and once the task
+        // has ended and this handle is gone it holds nothing borrowed.
+        CancelHandle(unsafe {
+            std::mem::transmute::<Arc<dyn Cancellable + '_>, Arc<dyn Cancellable>>(node)
+        })
     }
 
     /// Whether the task has been cancelled.
@@ -159,7 +190,9 @@ impl<T> Future for ScopedJoinHandle<'_, T> {
 impl<T> Drop for ScopedJoinHandle<'_, T> {
     fn drop(&mut self) {
         self.forget_poll();
-        self.task.detach();
+        if let Some(Err(error)) = self.task.detach() {
+            error.discard();
+        }
     }
 }
 

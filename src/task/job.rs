@@ -15,7 +15,7 @@
 use super::context::{Context, Installed};
 use super::frame::Frame;
 use super::group::Group;
-use super::token::{Cancellable, Token};
+use super::token::{Cancellable, Token, Trace};
 use super::{Cancelled, JoinError};
 use crate::scheduler::{Header, Identity, Task, Waker, Work, contain_panic, current};
 use crate::settings::StartError;
@@ -34,7 +34,8 @@ const COMPLETE: u8 = 4;
 /// What a child that stands in for its parent, as in `with_context`, takes over from it.
 pub(super) struct StandIn {
     pub(super) identity: Option<Identity>,
-    pub(super) interruptible: bool,
+    /// Whether it runs even if it is cancelled before it starts.
+    pub(super) runs_regardless: bool,
 }
 
 /// The part of a job that does not depend on its types.
@@ -46,12 +47,37 @@ pub(super) struct Control {
     /// The job's key among the group's children. It is set before the task is scheduled.
     pub(super) key: AtomicUsize,
     stand_in: Option<Box<StandIn>>,
+    interruptible: bool,
 }
 
 impl Control {
-    pub(super) fn new(group: Option<Arc<Group>>, stand_in: Option<Box<StandIn>>) -> Self {
+    pub(super) fn new(
+        group: Option<Arc<Group>>,
+        stand_in: Option<Box<StandIn>>,
+        interruptible: bool,
+    ) -> Self {
         let (flags, key) = (AtomicU8::new(0), AtomicUsize::new(0));
-        Self { token: Token::default(), flags, joiners: Lock::default(), group, key, stand_in }
+        Self {
+            token: Token::default(),
+            flags,
+            joiners: Lock::default(),
+            group,
+            key,
+            stand_in,
+            interruptible,
+        }
+    }
+
+    #[inline]
+    pub(super) fn runs_regardless(&self) -> bool {
+        self.stand_in.as_ref().is_some_and(|stand_in| stand_in.runs_regardless)
+    }
+
+    /// Whether the task, which has not started, is not to.
+    #[inline]
+    fn is_called_off(&self) -> bool {
+        let is_called_off = self.token.is_cancelled() && !self.runs_regardless();
+        is_called_off.then(|| self.token.note(Trace::SawCancellation)).is_some()
     }
 
     pub(super) fn has_result(&self) -> bool {
@@ -109,18 +135,17 @@ impl<F: FnOnce() -> Result<T, JoinError>, T> Job<F, T> {
         let Stage::Ready(body, context) = (unsafe { self.take_stage() }) else {
             unreachable!("run twice")
         };
-        let Control { token, stand_in, .. } = &self.control;
-        match stand_in {
-            Some(stand_in) => drop(gate::set_interruptible(stand_in.interruptible)),
-            None if token.is_cancelled() => return Err(Cancelled.into()),
-            None => {}
+        let Control { token, stand_in, interruptible, .. } = &self.control;
+        if self.control.is_called_off() {
+            return Err(Cancelled.into());
         }
+        gate::set_interruptible(*interruptible);
         let (task, installed) = (current::task(), Installed::default());
         let frame = Frame {
-            token: Some(token),
             context: &context,
             identity: stand_in.as_ref().and_then(|stand_in| stand_in.identity.as_ref()),
             installed: task.is_some_and(|task| task.is_confined()).then_some(&installed),
+            ..Frame::EMPTY.under(token)
         };
         frame.enter(|| context.installing(&installed, body))
     }
@@ -130,7 +155,11 @@ impl<F: FnOnce() -> Result<T, JoinError>, T> Job<F, T> {
         unsafe {
             self.stage.get().write(Stage::Ended(result));
             if self.control.flags.fetch_or(STORED, Ordering::AcqRel) & DETACHED != 0 {
-                contain_panic(|| drop(self.take_stage()));
+                contain_panic(|| {
+                    if let Stage::Ended(Err(error)) = self.take_stage() {
+                        error.discard();
+                    }
+                });
             }
         }
     }
@@ -143,7 +172,7 @@ impl<F: FnOnce() -> Result<T, JoinError> + Send, T: Send> Work for Job<F, T> {
             panic::catch_unwind(AssertUnwindSafe(|| self.call())).unwrap_or_else(|payload| {
                 Err(match group {
                     Some(group) => group.child_panicked(payload),
-                    None => JoinError::panicked(payload),
+                    None => JoinError::panicked_alone(payload),
                 })
             });
         let failed = result.as_ref().is_err_and(|error| !error.is_cancelled());
@@ -156,7 +185,7 @@ impl<F: FnOnce() -> Result<T, JoinError> + Send, T: Send> Work for Job<F, T> {
     fn abandon(&self, error: StartError) {
         // SAFETY: the stage is the task's until it sets `STORED`.
         contain_panic(|| drop(unsafe { self.take_stage() }));
-        if self.control.stand_in.is_none() && self.control.token.is_cancelled() {
+        if self.control.is_called_off() {
             return self.store(Err(Cancelled.into()));
         }
         self.control.group.iter().for_each(|group| group.child_could_not_start(&error));
@@ -172,6 +201,7 @@ impl<F: FnOnce() -> Result<T, JoinError> + Send, T: Send> Work for Job<F, T> {
             std::mem::take(&mut *joiners)
         };
         if let Some(group) = group {
+            group.token().inherit(token);
             group.token().detach(key.load(Ordering::Relaxed));
             group.child_ended();
         }
@@ -192,10 +222,14 @@ impl<F: Send, T: Send> Cancellable for Task<Job<F, T>> {
     fn token(&self) -> &Token {
         &self.work.control.token
     }
+
+    fn task(&self) -> Option<&Header> {
+        Some(&self.header)
+    }
 }
 
 /// A task as its handle sees it.
-pub(super) trait Joinable<T>: Send + Sync {
+pub(super) trait Joinable<T>: Cancellable {
     fn header(&self) -> &Header;
 
     fn control(&self) -> &Control;

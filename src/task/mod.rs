@@ -2,7 +2,9 @@
 
 mod bridge;
 mod cancel;
+mod carrier_locals;
 mod context;
+mod echo;
 mod error;
 mod frame;
 mod group;
@@ -10,26 +12,36 @@ mod handle;
 mod job;
 mod lineage;
 mod many;
+mod own_loop;
 mod owned_scope;
 mod scope;
 mod spawn;
 mod suspend;
 mod switch;
 mod task_local;
+mod timeout;
 mod token;
 
 pub use bridge::block_on;
-pub use cancel::{ensure_active, interruptible, is_cancelled, non_cancellable, with_timeout};
+pub use cancel::{CancelHandle, ensure_active, interruptible, is_cancelled, non_cancellable};
+pub use carrier_locals::with_carrier_locals;
 pub use context::{Restore, add_context_hook};
-pub use error::{Cancelled, JoinError, MissingTaskLocal, TimedOut};
+pub use error::{Cancelled, JoinError, MissingTaskLocal, TimedOut, WaitError};
 pub use frame::{TaskId, TaskInfo, current_task};
 pub use handle::{JoinHandle, ScopedJoinHandle};
 pub use many::{join_all, race};
+pub use own_loop::{run_blocking, run_main};
 pub use owned_scope::OwnedScope;
 pub use scope::{Scope, TryScope, scope, supervisor_scope, try_scope};
 pub use spawn::Builder;
 pub use suspend::{delay, yield_now};
-pub use switch::{run_blocking, run_main, with_context};
+pub use switch::{abandonable, try_with_context, with_context};
 pub use task_local::TaskLocal;
+pub use timeout::{try_with_timeout, with_timeout};
 
-pub(crate) use suspend::{block_interruptibly, suspend_until};
+pub(crate) use cancel::{
+    has_seen_cancellation, is_under_cancellation, note_moved_item, note_seen_cancellation,
+};
+pub(crate) use echo::{Gravest, is_echo};
+pub(crate) use suspend::{block_interruptibly, suspend_quietly};
+pub(crate) use timeout::{giving_up_after, why_given_up};

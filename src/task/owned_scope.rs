@@ -3,11 +3,13 @@
 use super::group::{Group, Policy};
 use super::lineage::{self, SELF_WAIT};
 use super::spawn::Launch;
+use super::timeout::{giving_up_after, why_given_up};
 use super::token::Cancellable;
-use super::{Builder, Cancelled, JoinHandle};
+use super::{Builder, CancelHandle, Cancelled, JoinHandle, WaitError};
 use crate::Dispatcher;
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 /// Owns the tasks of something that lives long, such as a service, and cancels them when dropped.
 ///
@@ -73,6 +75,11 @@ impl OwnedScope {
         self.group.token().cancel();
     }
 
+    /// A handle that can only cancel the scope, and may outlive it.
+    pub fn cancel_handle(&self) -> CancelHandle {
+        CancelHandle(self.group.clone())
+    }
+
     /// Whether the scope has been cancelled.
     pub fn is_cancelled(&self) -> bool {
         self.group.token().is_cancelled()
@@ -89,6 +96,17 @@ impl OwnedScope {
     pub fn wait(&self) -> Result<(), Cancelled> {
         assert!(!lineage::is_inside_group(&self.group), "{SELF_WAIT}");
         self.group.wait()
+    }
+
+    /// Like [`wait`](Self::wait), for at most `limit`.
+    ///
+    /// # Errors
+    /// If the caller is cancelled first, or tasks are left by then.
+    ///
+    /// # Panics
+    /// As `wait` does.
+    pub fn wait_timeout(&self, limit: Duration) -> Result<(), WaitError> {
+        giving_up_after(limit, || self.wait()).map_err(|Cancelled| why_given_up())
     }
 }
 

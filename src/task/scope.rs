@@ -1,12 +1,17 @@
 //! Structured concurrency: children that may borrow, and that end before their scope does.
 
+use super::cancel::has_seen_cancellation;
+use super::echo::{Gravest, is_echo};
 use super::frame::Frame;
 use super::group::{Group, Policy};
 use super::lineage;
 use super::spawn::Launch;
 use super::token::Cancellable;
-use super::{Builder, JoinError, ScopedJoinHandle, current_task};
+use super::{
+    Builder, CancelHandle, Cancelled, JoinError, ScopedJoinHandle, current_task, is_cancelled,
+};
 use crate::scheduler::{Route, contain_panic, current};
+use crate::sys::gate;
 use crate::{Dispatcher, Dispatchers};
 use parking_lot::Mutex;
 use std::fmt;
@@ -16,8 +21,9 @@ use std::sync::Arc;
 
 /// Runs `f`, and waits for every child that it spawns. Children may borrow.
 ///
-/// They inherit the caller's dispatcher (Default on a plain thread), name and task-locals, and are
-/// cancelled with it. The first panic, of a child or of `f`, cancels the rest, and goes on in the
+/// They inherit the caller's dispatcher, name and task-locals, and are
+/// cancelled with it. **On a plain thread they run on Default**, where few can block at once: for
+/// blocking calls, use [`Dispatcher::scope`]. The first panic, of a child or of `f`, cancels the rest, and goes on in the
 /// caller once they have ended.
 ///
 /// ```
@@ -56,6 +62,31 @@ pub fn scope<'env, T>(f: impl for<'scope> FnOnce(&'scope Scope<'scope, 'env>) ->
     run(&scope.group, || f(&scope))
 }
 
+impl Dispatcher {
+    /// Like [`scope`], with children that run on this dispatcher unless told otherwise. `f` runs in the caller.
+    ///
+    /// ```
+    /// use std::{thread, time::Duration};
+    ///
+    /// fibreloom::Dispatchers::virtual_threads().scope(|s| {
+    ///     for _ in 0..100 {
+    ///         s.spawn(|| thread::sleep(Duration::from_millis(100)));
+    ///     }
+    /// });
+    /// ```
+    ///
+    /// # Panics
+    /// As [`scope`] does, and if this is Main and none is installed.
+    #[track_caller]
+    pub fn scope<'env, T>(
+        &self,
+        f: impl for<'scope> FnOnce(&'scope Scope<'scope, 'env>) -> T,
+    ) -> T {
+        let scope = Scope { route: Some(self.route()), ..Scope::new(Policy::FailTogether) };
+        run(&scope.group, || f(&scope))
+    }
+}
+
 /// Like [`scope`], but a child's panic stays in its handle and disturbs nobody.
 ///
 /// # Panics
@@ -82,7 +113,8 @@ pub fn supervisor_scope<'env, T>(
 /// ```
 ///
 /// # Errors
-/// That first error. Later ones, mostly echoes of the cancellation, are dropped.
+/// That first error, or a later one if the first [only echoes](Cancelled#echoes) a cancellation. An echo from a
+/// child that was cancelled on its own, by its handle or by [`race`](crate::race), is no error.
 ///
 /// # Panics
 /// As [`scope`] does.
@@ -90,21 +122,25 @@ pub fn supervisor_scope<'env, T>(
 pub fn try_scope<'env, T, E: Send + 'env>(
     f: impl for<'scope> FnOnce(TryScope<'scope, 'env, E>) -> Result<T, E>,
 ) -> Result<T, E> {
-    let first_error = Arc::new(Mutex::new(None));
+    let first_error = Arc::new(Mutex::new(Gravest::NONE));
     let scope = Scope::new(Policy::FailTogether);
     let value = run(&scope.group, || {
         let value = f(TryScope { inner: &scope, first_error: first_error.clone() });
-        value.map_err(|error| keep_first(&first_error, error)).inspect_err(|()| scope.cancel())
+        value
+            .map_err(|error| keep(&first_error, echoes_cancellation(&error), error))
+            .inspect_err(|()| scope.cancel())
     });
     let error = first_error.lock().take();
     error.map_or_else(|| Ok(value.expect("an error is recorded")), Err)
 }
 
-fn keep_first<E>(first: &Mutex<Option<E>>, error: E) {
-    let mut first = first.lock();
-    if first.is_none() {
-        *first = Some(error);
-    }
+fn echoes_cancellation<E>(error: &E) -> bool {
+    is_echo(error).unwrap_or_else(has_seen_cancellation)
+}
+
+fn keep<E>(gravest: &Mutex<Gravest<E>>, is_echo: bool, error: E) {
+    let other = gravest.lock().offer(error, is_echo);
+    drop(other);
 }
 
 /// Runs a scope's body below the caller's token, and then waits for its children, come what may.
@@ -112,7 +148,7 @@ fn keep_first<E>(first: &Mutex<Option<E>>, error: E) {
 pub(super) fn run<T>(group: &Arc<Group>, body: impl FnOnce() -> T) -> T {
     let outcome = Frame::with(|frame| {
         frame.adopting(group.clone(), || {
-            let inside = Frame { token: Some(group.token()), ..frame };
+            let inside = frame.under(group.token());
             let value =
                 panic::catch_unwind(AssertUnwindSafe(|| inside.enter(body))).map_err(|payload| {
                     contain_panic(|| drop(group.record_panic(payload)));
@@ -135,6 +171,7 @@ pub struct Scope<'scope, 'env: 'scope> {
     group: Arc<Group>,
     route: Option<Route>,
     name: Option<Arc<str>>,
+    interruptible: bool,
     lifetimes: PhantomData<(&'scope mut &'scope (), &'env mut &'env ())>,
 }
 
@@ -144,6 +181,7 @@ impl<'scope> Scope<'scope, '_> {
             group: Arc::new(Group::new(policy, lineage::caller())),
             route: current::task().map(|task| task.with_route(Route::clone)),
             name: current_task().and_then(|task| task.0.name),
+            interruptible: gate::is_interruptible(),
             lifetimes: PhantomData,
         }
     }
@@ -190,13 +228,20 @@ impl<'scope> Scope<'scope, '_> {
         body: impl FnOnce() -> Result<T, JoinError> + Send + 'scope,
     ) -> ScopedJoinHandle<'scope, T> {
         builder.name = builder.name.or_else(|| self.name.clone());
+        let mut launch = Launch::new(builder, route, Some(self.group.clone()));
+        launch.interruptible = self.interruptible;
         // SAFETY: `run` waits for the group within `'scope`, which the handle cannot leave.
-        unsafe { Launch::new(builder, route, Some(self.group.clone())).start(body) }
+        unsafe { launch.start(body) }
     }
 
     /// Cancels the scope's body and all its children, those spawned later too.
     pub fn cancel(&self) {
         self.group.token().cancel();
+    }
+
+    /// A handle that can only cancel the scope, and may outlive it.
+    pub fn cancel_handle(&self) -> CancelHandle {
+        CancelHandle(self.group.clone())
     }
 }
 
@@ -214,7 +259,7 @@ impl fmt::Debug for Scope<'_, '_> {
 // to demand `'static` of all that children borrow.
 pub struct TryScope<'scope, 'env: 'scope, E> {
     inner: &'scope Scope<'scope, 'env>,
-    first_error: Arc<Mutex<Option<E>>>,
+    first_error: Arc<Mutex<Gravest<E>>>,
 }
 
 impl<'scope, E: Send + 'scope> TryScope<'scope, '_, E> {
@@ -245,16 +290,31 @@ impl<'scope, E: Send + 'scope> TryScope<'scope, '_, E> {
         dispatcher: &Dispatcher,
         f: impl FnOnce() -> Result<T, E> + Send + 'scope,
     ) -> ScopedJoinHandle<'scope, T> {
-        let first_error = self.first_error.clone();
-        let body = move || {
-            f().map_err(|error| keep_first(&first_error, error)).map_err(|()| JoinError::failed())
+        let (first_error, group) = (self.first_error.clone(), &*self.inner.group);
+        let fail = move |error| {
+            let is_echo = echoes_cancellation(&error);
+            if !is_echo {
+                keep(&first_error, false, error);
+                return JoinError::failed();
+            }
+            if !is_cancelled() || group.token().is_cancelled() {
+                keep(&first_error, true, error);
+                group.token().cancel();
+            }
+            Cancelled.into()
         };
+        let body = || f().map_err(fail);
         self.inner.launch(builder, dispatcher.route(), body)
     }
 
     /// Cancels the scope's body and all its children, those spawned later too.
     pub fn cancel(&self) {
         self.inner.cancel();
+    }
+
+    /// A handle that can only cancel the scope, and may outlive it.
+    pub fn cancel_handle(&self) -> CancelHandle {
+        self.inner.cancel_handle()
     }
 }
 

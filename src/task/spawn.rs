@@ -65,7 +65,7 @@ impl Builder {
         Self::default()
     }
 
-    /// Names the task in panics, overflow reports and dumps.
+    /// Names the task in panics, overflow reports and dumps, and for `std::thread::current()` unless it is confined.
     pub fn name(self, name: impl Into<String>) -> Self {
         Self { name: Some(name.into().into()), ..self }
     }
@@ -98,6 +98,7 @@ pub(super) struct Launch {
     group: Option<Arc<Group>>,
     context: Context,
     pub(super) stand_in: Option<Box<StandIn>>,
+    pub(super) interruptible: bool,
 }
 
 impl Launch {
@@ -105,7 +106,7 @@ impl Launch {
     #[inline]
     pub(super) fn new(builder: Builder, route: Route, group: Option<Arc<Group>>) -> Self {
         let context = Frame::with(|frame| frame.context.for_child());
-        Self { builder, route, group, context, stand_in: None }
+        Self { builder, route, group, context, stand_in: None, interruptible: false }
     }
 
     /// # Safety
@@ -116,13 +117,19 @@ impl Launch {
         body: impl FnOnce() -> Result<T, JoinError> + Send + 'a,
     ) -> ScopedJoinHandle<'a, T> {
         name_tasks_in_panics();
-        let Self { builder, route, group, context, stand_in } = self;
-        let identity =
-            Identity::new(builder.name, current::task().map(|parent| parent.identity().id));
+        let Self { builder, route, group, context, stand_in, interruptible } = self;
+        let parent = current::task();
+        let identity = Identity::new(builder.name, parent.map(|parent| parent.identity().id));
         let stack_size = builder.stack_size.unwrap_or(config().stack_size);
-        let job = Job::new(Control::new(group, stand_in), context, body);
+        let job = Job::new(Control::new(group, stand_in, interruptible), context, body);
         // SAFETY: the caller's promise. A completed job holds nothing borrowed, but for the handle.
         let (task, runnable) = unsafe { Task::new(identity, stack_size, route, job) };
+        if !task.control().runs_regardless() {
+            task.header.allow_withdrawal();
+        }
+        parent
+            .into_iter()
+            .for_each(|parent| parent.with_route(|route| route.sends_off(runnable.task())));
         if let Some(group) = &task.control().group {
             let node: Arc<dyn Cancellable + 'a> = task.clone();
             // SAFETY: only the lifetime changes, and the tree uses nothing but the token.
@@ -131,6 +138,9 @@ impl Launch {
             };
             group.child_spawned();
             task.control().key.store(group.token().attach(node), Ordering::Relaxed);
+            if task.token().is_cancelled() {
+                task.header.ask_to_withdraw();
+            }
         }
         if fork::is_child() {
             runnable.refuse(StartError::new("tasks cannot run in a forked child"));

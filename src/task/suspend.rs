@@ -1,7 +1,7 @@
 //! Waits that cancellation can end.
 
 use super::Cancelled;
-use super::cancel::ensure_active;
+use super::cancel::{ensure_active, note_seen_cancellation};
 use super::frame::Frame;
 use super::token::Token;
 use crate::scheduler::{Parker, Reason, Timeout, WaitKind, current};
@@ -45,7 +45,18 @@ pub(super) fn aside<R>(frame: Frame<'_>, suspension: impl FnOnce() -> R) -> R {
 
 /// [`Parker::wait`] for a suspending parker, unless the task is cancelled first.
 #[inline]
-pub(crate) fn suspend_until(
+pub(super) fn suspend_until(
+    parker: &Parker,
+    timeout: Timeout,
+    is_done: impl FnMut() -> bool,
+) -> Result<bool, Cancelled> {
+    suspend_quietly(parker, timeout, is_done).inspect_err(|_| note_seen_cancellation())
+}
+
+/// Like [`suspend_until`], for a caller that may succeed all the same. If it does not, it must
+/// [say so](note_seen_cancellation).
+#[inline]
+pub(crate) fn suspend_quietly(
     parker: &Parker,
     timeout: Timeout,
     is_done: impl FnMut() -> bool,

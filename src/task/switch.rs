@@ -1,24 +1,25 @@
 //! Running a closure on another dispatcher, and waiting for it.
 
+use super::cancel::note_seen_cancellation;
 use super::frame::Frame;
 use super::group::{Group, Policy};
 use super::job::StandIn;
 use super::spawn::Launch;
-use super::suspend::aside;
-use super::{Builder, ScopedJoinHandle, current_task, lineage, scope};
-use crate::dispatcher::event_loop::{EventLoop, Leftovers};
-use crate::dispatcher::{ensure_started, loop_behind};
-use crate::scheduler::{Parker, Route, current};
-use crate::settings::config;
+use super::token::Deadline;
+use super::{
+    Builder, Cancelled, ScopedJoinHandle, current_task, ensure_active, is_cancelled, lineage, scope,
+};
+use crate::Dispatcher;
+use crate::dispatcher::withdraw;
+use crate::scheduler::{Notify, Route, TaskRef, Waker, current};
+use crate::sys::clock::Moment;
 use crate::sys::gate;
-use crate::{Dispatcher, Dispatchers};
 use scopeguard::defer;
 use std::sync::Arc;
+use std::sync::atomic::{Ordering, fence};
 
-/// The body of an event loop stands in for its thread, so it gets a main thread's stack.
-const LOOP_BODY_STACK: usize = 8 << 20;
-
-/// Runs `f` on `dispatcher`, and comes back. `f` may borrow, and runs even if the task is cancelled.
+/// Runs `f` on `dispatcher`, and comes back. `f` may borrow, and runs even if the task is cancelled:
+/// for one that does not, see [`try_with_context`].
 ///
 /// The task gives up its slots on the dispatcher that it leaves, and keeps its stack and its
 /// thread-locals. Into or out of a confined dispatcher, and from a plain thread, `f` gets those of
@@ -39,123 +40,165 @@ const LOOP_BODY_STACK: usize = 8 << 20;
 /// dispatcher of an event loop that has ended.
 #[track_caller]
 pub fn with_context<T: Send>(dispatcher: &Dispatcher, f: impl FnOnce() -> T + Send) -> T {
-    let target = dispatcher.route();
+    switch(dispatcher.route(), false, f).expect("it runs regardless")
+}
+
+/// Like [`with_context`], unless the caller is cancelled before `f` can begin. Then it leaves the dispatcher's
+/// queue at once, and `f` never runs. So under overload, work whose deadline has passed is shed.
+///
+/// ```
+/// use fibreloom::{Dispatchers, try_with_context, try_with_timeout};
+/// use std::{io, time::Duration};
+///
+/// let database = Dispatchers::virtual_threads().limited_parallelism(8);
+/// let rows: io::Result<u32> = try_with_timeout(Duration::from_secs(60), || Ok(try_with_context(&database, || 42)?));
+/// assert_eq!(rows.unwrap(), 42);
+/// ```
+///
+/// # Errors
+/// If `f` has not run: the caller was cancelled, or the dispatcher is a loop that has ended.
+///
+/// # Panics
+/// If `f` does, if it needs a stack and none can be had, and on Main when none is installed.
+#[track_caller]
+pub fn try_with_context<T: Send>(
+    dispatcher: &Dispatcher,
+    f: impl FnOnce() -> T + Send,
+) -> Result<T, Cancelled> {
+    ensure_active()?;
+    Frame::with(|Frame { deadline, .. }| {
+        let in_time = || {
+            deadline.into_iter().for_each(Deadline::fire_if_due);
+            // Another thread may be half-way through passing the cancellation down.
+            ensure_active()
+                .ok()
+                .filter(|()| !deadline.is_some_and(Deadline::has_fired))
+                .map(|()| f())
+        };
+        let value = switch(dispatcher.route(), true, in_time).flatten();
+        value.ok_or(Cancelled).inspect_err(|_| note_seen_cancellation())
+    })
+}
+
+/// Runs `f` as a task on `dispatcher`, and waits for it unless the caller is cancelled. It is the deadline for
+/// a call that nothing can interrupt.
+///
+/// A cancelled caller leaves at once, and cancels the task. If `f` has not begun it never does. Otherwise it
+/// runs on, keeps its slots until it ends, and has its value dropped.
+///
+/// ```
+/// use fibreloom::{Dispatchers, TimedOut, abandonable, with_timeout};
+/// use std::{thread, time::Duration};
+///
+/// let stubborn = || thread::sleep(Duration::from_secs(60));
+/// let outcome = with_timeout(Duration::from_millis(10), || abandonable(&Dispatchers::virtual_threads(), stubborn));
+/// assert_eq!(outcome, Err(TimedOut));
+/// ```
+///
+/// # Errors
+/// If the caller is cancelled before `f` has returned, or the dispatcher is a loop that has ended.
+///
+/// # Panics
+/// If `f` does while the caller waits, if the task cannot start, and on Main when none is installed.
+#[track_caller]
+pub fn abandonable<T: Send + 'static>(
+    dispatcher: &Dispatcher,
+    f: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, Cancelled> {
+    ensure_active()?;
+    Frame::with(|frame| {
+        let due = frame.deadline.map_or(Moment::NEVER, |deadline| deadline.due);
+        let group = Arc::new(Group::new(Policy::Supervise, None));
+        let launch = Launch::new(Builder::new(), dispatcher.route(), Some(group.clone()));
+        // SAFETY: nothing is borrowed.
+        let start = || unsafe { launch.start(move || Ok((!due.has_passed()).then(f))) };
+        match frame.adopting(group, || start().join()) {
+            Ok(Some(value)) => return Ok(value),
+            Err(error) if !error.is_cancelled() => error.raise(),
+            _ => {}
+        }
+        frame.deadline.into_iter().for_each(Deadline::fire_if_due);
+        note_seen_cancellation();
+        Err(Cancelled)
+    })
+}
+
+/// Gives nothing only if it is `cancellable`, and `f` has not run.
+#[track_caller]
+fn switch<T: Send>(target: Route, cancellable: bool, f: impl FnOnce() -> T + Send) -> Option<T> {
     if let Some(task) = current::task() {
         let origin = task.with_route(Route::clone);
         if origin == target {
-            return f();
+            return Some(f());
         }
         if !origin.confines() && !target.confines() && !task.is_confined() {
-            task.move_to(target);
-            let mut origin = Some(origin);
+            origin.sends_off(&task.to_task_ref());
+            let has_arrived = match cancellable {
+                true => move_unless_cancelled(task, &target),
+                false => (task.move_to(target), true).1,
+            };
+            let mut origin = Some(origin).filter(|origin| task.with_route(|here| here != origin));
             defer!(origin.take().into_iter().for_each(|origin| task.move_to(origin)));
-            return f();
+            return has_arrived.then(f);
         }
     }
-    stand_in(Builder::new(), target, f, |_| {})
+    stand_in(Builder::new(), target, cancellable, f, |_| {})
+}
+
+/// A task that does not arrive may be left on a third dispatcher.
+fn move_unless_cancelled(task: current::Current, target: &Route) -> bool {
+    struct Withdraw(TaskRef);
+    impl Notify for Withdraw {
+        fn notify(&self) {
+            withdraw(&self.0.header);
+        }
+    }
+    let request = Arc::new(Withdraw(task.to_task_ref()));
+    let has_arrived = || task.with_route(|here| here == target);
+    Frame::with(|frame| {
+        let outer = frame
+            .token
+            .map(|token| (token, token.replace_waiter(Some(Waker::Callback(request.clone())))));
+        // A cancellation that does not reach the caller may still send it out of the line.
+        while !has_arrived() {
+            request.0.header.allow_withdrawal();
+            // It pairs with the fence of whoever asks, so that one of the two sees the other.
+            fence(Ordering::SeqCst);
+            if is_cancelled() {
+                break;
+            }
+            task.move_to(target.clone());
+        }
+        request.0.header.bar_withdrawal();
+        outer.into_iter().for_each(|(token, outer)| _ = token.replace_waiter(outer));
+    });
+    has_arrived()
 }
 
 /// Runs `f` in a child that takes the caller's place, calls `meanwhile`, and joins the child.
 #[track_caller]
-fn stand_in<T: Send>(
+pub(super) fn stand_in<T: Send>(
     mut builder: Builder,
     route: Route,
+    cancellable: bool,
     f: impl FnOnce() -> T + Send,
     meanwhile: impl FnOnce(&ScopedJoinHandle<'_, T>),
-) -> T {
+) -> Option<T> {
     let identity = current_task().map(|task| task.0);
     builder.name = identity.as_ref().and_then(|identity| identity.name.clone());
     let group = Arc::new(Group::new(Policy::Supervise, lineage::caller()));
     let outcome = scope::run(&group, || {
         let mut launch = Launch::new(builder, route, Some(group.clone()));
-        launch.stand_in =
-            Some(Box::new(StandIn { identity, interruptible: gate::is_interruptible() }));
+        launch.stand_in = Some(Box::new(StandIn { identity, runs_regardless: !cancellable }));
+        launch.interruptible = gate::is_interruptible();
         // SAFETY: `run` waits for the group, and the handle stays in here.
         let child = unsafe { launch.start(|| Ok(f())) };
         meanwhile(&child);
         child.join_regardless()
     });
     match outcome {
-        Ok(value) => value,
+        Ok(value) => Some(value),
+        Err(failure) if cancellable && failure.is_cancelled() => None,
         Err(failure) => failure.raise(),
     }
-}
-
-/// Runs `f` as a task on an event loop on this thread, and blocks until all that loop's tasks end.
-///
-/// The tasks take turns at their suspensions, and see this thread's thread-locals. A blocking call
-/// in one blocks them all. A nested call shares the loop, and waits only for its own closure.
-///
-/// A task that calls this is suspended while the loop has nothing to run, which frees its slots.
-/// As at any suspension, it should hold no `std` lock that other tasks of its dispatcher may block on.
-///
-/// ```
-/// use std::time::Duration;
-///
-/// fibreloom::run_blocking(|| {
-///     fibreloom::scope(|s| {
-///         s.spawn(|| (fibreloom::delay(Duration::from_millis(10)), println!("world")));
-///         println!("hello");
-///     });
-/// });
-/// ```
-///
-/// # Panics
-/// If `f` does, or if the runtime cannot start.
-#[track_caller]
-pub fn run_blocking<T>(f: impl FnOnce() -> T) -> T {
-    ensure_started();
-    let own_loop =
-        |route: &Route| loop_behind(route).filter(|own| own.is_ours()).map(EventLoop::route);
-    match current::task().and_then(|task| task.with_route(own_loop)) {
-        // Whoever has opened that loop drives it. A second driver, on top of this task, would pin it.
-        Some(outer) => run_on_this_thread(outer, f, |_| {}),
-        None => EventLoop::open("run_blocking".into(), None, Leftovers::Await, |opened| {
-            drive(opened, f)
-        }),
-    }
-}
-
-/// Like [`run_blocking`], with the loop installed as [`Dispatchers::main`] until `f` returns. Tasks
-/// that remain on it then are cancelled, and run to their end.
-///
-/// # Panics
-/// If `f` does, or if the runtime cannot start.
-#[track_caller]
-pub fn run_main<T>(f: impl FnOnce() -> T) -> T {
-    ensure_started();
-    let mut installed = None;
-    EventLoop::open("Dispatchers.Main".into(), None, Leftovers::Cancel, |opened| {
-        installed = Some(Dispatchers::set_main(&Dispatcher::from_route(opened.route())));
-        drive(opened, f)
-    })
-}
-
-/// Runs `f` on a loop that the caller has opened, and the loop until `f` has returned.
-fn drive<T>(event_loop: &EventLoop, f: impl FnOnce() -> T) -> T {
-    run_on_this_thread(event_loop.route(), f, |has_returned| {
-        Frame::with(|frame| {
-            aside(frame, || event_loop.run_until(Parker::suspending, has_returned))
-        });
-    })
-}
-
-/// `event_loop` must be this thread's. `meanwhile` can ask whether `f` has returned.
-fn run_on_this_thread<T>(
-    event_loop: Route,
-    f: impl FnOnce() -> T,
-    meanwhile: impl FnOnce(&dyn Fn() -> bool),
-) -> T {
-    struct SameThread<T>(T);
-    // SAFETY: the value goes only to a task on this thread's loop, and back.
-    unsafe impl<T> Send for SameThread<T> {}
-    impl<T> SameThread<T> {
-        fn into_inner(self) -> T {
-            self.0
-        }
-    }
-    let f = SameThread(f);
-    let builder = Builder::new().stack_size(config().stack_size.max(LOOP_BODY_STACK));
-    let body = || SameThread(f.into_inner()());
-    stand_in(builder, event_loop, body, |child| meanwhile(&|| child.is_finished())).into_inner()
 }

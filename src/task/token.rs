@@ -1,10 +1,12 @@
 //! The tree that cancellation travels down. Its nodes are tasks, scopes and timeouts.
 
-use crate::scheduler::Waker;
+use crate::dispatcher::withdraw;
+use crate::scheduler::{Header, Notify, Waker};
 use crate::sys::Lock;
+use crate::sys::clock::Moment;
 use slab::Slab;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 
 /// A token with room for more children than this gives it back when the last one leaves.
 const RETAINED_CAPACITY: usize = 1024;
@@ -12,6 +14,24 @@ const RETAINED_CAPACITY: usize = 1024;
 /// Something that has a place in the tree.
 pub(super) trait Cancellable: Send + Sync {
     fn token(&self) -> &Token;
+
+    /// The task, if it is one.
+    fn task(&self) -> Option<&Header> {
+        None
+    }
+
+    /// Cancels this node and all below it.
+    fn cancel(&self) {
+        self.token().cancel();
+        self.task().into_iter().for_each(withdraw);
+    }
+}
+
+/// Something that the code under a token has done.
+#[derive(Clone, Copy)]
+pub(super) enum Trace {
+    SawCancellation = 1,
+    MovedItem = 2,
 }
 
 #[derive(Default)]
@@ -20,6 +40,7 @@ pub(super) struct Token {
     cancelled: AtomicBool,
     /// Whether the waiter is the task's own waker, left there between its waits. Only it uses this.
     has_standing_waiter: AtomicBool,
+    traces: AtomicU8,
     links: Lock<Links>,
 }
 
@@ -36,15 +57,40 @@ impl Token {
         self.cancelled.load(Ordering::Acquire)
     }
 
+    #[inline]
+    pub(super) fn has(&self, trace: Trace) -> bool {
+        self.traces.load(Ordering::Relaxed) & trace as u8 != 0
+    }
+
+    #[inline]
+    pub(super) fn note(&self, trace: Trace) {
+        if !self.has(trace) {
+            self.traces.fetch_or(trace as u8, Ordering::Relaxed);
+        }
+    }
+
+    /// Takes over the traces of a child that has ended, but not those of a cancellation that was its alone.
+    #[inline]
+    pub(super) fn inherit(&self, child: &Self) {
+        if child.has(Trace::MovedItem) {
+            self.note(Trace::MovedItem);
+        }
+        if child.has(Trace::SawCancellation) && self.is_cancelled() {
+            self.note(Trace::SawCancellation);
+        }
+    }
+
     /// Cancels this token and all below it, without recursion.
     pub(super) fn cancel(&self) {
-        let (mut pending, mut waiters) = (Vec::new(), Vec::new());
+        let (mut pending, mut waiters, mut tasks) = (Vec::new(), Vec::new(), Vec::new());
         self.mark(&mut pending, &mut waiters);
         while let Some(node) = pending.pop() {
             node.token().mark(&mut pending, &mut waiters);
+            tasks.extend(node.task().is_some().then_some(node));
         }
         // Only now, so that no child whose turn has not come can see a sibling's reaction first.
         waiters.iter().for_each(Waker::wake);
+        tasks.iter().filter_map(|node| node.task()).for_each(withdraw);
     }
 
     fn mark(&self, pending: &mut Vec<Arc<dyn Cancellable>>, waiters: &mut Vec<Waker>) {
@@ -95,5 +141,43 @@ impl Token {
     #[inline]
     pub(super) fn replace_waiter(&self, waker: Option<Waker>) -> Option<Waker> {
         std::mem::replace(&mut self.links.lock().waiter, waker)
+    }
+}
+
+/// A token that is cancelled at a certain time.
+pub(super) struct Deadline {
+    pub(super) token: Token,
+    /// `NEVER` in virtual time.
+    pub(super) due: Moment,
+    has_fired: AtomicBool,
+}
+
+impl Deadline {
+    pub(super) fn new(due: Moment) -> Self {
+        Self { token: Token::default(), due, has_fired: AtomicBool::new(false) }
+    }
+
+    pub(super) fn has_fired(&self) -> bool {
+        self.has_fired.load(Ordering::Acquire)
+    }
+
+    /// For a caller that will not rely on the timer, which may be a little late.
+    pub(super) fn fire_if_due(&self) {
+        if self.due.has_passed() {
+            self.notify();
+        }
+    }
+}
+
+impl Cancellable for Deadline {
+    fn token(&self) -> &Token {
+        &self.token
+    }
+}
+
+impl Notify for Deadline {
+    fn notify(&self) {
+        self.has_fired.store(true, Ordering::Release);
+        self.token.cancel();
     }
 }

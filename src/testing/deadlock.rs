@@ -17,17 +17,28 @@ pub(super) fn drive(
     deadline: Moment,
     is_done: impl Fn() -> bool,
 ) -> Result<(), String> {
-    let mut verdict_at = None;
+    let (mut verdict_at, mut held_since) = (None, None::<(u64, Moment)>);
+    // While real work is under way, virtual time goes no faster than real time.
+    let mut advance = || {
+        let is_held = timeline.held_gap(grace).is_some_and(|(gap, alarm)| {
+            held_since = held_since.filter(|&(held_for, _)| held_for == alarm);
+            !held_since.get_or_insert((alarm, Moment::now())).1.plus(gap).has_passed()
+        });
+        !is_held && (timeline.run_ready() || timeline.advance(None))
+    };
     while !is_done() {
         if deadline.has_passed() {
             return Err(give_up(timeline, "the test has reached its real-time limit"));
         }
-        if timeline.step()
+        if timeline.run_ready()
+            || advance()
             || timeline.await_task(Moment::after(LOOK))
             || can_be_woken_from_outside(&timeline.tasks())
         {
             verdict_at = None;
-        } else if verdict_at.get_or_insert_with(|| Moment::after(grace)).has_passed() {
+        } else if !timeline.has_foreground_work()
+            && verdict_at.get_or_insert_with(|| Moment::after(grace)).has_passed()
+        {
             return Err(give_up(timeline, "deadlock under the test dispatcher"));
         }
     }

@@ -13,6 +13,7 @@
 //! ```
 
 mod deadlock;
+mod real_work;
 mod timeline;
 
 use crate::dispatcher::{ensure_started, in_place};
@@ -61,7 +62,8 @@ impl TestDispatcher {
     }
 
     /// How long, in real time, tasks may all wait for each other before [`run`](Self::run) calls it
-    /// a deadlock. A plain thread might still wake one. By default 1 s.
+    /// a deadlock. A plain thread might still wake one. It is also the longest that `run` holds the clock
+    /// for one piece of work on another dispatcher. By default 1 s.
     #[must_use]
     pub fn deadlock_grace(self, grace: Duration) -> Self {
         Self { grace, ..self }
@@ -97,6 +99,7 @@ impl TestDispatcher {
     /// Runs the tasks that are ready now.
     pub fn run_current(&self) {
         in_place::pausing(|| while self.timeline.run_ready() {});
+        self.raise_failures_outside_run();
     }
 
     /// Moves the clock on, and runs what is due before the new time. What is due exactly then is
@@ -112,13 +115,20 @@ impl TestDispatcher {
     /// Runs tasks and moves the clock on until only background work is left.
     pub fn advance_until_idle(&self) {
         in_place::pausing(|| while self.timeline.has_foreground_work() && self.timeline.step() {});
+        self.raise_failures_outside_run();
+    }
+
+    fn raise_failures_outside_run(&self) {
+        if crate::current_task().is_none() {
+            self.timeline.raise_failures();
+        }
     }
 
     /// Runs `body` as a task, and drives the dispatcher until every task but the background ones has
     /// ended. Then it cancels those, and waits for them.
     ///
     /// # Panics
-    /// If `body` does. On a deadlock or at the real-time limit, with the list of waiting tasks.
+    /// If `body` does, or any task whose panic nobody has joined. On a deadlock or at the real-time limit, with the list of waiting tasks.
     #[track_caller]
     pub fn run<T: Send + 'static>(&self, body: impl FnOnce(&Self) -> T + Send + 'static) -> T {
         let (this, deadline) = (self.clone(), Moment::after(self.limit));
@@ -140,8 +150,11 @@ impl TestDispatcher {
         });
         match (driven, body.is_finished().then(|| body.join_regardless())) {
             (_, Some(Err(failure))) => failure.raise(),
-            (Err(report), _) => panic!("{report}"),
-            (Ok(()), value) => value.and_then(Result::ok).expect("the body has ended"),
+            (driven, value) => {
+                self.timeline.raise_failures();
+                driven.unwrap_or_else(|report| panic!("{report}"));
+                value.and_then(Result::ok).expect("the body has ended")
+            }
         }
     }
 }

@@ -1,10 +1,11 @@
 //! The virtual clock, with the tasks and alarms that go by it.
 
+use super::real_work::{RealWork, is_for_kernel};
 use crate::Dispatcher;
 use crate::dispatcher::in_place;
 use crate::scheduler::{
     Dispatch, Identity, Parker, Placement, Reason, Route, Runnable, TaskRef, Timeout, VirtualClock,
-    Waker,
+    Waker, current,
 };
 use crate::sys::clock::Moment;
 use crate::sys::{Lock, gate};
@@ -59,6 +60,9 @@ struct State {
     /// they are seen to have ended.
     tasks: [BTreeMap<NonZero<u64>, TaskRef>; 2],
     driver: Option<Waker>,
+    real_work: RealWork,
+    /// The panics of tasks that nobody has joined.
+    failures: Vec<String>,
 }
 
 impl Timeline {
@@ -75,9 +79,42 @@ impl Timeline {
         let mut state = self.0.lock();
         let Some((mode, task)) = state.ready.pop_front() else { return false };
         state.foreground_work -= mode.weight();
+        let record = task.task().clone();
+        state.real_work.has_turn(&record);
         drop(state);
         task.run();
+        if Runnable::wait_of(&record).is_some_and(|wait| is_for_kernel(wait.reason)) {
+            self.0.lock().real_work.add(record);
+        }
         true
+    }
+
+    /// The time to the next alarm, and its number, if there is one and real work is under way.
+    pub(super) fn held_gap(&self, patience: Duration) -> Option<(Duration, u64)> {
+        let mut state = self.0.lock();
+        let gap = state
+            .alarms
+            .keys()
+            .next()
+            .map(|&(due, number)| (due.saturating_sub(state.now), number))?;
+        // Looking at a task may hand it to this timeline.
+        let mut real_work = std::mem::take(&mut state.real_work);
+        drop(state);
+        let is_held = real_work.holds_clock(patience);
+        self.0.lock().real_work.absorb(real_work);
+        is_held.then_some(gap)
+    }
+
+    /// # Panics
+    /// If a task has, and nobody has joined it.
+    #[track_caller]
+    pub(super) fn raise_failures(&self) {
+        let failures = std::mem::take(&mut self.0.lock().failures);
+        assert!(
+            failures.is_empty(),
+            "tasks of the test have failed, and were not joined:\n  {}",
+            failures.join("\n  ")
+        );
     }
 
     /// Moves to the next alarm, or to `limit` if that is sooner, and readies all who are due then.
@@ -183,6 +220,18 @@ impl Dispatch for Entry {
     fn clock(&self) -> Option<Arc<dyn VirtualClock>> {
         Some(self.this.upgrade()?)
     }
+
+    fn clock_route(&self) -> Option<Route> {
+        Some(Route::Shared(self.this.upgrade()?))
+    }
+
+    fn sends_off(&self, task: &TaskRef) {
+        let is_caller =
+            current::task().is_some_and(|it| it.identity().id == task.header.identity.id);
+        if is_caller || task.header.current_route().is_some_and(|route| route.clock().is_none()) {
+            self.timeline.0.lock().real_work.add(task.clone());
+        }
+    }
 }
 
 impl VirtualClock for Entry {
@@ -196,6 +245,10 @@ impl VirtualClock for Entry {
             state.foreground_work += self.mode.weight();
         }
         key
+    }
+
+    fn report(&self, failure: String) {
+        self.timeline.0.lock().failures.push(failure);
     }
 
     fn is_pending(&self, key: (Duration, u64)) -> bool {

@@ -44,11 +44,18 @@ fn cancel_threads() {
     }
 }
 
+/// With link-time optimisation `std`'s frames are inlined.
+fn run_a_child_while_cancelled() {
+    let run = || std::process::Command::new("sh").args(["-c", "sleep 0.1; exec >&-; sleep 0.1"]).output();
+    fibreloom::scope(|s| (s.cancel(), fibreloom::interruptible(run).unwrap()));
+}
+
 /// `std`'s own `main` would catch the unwinding of `pthread_exit`.
 #[unsafe(no_mangle)]
 extern "C-unwind" fn main() {
     wait_for_a_signal();
     cancel_threads();
+    run_a_child_while_cancelled();
     drop(Dispatchers::virtual_threads().spawn(|| (sleep(A_WHILE), println!("the last task has ended"))));
     unsafe extern "C-unwind" {
         fn pthread_exit(value: *mut c_void);

@@ -39,8 +39,14 @@ mod sys {
 
 mod task {
     mod cancellation;
+    mod carrier_locals;
     mod context;
+    mod deadlines;
+    mod echoes;
     mod futures;
+    mod interruption;
+    mod races;
     pub mod scopes;
     mod self_waits;
+    mod shedding;
 }

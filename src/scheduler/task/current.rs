@@ -65,6 +65,10 @@ pub(super) unsafe fn live(task: &Task, suspender: &Suspender, locals: Locals) {
         return work(task);
     }
     OWNER.set(Some(current));
+    if let Some(name) = &task.header.identity.name {
+        // SAFETY: the block is the fibre's own, and nothing has run with it yet.
+        unsafe { fibre::name::give_to_std(name) };
+    }
     gate::set_parks(current.with_route(|route| route.parks()));
     work(task);
     // SAFETY: the block is the fibre's own, and the work has returned.
@@ -157,9 +161,8 @@ impl Current {
     /// Continues on another dispatcher. Neither this task nor that dispatcher may be confined.
     pub(crate) fn move_to(self, route: Route) {
         assert!(!self.is_confined(), "a thread's own TLS never leaves it");
-        let parks = route.parks();
         self.switch_out(Request::MoveTo(route), WaitKind::Suspending, Reason::Yield, false);
-        gate::set_parks(parks);
+        gate::set_parks(self.with_route(|route| route.parks()));
     }
 
     #[inline(always)]

@@ -2,6 +2,7 @@
 
 pub(crate) mod current;
 mod identity;
+mod line;
 mod park_state;
 mod reason;
 mod record;
@@ -11,6 +12,7 @@ mod waker;
 mod work;
 
 pub(crate) use identity::{Identity, task_counts};
+pub(crate) use line::TaskLine;
 pub(crate) use reason::{Reason, Wait, WaitKind};
 pub(crate) use record::{Dispatch, Header, Placement, Route, Runnable, Task, TaskQueue, TaskRef};
 pub(super) use runnable::Departure;

@@ -2,7 +2,7 @@
 //!
 //! Who may touch which field:
 //!
-//! 1. `identity` and `stack_size` never change, and `state` is atomic: anyone.
+//! 1. `identity` and `stack_size` never change, and the atomic fields are anyone's.
 //! 2. `route` changes only under `route_lock`, by the holder of the right to run. That holder may
 //!    read it freely, and others under the lock.
 //! 3. Every other field belongs to the holder of the right to run: the owner of the [`Runnable`], or
@@ -24,6 +24,7 @@ use std::fmt;
 use std::ops::Deref;
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, AtomicU64};
 
 /// What a fibre asks of its host when it switches out.
 pub(super) enum Request {
@@ -39,7 +40,11 @@ pub(crate) struct Header {
     route_lock: Lock<()>,
     /// `None` once the task has ended, so that a `JoinHandle` keeps no dispatcher alive.
     route: UnsafeCell<Option<Route>>,
-    link: Link<Runnable>,
+    pub(super) link: Link<Runnable>,
+    /// These three are for a [`TaskLine`](super::TaskLine).
+    pub(super) previous: Cell<Option<NonNull<Header>>>,
+    pub(super) line: AtomicU64,
+    pub(super) withdrawal: AtomicU8,
     pub(super) class: Cell<Class>,
     pub(super) fibre: UnsafeCell<Option<Fibre>>,
     /// Set if the task uses its host's thread-locals: which of its dispatcher's threads that is.
@@ -129,7 +134,7 @@ pub(crate) struct Runnable(pub(super) TaskRef);
 
 pub(crate) type TaskQueue = Fifo<Runnable>;
 
-// SAFETY: the link is in the task's allocation, and no other code names it.
+// SAFETY: the link is in the task's allocation, and a task is in one queue or line at a time.
 unsafe impl Linked for Runnable {
     #[inline]
     fn link(&self) -> NonNull<Link<Self>> {
@@ -162,6 +167,9 @@ impl<W: Work> Task<W> {
             route_lock: Lock::new(()),
             route: UnsafeCell::new(Some(route)),
             link: Cell::new(None),
+            previous: Cell::new(None),
+            line: AtomicU64::new(0),
+            withdrawal: AtomicU8::new(0),
             class: Cell::new(Class::New),
             fibre: UnsafeCell::new(None),
             confined_to: Cell::new(None),
@@ -214,6 +222,17 @@ pub(crate) trait Dispatch: Any + fmt::Display + Send + Sync {
 
     fn release(&self) {}
 
+    /// Takes a task that has been asked to withdraw out of the line that it waits in, and names that line.
+    fn take_out(&self, _task: &Header) -> Option<(Runnable, u64)> {
+        None
+    }
+
+    /// Frees the slots that a task has taken on its way to that line.
+    fn release_before(&self, _line: u64) {}
+
+    /// Told when one of its tasks has spawned this one, or is this one and is about to move.
+    fn sends_off(&self, _task: &TaskRef) {}
+
     /// Told of each task that ends on this dispatcher, on the thread that ran it.
     fn finished(&self, _task: &Identity) {}
 
@@ -228,6 +247,11 @@ pub(crate) trait Dispatch: Any + fmt::Display + Send + Sync {
     }
 
     fn clock(&self) -> Option<Arc<dyn VirtualClock>> {
+        None
+    }
+
+    /// The way onto that clock that passes no limit.
+    fn clock_route(&self) -> Option<Route> {
         None
     }
 }

@@ -40,6 +40,7 @@ impl Runnable {
             !self.has_started() || self.confined_to() == Some(thread),
             "a task cannot change its TLS"
         );
+        self.header().bar_withdrawal();
         self.header().confined_to.set(Some(thread));
     }
 
@@ -66,6 +67,15 @@ impl Runnable {
     pub(in crate::scheduler) fn schedule_from_pool(self) -> Option<(Self, Client)> {
         self.header().class.set(Class::Woken);
         self.route().clone().dispatch_from_pool(self)
+    }
+
+    /// Sends a task that has been taken out of a line, and so holds no slots beyond it, another way.
+    pub(crate) fn divert(self, line: u64, way_out: impl FnOnce(&Route) -> Route) {
+        self.header().bar_withdrawal();
+        let route = way_out(self.route());
+        // SAFETY: we hold the right to run, and no reference to the route.
+        unsafe { self.header().replace_route(Some(route)) }.release_before(line);
+        self.schedule(Placement::Back);
     }
 
     /// Hands back a task that has its slots already.
@@ -129,6 +139,7 @@ impl Runnable {
         let task: &Task = &self.0;
         let header = &task.header;
         header.whole.set(NonNull::new(Arc::as_ptr(&self.0).cast_mut()));
+        header.bar_withdrawal();
         let locals = if self.confined_to().is_some() { Locals::Host } else { Locals::Own };
         // SAFETY: the task owns the fibre, and `Work::run` does not unwind. `live` runs on the fibre.
         unsafe {

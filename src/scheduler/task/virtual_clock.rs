@@ -10,4 +10,7 @@ pub(crate) trait VirtualClock: Send + Sync {
     fn is_pending(&self, key: (Duration, u64)) -> bool;
 
     fn cancel(&self, key: (Duration, u64));
+
+    /// Told of a panic in one of its tasks that nobody has joined.
+    fn report(&self, failure: String);
 }

@@ -141,6 +141,11 @@ fn with_own_thread<R>(deadline: Moment, waker: Waker, f: impl FnOnce(&Alarm<'_>)
     f(&Alarm::OwnThread(deadline))
 }
 
+/// Whether the caller's relative timeouts take virtual time.
+pub(crate) fn is_virtual() -> bool {
+    task_clock().is_some()
+}
+
 fn task_clock() -> Option<Arc<dyn VirtualClock>> {
     current::task()?.with_route(|route| route.clock())
 }

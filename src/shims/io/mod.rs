@@ -12,6 +12,7 @@ mod epoll;
 mod file;
 mod file_lock;
 mod gather;
+mod interruption;
 mod open;
 mod poll;
 mod read_write;

@@ -4,6 +4,7 @@
 
 use super::call::{on_files, take_turns};
 use super::descriptor::file_system;
+use super::interruption::obeying_all;
 use super::retry::Waiting;
 use crate::scheduler::Reason;
 use crate::scheduler::reactor::Direction;
@@ -22,8 +23,21 @@ pub(super) const NO_TIME: timespec = timespec { tv_sec: 0, tv_nsec: 0 };
 pub(super) fn multiplex(
     deadline: Deadline,
     polls: bool,
-    interests: impl FnOnce() -> Vec<(RawFd, Direction)>,
+    interests: impl Fn() -> Vec<(RawFd, Direction)>,
     mut probe: impl FnMut() -> SysResult,
+) -> SysResult {
+    if gate::is_interruptible() && !deadline.has_passed() {
+        let fds = || interests().into_iter().map(|(fd, _)| fd).collect();
+        return obeying_all(&fds, &mut || probe_and_wait(deadline, polls, &interests, &mut probe));
+    }
+    probe_and_wait(deadline, polls, &interests, &mut probe)
+}
+
+fn probe_and_wait(
+    deadline: Deadline,
+    polls: bool,
+    interests: &dyn Fn() -> Vec<(RawFd, Direction)>,
+    probe: &mut dyn FnMut() -> SysResult,
 ) -> SysResult {
     take_turns();
     let found = probe();

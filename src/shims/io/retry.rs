@@ -4,11 +4,12 @@
 //! other processes share them, and can change them unseen.
 
 use super::descriptor::{is_blocking, ready_now};
+use super::interruption::obeying;
 use crate::scheduler::reactor::{Direction, HeldFile};
 use crate::scheduler::{Parker, Reason, Waker};
 use crate::shims::deadline::{Backoff, Deadline};
 use crate::shims::result::SysResult;
-use crate::sys::Errno;
+use crate::sys::{Errno, gate};
 use crate::task::block_interruptibly;
 use std::os::fd::RawFd;
 
@@ -33,6 +34,23 @@ pub(super) fn unless_nonblocking(fd: RawFd, _: Direction) -> Option<Deadline> {
 /// attempt, so that data which came in time always beats the timer.
 #[inline]
 pub(super) fn retry(
+    file: &HeldFile,
+    direction: Direction,
+    patience: Patience,
+    mut attempt: impl FnMut(RawFd) -> Result<Attempt, Errno>,
+) -> SysResult {
+    if gate::is_interruptible() {
+        let attempt: &mut dyn FnMut(RawFd) -> Result<Attempt, Errno> = &mut attempt;
+        let may_wait = |fd| patience(fd, direction).is_some();
+        return obeying(file, &may_wait, &mut || {
+            attempts(file, direction, patience, &mut *attempt)
+        });
+    }
+    attempts(file, direction, patience, attempt)
+}
+
+#[inline]
+fn attempts(
     file: &HeldFile,
     direction: Direction,
     patience: Patience,

@@ -2,6 +2,7 @@
 
 use super::buffers::Buffers;
 use super::descriptor::{Kind, ask, if_ready, is_blocking};
+use super::interruption::{is_standard_output, uninterrupted};
 use super::retry::{Attempt, Patience, retry, unless_nonblocking};
 use super::transfer::{Transfer, means_no_nowait};
 use crate::scheduler::Reason;
@@ -43,7 +44,11 @@ pub(super) unsafe fn transfer(
     let call = || retry(file, transfer.direction, patience, attempt);
     let result = match terminal.filter(|_| file.with_fd(is_blocking)) {
         // The kernel lets one write to a terminal end before the next begins.
-        Some(terminal) if goes_on => in_line(terminal, Reason::Write(file.with_fd(|fd| fd)), call),
+        Some(terminal) if goes_on => {
+            let fd = file.with_fd(|fd| fd);
+            let in_turn = || in_line(terminal, Reason::Write(fd), call);
+            if is_standard_output(fd) { uninterrupted(in_turn) } else { in_turn() }
+        }
         // A read whose timer has run out has read nothing.
         Some(_) => call().or_else(|errno| if errno == Errno::AGAIN { Ok(0) } else { Err(errno) }),
         None => call(),

@@ -3,7 +3,7 @@
 //! The kernel announces a thread's exit only to its own futex waiters. So each thread that starts through us
 //! announces that itself, from a key's destructor, and its joiner polls only for the few steps that remain.
 
-use crate::fibre;
+use crate::fibre::{self, name};
 use crate::scheduler::wait_table::{self, ANY};
 use crate::scheduler::{Parker, Reason};
 use crate::shims::deadline::{Backoff, Deadline};
@@ -111,7 +111,12 @@ pub(super) fn known_to_kernel(thread: pthread_t) -> pthread_t {
 
 shims! {
     unsafe extern "C" fn pthread_create(thread: *mut pthread_t, attributes: *const pthread_attr_t, routine: *const c_void, argument: *mut c_void) -> c_int
-    where (!gate::is_closed()) {
+    where (!gate::is_closed() || name::is_pretence(attributes)) {
+        if name::is_pretence(attributes) {
+            thread.write(name::NO_THREAD);
+            name::hand_over(routine, argument);
+            return 0;
+        }
         let start = libc::malloc(size_of::<[*const c_void; 2]>());
         if start.is_null() {
             return libc::EAGAIN;
@@ -125,7 +130,7 @@ shims! {
     }
 
     // Nobody can join a task by that handle anyway.
-    unsafe extern "C" fn pthread_detach(thread: pthread_t) -> c_int where (is_own_fibre(thread)) {
+    unsafe extern "C" fn pthread_detach(thread: pthread_t) -> c_int where (is_own_fibre(thread) || thread == name::NO_THREAD) {
         0
     }
 

@@ -1,6 +1,7 @@
-//! `redis`, `postgres` and libpq.
+//! `redis`, `postgres`, libpq, `diesel` and `mysql`.
 
 use crate::*;
+use mysql::prelude::Queryable;
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::sync::Mutex;
 
@@ -182,6 +183,90 @@ fn a_deadline_on_libpq() {
             let error =
                 interrupted(&dispatcher, || connection.value("SELECT pg_sleep(3)")).unwrap_err();
             assert!(error.contains("Operation canceled"), "{error}");
+        }
+    });
+}
+
+fn diesel_value(connection: &mut diesel::PgConnection, text: &str) -> diesel::QueryResult<String> {
+    diesel::RunQueryDsl::get_result(
+        diesel::select(diesel::dsl::sql::<diesel::sql_types::Text>(text)),
+        connection,
+    )
+}
+
+#[test]
+fn diesel_overlaps_and_obeys_a_deadline() {
+    let connect = || <diesel::PgConnection as diesel::Connection>::establish(&settings()).unwrap();
+    with_postgres(ONE_CARRIER, || {
+        let values = overlapping(80, |index| {
+            diesel_value(&mut connect(), &format!("{index}::text FROM pg_sleep(1)")).unwrap()
+        });
+        assert!(values.into_iter().eq((0..80).map(|index| index.to_string())));
+        for dispatcher in blocking_dispatchers() {
+            let mut connection = connect();
+            assert!(
+                interrupted(&dispatcher, || diesel_value(
+                    &mut connection,
+                    "'late' FROM pg_sleep(3)"
+                ))
+                .is_err()
+            );
+            assert!(diesel_value(&mut connection, "'next'").is_err());
+        }
+    });
+}
+
+#[test]
+fn a_deadline_on_postgres_and_on_a_pools_checkout() {
+    with_postgres(TWO_CARRIERS, || {
+        abandoned(|| postgres().execute("SELECT pg_sleep(3)", &[]));
+        let pool = r2d2::Pool::builder()
+            .max_size(1)
+            .connection_timeout(FOREVER)
+            .build(Connector(|| ()))
+            .unwrap();
+        let _taken = pool.get();
+        abandoned(move || pool.get().is_ok());
+    });
+}
+
+fn mariadb() -> mysql::OptsBuilder {
+    let options = mysql::OptsBuilder::new()
+        .ip_or_hostname(Some("127.0.0.1"))
+        .tcp_port(port("FIBRELOOM_TEST_MARIADB"));
+    options.user(Some("root")).prefer_socket(false)
+}
+
+#[test]
+fn three_hundred_mysql_connections_in_sleep() {
+    test(|| {
+        let query = |index| {
+            mysql::Conn::new(mariadb())
+                .unwrap()
+                .query_first(format!("SELECT {index} + SLEEP(1)"))
+                .unwrap()
+        };
+        assert_eq!(overlapping(300, query), Vec::from_iter((0..300usize).map(Some)));
+    });
+}
+
+#[test]
+fn an_interrupted_mysql_connection_never_gives_its_next_user_the_earlier_row() {
+    test(|| {
+        for (dispatcher, checks_health) in blocking_dispatchers().into_iter().zip([true, false]) {
+            let one =
+                mysql::PoolOpts::new().with_constraints(mysql::PoolConstraints::new(1, 1).unwrap());
+            let pool = mysql::Pool::new(
+                mariadb()
+                    .pool_opts(one.with_check_health(checks_health).with_reset_connection(false)),
+            )
+            .unwrap();
+            let ask =
+                |query: &str| pool.get_conn().and_then(|mut it| it.query_first::<u32, _>(query));
+            assert!(interrupted(&dispatcher, || ask("SELECT 1 + SLEEP(0.5)")).is_err());
+            nap(600);
+            let next = ask("SELECT 2");
+            assert!(matches!(next, Ok(Some(2))) || !checks_health && next.is_err(), "{next:?}");
         }
     });
 }

@@ -1,4 +1,4 @@
-//! `ureq`, OpenSSL and libcurl, against a server on virtual threads in the same process.
+//! `ureq`, `reqwest`, OpenSSL and libcurl, against a server on virtual threads in the same process.
 
 use crate::*;
 use openssl::ssl::{SslAcceptor, SslConnector, SslMethod};
@@ -207,5 +207,17 @@ fn libcurl_loaded_by_a_task() {
             }
         });
         check_two_thousand(&serve(None), |url| curl.get(url));
+    });
+}
+
+#[test]
+fn reqwests_blocking_client() {
+    test(|| {
+        let (url, client) = (
+            serve(None),
+            reqwest::blocking::Client::builder().no_proxy().timeout(None).build().unwrap(),
+        );
+        check_two_thousand(&url, |url| client.get(url).send().unwrap().text().unwrap());
+        abandoned(move || client.get(format!("{url}/never")).send());
     });
 }

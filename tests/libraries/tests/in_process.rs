@@ -1,8 +1,7 @@
-//! SQLite, `tracing`, `println!` and C++.
+//! SQLite, `rayon`, `moka` and C++.
 
 use crate::*;
-use std::io::Write;
-use tracing_subscriber::registry::{LookupSpan, Registry};
+use rayon::prelude::*;
 
 #[test]
 fn sqlite_writers_wait_out_their_busy_timeout() {
@@ -30,61 +29,6 @@ fn sqlite_writers_wait_out_their_busy_timeout() {
     });
 }
 
-/// The names of the current span and its parents.
-fn spans() -> Vec<&'static str> {
-    let current = tracing::Span::current().id();
-    tracing::dispatcher::get_default(|subscriber| {
-        let span = current.as_ref().and_then(|id| subscriber.downcast_ref::<Registry>()?.span(id));
-        span.iter().flat_map(|span| span.scope()).map(|span| span.name()).collect()
-    })
-}
-
-#[test]
-fn spans_stay_with_their_task_and_reach_its_children() {
-    test(|| {
-        tracing::subscriber::set_global_default(Registry::default()).unwrap();
-        let single = fibreloom::Dispatcher::single_thread("single").unwrap();
-        let _request = tracing::info_span!("request").entered();
-        many(1000, |index| {
-            let (span, name) = if index % 2 == 0 {
-                (tracing::info_span!("even"), "even")
-            } else {
-                (tracing::info_span!("odd"), "odd")
-            };
-            let _entered = span.enter();
-            for _ in 0..3 {
-                assert_eq!((nap(10), spans()).1, [name, "request"]);
-                assert_eq!(
-                    fibreloom::with_context(&single, || (fibreloom::delay(ms(1)), spans()).1),
-                    [name, "request"]
-                );
-            }
-        });
-        assert_few_threads(8);
-    });
-}
-
-#[test]
-fn lines_stay_whole_when_printing_parks() {
-    struct Slow(usize);
-    impl std::fmt::Display for Slow {
-        fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-            (nap(1), write!(f, "{}", self.0.to_string().repeat(300))).1
-        }
-    }
-    let output = isolated(TWO_CARRIERS, || {
-        std::io::stdout().write_all(b"\n").unwrap();
-        many(300, |index| println!("line {index} {} end", Slow(index)));
-        assert_few_threads(8);
-    });
-    let whole = |output: &String| {
-        (0..300).all(|index| {
-            output.contains(&format!("\nline {index} {} end\n", index.to_string().repeat(300)))
-        })
-    };
-    assert!(output.as_ref().is_none_or(whole));
-}
-
 #[test]
 fn a_thousand_tasks_enter_a_cpp_initialiser() {
     let library = fixture("local_static.cpp");
@@ -93,6 +37,50 @@ fn a_thousand_tasks_enter_a_cpp_initialiser() {
         let functions = [c"slow_static", c"once_after_a_throw"]
             .map(|name| unsafe { symbol::<extern "C" fn() -> i32>(&library, name) });
         assert_eq!(many(1000, |_| functions.map(|function| function())), [[1, 2]; 1000]);
+        assert_few_threads(8);
+    });
+}
+
+#[test]
+fn a_deadline_on_sqlites_busy_wait() {
+    test(|| {
+        let path = Scratch::new();
+        let [holder, waiter] = [(); 2].map(|()| rusqlite::Connection::open(&path.0).unwrap());
+        waiter.busy_timeout(ms(1_000_000)).and(holder.execute_batch("BEGIN IMMEDIATE")).unwrap();
+        abandoned(move || waiter.execute_batch("BEGIN IMMEDIATE"));
+    });
+}
+
+#[test]
+fn tasks_park_while_rayon_works_for_them() {
+    test(|| {
+        let (pool, inside) =
+            (rayon::ThreadPoolBuilder::new().num_threads(2).build().unwrap(), Gauge::default());
+        let sum =
+            |index: usize| (nap(2), (0..1000).into_par_iter().map(|n| n * index).sum::<usize>()).1;
+        let sums = many(500, |index| inside.during(|| pool.install(|| sum(index))));
+        assert!(sums.into_iter().eq((0..500).map(|index| index * 499_500)) && inside.peak() > 50);
+        assert_few_threads(8);
+    });
+}
+
+#[test]
+fn twenty_thousand_tasks_share_a_moka_cache() {
+    test(|| {
+        let (cache, all, loads) =
+            (moka::sync::Cache::new(30_000), std::sync::Barrier::new(20_000), Counter::default());
+        many(20_000, |index| {
+            fibreloom::with_carrier_locals(|| cache.insert(index, index));
+            all.wait();
+            assert_eq!(
+                fibreloom::with_carrier_locals(|| cache.get(&(19_999 - index))),
+                Some(19_999 - index)
+            );
+        });
+        assert_eq!(
+            many(200, |_| cache.get_with(usize::MAX, || (nap(200), loads.add()).1)),
+            [0; 200]
+        );
         assert_few_threads(8);
     });
 }

@@ -6,6 +6,7 @@ mod support;
 mod databases;
 mod http;
 mod in_process;
+mod logging;
 mod profiler;
 
 use std::time::Duration;
@@ -43,4 +44,10 @@ fn interrupted<T: Send>(on: &fibreloom::Dispatcher, call: impl FnOnce() -> T + S
 
 fn blocking_dispatchers() -> [fibreloom::Dispatcher; 2] {
     [fibreloom::Dispatchers::virtual_threads(), fibreloom::Dispatchers::io()]
+}
+
+/// Puts a deadline on a call that nothing can interrupt.
+fn abandoned<T: Send + 'static>(call: impl FnOnce() -> T + Send + 'static) {
+    let wait = || fibreloom::abandonable(&fibreloom::Dispatchers::virtual_threads(), call);
+    assert!(on_fibre(|| fibreloom::with_timeout(ms(200), wait)).is_err());
 }

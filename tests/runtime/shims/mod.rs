@@ -104,10 +104,9 @@ fn own(fd: i32) -> OwnedFd {
 fn set_option<T>(socket: &impl AsRawFd, name: i32, value: T) {
     let (value, size) = ((&raw const value).cast(), size_of::<T>() as _);
     // SAFETY: the value has that size.
-    assert_eq!(
-        unsafe { libc::setsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, name, value, size) },
-        0
-    );
+    let status =
+        unsafe { libc::setsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, name, value, size) };
+    assert_eq!(status, 0);
 }
 
 fn timespec(time: Duration) -> libc::timespec {

@@ -80,12 +80,14 @@ fn a_timeout_is_its_own_error() {
 #[test]
 fn interruptible_calls_fail_with_ecanceled() {
     everywhere(|| {
-        let ((socket, _peer), (pipe, _writer)) = (UnixStream::pair().unwrap(), io::pipe().unwrap());
+        let [(reading, _writer), (writing, _reader), (socket, _peer)] =
+            [(); 3].map(|()| UnixStream::pair().unwrap());
+        let (pipe, _writer) = io::pipe().unwrap();
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         let entry = libc::pollfd { fd: pipe.as_raw_fd(), events: libc::POLLIN, revents: 0 };
         let calls: [&dyn Fn() -> io::Error; 5] = [
-            &|| (&socket).read_exact(&mut [0]).unwrap_err(),
-            &|| (&socket).write_all(&vec![0; 1 << 20]).unwrap_err(),
+            &|| (&reading).read_exact(&mut [0]).unwrap_err(),
+            &|| (&writing).write_all(&vec![0; 1 << 20]).unwrap_err(),
             &|| (&pipe).read_exact(&mut [0]).unwrap_err(),
             &|| listener.accept().unwrap_err(),
             // SAFETY: the entry is valid.

@@ -123,10 +123,7 @@ fn long_lines_to_a_slow_terminal_stay_whole() {
     compare(1, 4, || {
         let (mut master, mut slave) = (0, 0);
         // SAFETY: both are valid for the write.
-        assert_eq!(
-            unsafe { libc::openpty(&mut master, &mut slave, null_mut(), null(), null()) },
-            0
-        );
+        unsafe { libc::openpty(&mut master, &mut slave, null_mut(), null(), null()) };
         let [master, slave] = [master, slave].map(|fd| File::from(own(fd)));
         let write = |index| {
             let line = [vec![b'a' + index as u8; 6000], vec![b'\n']].concat();

@@ -163,10 +163,10 @@ impl Game {
         else {
             return String::new();
         };
-        // SAFETY: the mode is valid for the read.
-        [&reader, &writer]
-            .iter()
-            .for_each(|end| _ = unsafe { libc::ioctl(end.as_raw_fd(), libc::FIONBIO, &0) });
+        for end in [&reader, &writer] {
+            // SAFETY: the mode is valid for the read.
+            unsafe { libc::ioctl(end.as_raw_fd(), libc::FIONBIO, &0) };
+        }
         let data = vec![1; self.pick(&[1, 4096, 70_000, 300_000])];
         let write = move || kind(std::io::Write::write(&mut std::fs::File::from(writer), &data));
         format!("{:?}", both(write, || super::pipes::count_to_end(std::fs::File::from(reader))))
