@@ -1,4 +1,4 @@
-//! Stops the build, with one message, on a target that the runtime cannot work on.
+//! Stops the build, with one message, on a target that the runtime cannot work on, and links the launcher.
 
 use std::env;
 
@@ -6,6 +6,25 @@ fn main() {
     println!("cargo::rerun-if-changed=build.rs");
     if let Some(reason) = refusal() {
         println!("cargo::error={reason}");
+    }
+    link_launcher_as_library();
+}
+
+/// The compiler takes it for a program, and adds the start-up code. Only the linker is told otherwise.
+fn link_launcher_as_library() {
+    let exports = format!(
+        "{}/src/bin/fibreloom-run/exports.map",
+        env::var("CARGO_MANIFEST_DIR").unwrap_or_default()
+    );
+    for argument in [
+        "-no-pie",
+        "-shared",
+        "-Bsymbolic",
+        "--entry=_start",
+        &format!("--version-script={exports}"),
+    ] {
+        println!("cargo::rustc-link-arg-bin=fibreloom-run=-Xlinker");
+        println!("cargo::rustc-link-arg-bin=fibreloom-run={argument}");
     }
 }
 

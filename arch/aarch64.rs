@@ -6,6 +6,7 @@
 //! ```
 
 use std::arch::asm;
+use std::ffi::c_void;
 use std::ops::Range;
 use std::sync::atomic::{Ordering, fence};
 
@@ -119,4 +120,48 @@ pub(crate) fn has_fast_thread_pointer() -> bool {
 #[inline]
 pub(crate) fn is_in_descriptor(offset: isize) -> bool {
     offset < 0
+}
+
+unsafe extern "C" {
+    fn __sigsetjmp();
+    fn __pthread_register_cancel();
+}
+
+/// Calls a thread's routine, with `buffer` registered as the place where `pthread_exit` stops unwinding. The result
+/// means nothing if it has done so.
+///
+/// # Safety
+/// The routine must take that argument, and `buffer` have room for a `__pthread_unwind_buf_t`.
+#[unsafe(naked)]
+pub(crate) unsafe extern "C" fn call_catching_exit(
+    argument: *mut c_void,
+    routine: *mut c_void,
+    buffer: *mut c_void,
+) -> *mut c_void {
+    std::arch::naked_asm!(
+        ".cfi_startproc",
+        "stp x29, x30, [sp, #-48]!",
+        ".cfi_def_cfa_offset 48",
+        ".cfi_offset x29, -48",
+        ".cfi_offset x30, -40",
+        "mov x29, sp",
+        "stp x0, x1, [sp, #16]",
+        "str x2, [sp, #32]",
+        "mov x0, x2",
+        "mov w1, #0",
+        "bl {set_jump}",
+        "cbnz w0, 2f",
+        "ldr x0, [sp, #32]",
+        "bl {register}",
+        "ldp x0, x1, [sp, #16]",
+        "blr x1",
+        "2: ldp x29, x30, [sp], #48",
+        ".cfi_def_cfa_offset 0",
+        ".cfi_restore x29",
+        ".cfi_restore x30",
+        "ret",
+        ".cfi_endproc",
+        set_jump = sym __sigsetjmp,
+        register = sym __pthread_register_cancel,
+    )
 }

@@ -6,6 +6,7 @@
 //! ```
 
 use std::arch::asm;
+use std::ffi::c_void;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering, compiler_fence};
 
@@ -151,4 +152,45 @@ pub(crate) fn has_fast_thread_pointer() -> bool {
 #[inline]
 pub(crate) fn is_in_descriptor(offset: isize) -> bool {
     offset >= 0
+}
+
+unsafe extern "C" {
+    fn __sigsetjmp();
+    fn __pthread_register_cancel();
+}
+
+/// Calls a thread's routine, with `buffer` registered as the place where `pthread_exit` stops unwinding. The result
+/// means nothing if it has done so.
+///
+/// # Safety
+/// The routine must take that argument, and `buffer` have room for a `__pthread_unwind_buf_t`.
+#[unsafe(naked)]
+pub(crate) unsafe extern "C" fn call_catching_exit(
+    argument: *mut c_void,
+    routine: *mut c_void,
+    buffer: *mut c_void,
+) -> *mut c_void {
+    std::arch::naked_asm!(
+        ".cfi_startproc",
+        "sub rsp, 24",
+        ".cfi_def_cfa_offset 32",
+        "mov [rsp], rdi",
+        "mov [rsp + 8], rsi",
+        "mov [rsp + 16], rdx",
+        "mov rdi, rdx",
+        "xor esi, esi",
+        "call {set_jump}",
+        "test eax, eax",
+        "jnz 2f",
+        "mov rdi, [rsp + 16]",
+        "call {register}",
+        "mov rdi, [rsp]",
+        "call [rsp + 8]",
+        "2: add rsp, 24",
+        ".cfi_def_cfa_offset 8",
+        "ret",
+        ".cfi_endproc",
+        set_jump = sym __sigsetjmp,
+        register = sym __pthread_register_cancel,
+    )
 }

@@ -41,6 +41,7 @@
 //! - Tasks that belong together: [`scope`], [`try_scope`], [`OwnedScope`].
 //! - Deadlines: [`try_with_timeout`], [`try_with_context`], [`interruptible`], [`abandonable`].
 //! - Passing values: [`channel`], [`flow`], [`TaskLocal`].
+//! - Code that starts its own threads: [`with_virtual_threads`].
 //! - Beside async code: [`JoinHandle`] is a future, and [`block_on`] waits for one.
 //! - Running it: [`Settings`], [`diagnostics`], [`testing`], [`CarrierAlloc`].
 
@@ -82,9 +83,18 @@ pub use task::{
     Scope, ScopedJoinHandle, TaskId, TaskInfo, TaskLocal, TimedOut, TryScope, WaitError,
     abandonable, add_context_hook, block_on, current_task, delay, ensure_active, interruptible,
     is_cancelled, join_all, non_cancellable, race, run_blocking, run_main, scope, supervisor_scope,
-    try_scope, try_with_context, try_with_timeout, with_carrier_locals, with_context, with_timeout,
-    yield_now,
+    try_scope, try_with_context, try_with_timeout, with_carrier_locals, with_context,
+    with_os_threads, with_timeout, with_virtual_threads, yield_now,
 };
+
+/// Tells the runtime that it is in a library that was loaded with the program. It is for `fibreloom-run` alone.
+///
+/// # Safety
+/// That must be so, since only then are its thread-locals at a fixed place in each thread.
+#[doc(hidden)]
+pub unsafe fn __note_preloaded() {
+    sys::real::note_preloaded();
+}
 
 /// Compiles and runs the manual's examples.
 #[cfg(doctest)]
@@ -92,4 +102,5 @@ pub use task::{
 #[doc = include_str!("../docs/dispatchers.md")]
 #[doc = include_str!("../docs/scopes.md")]
 #[doc = include_str!("../docs/testing.md")]
+#[doc = include_str!("../docs/threads.md")]
 struct Manual;

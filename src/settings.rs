@@ -104,6 +104,7 @@ impl Settings {
             Ok(choose(given, variable, &expected, |text| text.parse().ok(), valid)?
                 .unwrap_or(default))
         };
+        Threads::from_environment()?;
         let any = usize::MAX;
         Ok(Config {
             carriers: count(self.carriers, "CARRIERS", cores, MAX_CARRIERS)?,
@@ -185,6 +186,25 @@ fn parse_guards(text: &str) -> Option<Guards> {
         "auto" => Some(Guards::Auto),
         "mprotect" => Some(Guards::Mprotect),
         _ => None,
+    }
+}
+
+/// What `pthread_create` makes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Threads {
+    Os,
+    Virtual,
+}
+
+impl Threads {
+    /// It is read apart from the other settings, since it decides whether the runtime starts at all.
+    pub(crate) fn from_environment() -> Result<Self, StartError> {
+        let parse = |text: &str| match text.to_ascii_lowercase().as_str() {
+            "os" => Some(Self::Os),
+            "virtual" => Some(Self::Virtual),
+            _ => None,
+        };
+        Ok(choose(None, "THREADS", "os or virtual", parse, |_| true)?.unwrap_or(Self::Os))
     }
 }
 

@@ -16,7 +16,8 @@ cd "$work"
 for source in "--path package" "--git file://$repository"; do
     cargo install --quiet --debug --force --root installed $source 2>&1 | { grep -v 'be sure to add' || true; }
     installed/bin/fibreloom-bench --tasks 100 --sleep 10ms --json
-    rm installed/bin/fibreloom-bench
+    (cd / && "$work/installed/bin/fibreloom-run" --stats sort --version >/dev/null)
+    rm installed/bin/fibreloom-*
 done
 
 mkdir -p outside/src && cd outside

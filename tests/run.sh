@@ -104,6 +104,8 @@ for example in scopes pipeline virtual_time event_loop axum_handler "newsletter 
 done
 hold_eight_thousand_connections
 
+tests/programs.sh target/debug/fibreloom-run
+
 step "benchmarks, briefly"
 timeout 60 target/debug/fibreloom-bench
 timeout 60 target/debug/fibreloom-bench soak --duration 10s 2>&1 | tail -n 9

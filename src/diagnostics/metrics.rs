@@ -3,7 +3,7 @@
 use crate::dispatcher::{limited, standing_limits};
 use crate::scheduler::{self, pool};
 use crate::settings::config;
-use crate::{Dispatchers, fibre};
+use crate::{Dispatchers, fibre, shims, sys};
 
 /// The runtime's counters. They are read one after another, so they may not quite add up.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -17,6 +17,12 @@ pub struct Metrics {
     pub dispatchers: Vec<DispatcherMetrics>,
     /// OS threads: the pool's, carriers among them, and the monitor.
     pub threads: usize,
+    /// The most that those have ever been.
+    pub peak_threads: usize,
+    /// The threads that other code has started, and that were [made virtual](crate::with_virtual_threads).
+    pub threads_made_virtual: u64,
+    /// Those that were to be, but asked for something that only an OS thread can give.
+    pub threads_left_real: u64,
     /// Pool threads with nothing to do.
     pub idle_threads: usize,
     /// Tasks that have their slots, and wait for a pool thread.
@@ -57,8 +63,9 @@ pub struct DispatcherMetrics {
 /// println!("{} tasks on {} threads", metrics.tasks_alive, metrics.threads);
 /// ```
 pub fn metrics() -> Metrics {
+    let (threads_made_virtual, threads_left_real) = shims::thread_counts();
     if !scheduler::is_started() {
-        return Metrics::default();
+        return Metrics { threads_left_real, ..Metrics::default() };
     }
     let (in_use, queued, steals) = scheduler::census();
     let name = Dispatchers::virtual_threads().to_string();
@@ -82,6 +89,9 @@ pub fn metrics() -> Metrics {
         tasks_alive: tasks_spawned.saturating_sub(tasks_ended),
         dispatchers,
         threads: pool_threads + 1,
+        peak_threads: sys::thread::most_running().max(pool_threads + 1),
+        threads_made_virtual,
+        threads_left_real,
         idle_threads,
         awaiting_thread,
         steals,

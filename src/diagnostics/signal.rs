@@ -41,7 +41,9 @@ pub fn dump_on_signal(signal: i32, format: Format) -> io::Result<()> {
     }
     let mut formats = FORMATS.lock();
     if formats.is_none() {
-        std::thread::Builder::new().name("fibreloom-dump".into()).spawn(print_when_asked)?;
+        crate::with_os_threads(|| {
+            std::thread::Builder::new().name("fibreloom-dump".into()).spawn(print_when_asked)
+        })?;
     }
     formats.get_or_insert([format; SIGNALS])[signal as usize] = format;
     // SAFETY: a zeroed action is valid, and the handler only touches atomics and the kernel.

@@ -6,10 +6,11 @@
 use super::withdrawal;
 use crate::arch;
 use crate::scheduler::{Dispatch, Header, Placement, Runnable, TaskLine, door};
+use crate::settings::Threads;
 use crate::sys::Lock;
 use crate::sys::clock::Moment;
 use crate::sys::futex::ThreadParker;
-use crate::sys::thread::THREAD_LIMITS;
+use crate::sys::thread::{THREAD_LIMITS, creating};
 use std::sync::Arc;
 use std::{fmt, io, thread};
 
@@ -55,9 +56,10 @@ impl ThreadGroup {
             let name =
                 if threads == 1 { group.name.clone() } else { format!("{group}-{}", member + 1) };
             let shared = group.shared.clone();
-            thread::Builder::new().name(name).spawn(move || shared.serve(member)).map_err(
-                |error| io::Error::new(error.kind(), format!("{error}; {THREAD_LIMITS}")),
-            )?;
+            creating(Threads::Os, || {
+                thread::Builder::new().name(name).spawn(move || shared.serve(member))
+            })
+            .map_err(|error| io::Error::new(error.kind(), format!("{error}; {THREAD_LIMITS}")))?;
         }
         Ok(group)
     }

@@ -22,6 +22,8 @@ struct Others {
     /// The box stays until the fibre ends, since parking must not call the allocator.
     affinity: Option<Box<Affinity>>,
     policy: Option<Policy>,
+    /// Told whether the fibre is running, while its own values are in effect.
+    observer: Option<fn(bool)>,
 }
 
 thread_local! {
@@ -30,11 +32,18 @@ thread_local! {
     static ANY_CHANGED: Cell<bool> = const { Cell::new(false) };
 }
 
+#[cold]
+#[inline(never)]
 fn update(f: impl FnOnce(&mut Others)) {
     let _closed = gate::close();
     let mut others = ManuallyDrop::into_inner(OTHERS.take()).unwrap_or_default();
     f(&mut others);
-    ANY_CHANGED.set(others.mask.is_some() || others.affinity.is_some() || others.policy.is_some());
+    ANY_CHANGED.set(
+        others.mask.is_some()
+            || others.affinity.is_some()
+            || others.policy.is_some()
+            || others.observer.is_some(),
+    );
     OTHERS.set(ManuallyDrop::new(Some(others)));
 }
 
@@ -73,15 +82,33 @@ impl Others {
     }
 }
 
-/// On each side of a switch of a fibre with TLS of its own.
+/// The caller must be a fibre with TLS of its own.
+pub(crate) fn observe_switches(observer: fn(bool)) {
+    update(|others| others.observer = Some(observer));
+}
+
+#[cold]
+fn tell_observer(is_running: bool) {
+    let mut observer = None;
+    update(|others| observer = others.observer);
+    observer.into_iter().for_each(|observer| observer(is_running));
+}
+
+/// Before a switch of a fibre with TLS of its own.
 #[inline]
-pub(crate) fn exchange() {
-    #[cold]
-    fn exchange() {
+pub(crate) fn leave() {
+    if ANY_CHANGED.get() {
+        tell_observer(false);
         update(Others::exchange);
     }
+}
+
+/// After it.
+#[inline]
+pub(crate) fn come_back() {
     if ANY_CHANGED.get() {
-        exchange();
+        update(Others::exchange);
+        tell_observer(true);
     }
 }
 
@@ -89,6 +116,7 @@ pub(crate) fn exchange() {
 #[inline]
 pub(super) fn restore() {
     if ANY_CHANGED.get() {
+        tell_observer(false);
         update(|hosts| std::mem::take(hosts).exchange());
     }
 }

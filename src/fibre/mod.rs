@@ -235,7 +235,7 @@ impl Suspender {
 /// # Safety
 /// The caller must be a fibre with [`Locals::Own`], with no thread-local borrowed.
 pub(crate) unsafe fn destroy_locals() {
-    debug_assert!(sys::host::home().is_some());
+    debug_assert!(sys::host::home().is_some() || sys::fork::is_child());
     // SAFETY: the caller's promise.
     unsafe { tls::run_destructors() };
     attributes::restore();

@@ -3,8 +3,10 @@
 use super::process::thread;
 use super::sync::{condvar, mutex, once};
 use super::time;
+use super::virtual_thread::life;
+use super::virtual_thread::record::{is_handle, own_handle};
 use crate::sys::gate;
-use libc::{c_int, pthread_cond_t, pthread_mutex_t, pthread_once_t, pthread_t, timespec};
+use libc::{c_int, c_void, pthread_cond_t, pthread_mutex_t, pthread_once_t, pthread_t, timespec};
 
 /// Turns a pthread status into a `thrd_*` one.
 fn translate(status: c_int) -> c_int {
@@ -50,7 +52,23 @@ shims! {
         once::pthread_once(flag, routine);
     }
 
-    unsafe extern "C" fn thrd_join(id: pthread_t, result: *mut c_int) -> c_int where (gate::parks()) {
+    // The routine's `int` comes back in the register of a pointer, of which a join keeps the low half.
+    unsafe extern "C" fn thrd_create(id: *mut pthread_t, routine: *const c_void, argument: *mut c_void) -> c_int {
+        translate(thread::pthread_create(id, std::ptr::null(), routine, argument))
+    }
+
+    unsafe extern "C" fn thrd_current() -> pthread_t {
+        thread::pthread_self()
+    }
+
+    unsafe extern "C" fn thrd_detach(id: pthread_t) -> c_int {
+        translate(thread::pthread_detach(id))
+    }
+
+    // It is always passed on, so that no frame of ours is unwound.
+    unsafe extern "C" fn thrd_exit(result: c_int) where (own_handle().is_some() && (life::note_exit(result as _), false).1) {}
+
+    unsafe extern "C" fn thrd_join(id: pthread_t, result: *mut c_int) -> c_int where (gate::parks() || is_handle(id)) {
         let mut value = std::ptr::null_mut();
         let status = thread::pthread_join(id, &mut value);
         if let Some(result) = result.as_mut() {

@@ -86,14 +86,14 @@ macro_rules! shims_with_abi {
                 #[allow(unused_variables)]
                 // SAFETY: the caller keeps the contract of libc's function.
                 let (original, diverted) = unsafe { (move || real::$name($($arg),*), move || body($($arg),*)) };
-                $(
-                    #[allow(unused_unsafe, clippy::macro_metavars_in_unsafe)]
-                    // SAFETY: as in `body`.
-                    if !unsafe { $condition } {
-                        return original();
-                    }
-                )?
-                diverted()
+                #[allow(unused_unsafe, clippy::macro_metavars_in_unsafe)]
+                // SAFETY: as in `body`.
+                let is_diverted = move || true $(&& unsafe { $condition })?;
+                if const { $crate::shims::virtual_thread::interrupt::is_cancellation_point(stringify!($name)) }
+                    && $crate::shims::virtual_thread::record::own_handle().is_some() {
+                    return $crate::shims::virtual_thread::interrupt::at_point(move || if is_diverted() { diverted() } else { original() });
+                }
+                if is_diverted() { diverted() } else { original() }
             }
         )*
     };
@@ -108,3 +108,6 @@ mod process;
 mod result;
 mod sync;
 mod time;
+mod virtual_thread;
+
+pub(crate) use virtual_thread::life::counts as thread_counts;

@@ -1,30 +1,60 @@
 //! Sleeping and yielding.
 
 use super::deadline::Deadline;
+use super::result::report_int;
+use super::virtual_thread::{interrupt, record};
 use crate::scheduler::{Parker, Reason, Timeout, WaitKind, current};
-use crate::sys::{clock, gate};
+use crate::sys::clock::Moment;
+use crate::sys::{Errno, clock, gate};
 use libc::{c_int, c_uint, clockid_t, timespec};
 use std::time::Duration;
 
 /// How often a sleep until a time of day looks whether the clock has been set.
 const WALL_CLOCK_CHECK: Duration = Duration::from_secs(1);
 
-fn sleep_for(time: Duration) -> c_int {
+/// Gives the time that is left if it is interrupted.
+#[inline]
+fn sleep_for(time: Duration) -> Result<(), Duration> {
     if time.is_zero() {
         yield_turn();
-    } else {
-        Parker::blocking(Reason::Sleep).sleep(Timeout::After(time));
+        return Ok(());
     }
-    0
+    let end = record::own_handle().map(|_| Moment::after(time));
+    match Parker::blocking(Reason::Sleep)
+        .wait(Timeout::After(time), || interrupt::is_interrupted(false))
+    {
+        true => Err(end.map_or(time, |end| end.since(Moment::now()))),
+        false => Ok(()),
+    }
+}
+
+/// Reports as `clock_nanosleep` does.
+///
+/// # Safety
+/// `left` must be null or valid.
+#[inline]
+unsafe fn sleep_noting_rest(time: Duration, left: *mut timespec) -> c_int {
+    let Err(rest) = sleep_for(time) else { return 0 };
+    // SAFETY: the caller's promise.
+    unsafe { left.as_mut() }.into_iter().for_each(|left| *left = clock::timespec(rest));
+    libc::EINTR
 }
 
 fn sleep_until(clock: clockid_t, time: Duration) -> c_int {
     let deadline = Deadline::at(clock, time);
     let check = (clock != libc::CLOCK_MONOTONIC).then_some(WALL_CLOCK_CHECK);
     while !deadline.has_passed() {
-        Parker::blocking(Reason::Sleep).sleep(deadline.timeout(check));
+        if Parker::blocking(Reason::Sleep)
+            .wait(deadline.timeout(check), || interrupt::is_interrupted(false))
+        {
+            return libc::EINTR;
+        }
     }
     0
+}
+
+fn through_errno(status: c_int) -> c_int {
+    report_int(if status == 0 { Ok(0) } else { Err(Errno(status)) })
 }
 
 /// Lets other virtual threads run, and keeps the caller's slots.
@@ -47,21 +77,25 @@ shims! {
     where (gate::parks() && is_wall_or_monotonic(clock)) {
         match time.as_ref().and_then(clock::duration) {
             Some(time) if flags & libc::TIMER_ABSTIME != 0 => sleep_until(clock, time),
-            Some(time) => sleep_for(time),
+            Some(time) => sleep_noting_rest(time, left),
             None => real::clock_nanosleep(clock, flags, time, left),
         }
     }
 
     unsafe extern "C" fn nanosleep(time: *const timespec, left: *mut timespec) -> c_int where (gate::parks()) {
-        time.as_ref().and_then(clock::duration).map_or_else(|| real::nanosleep(time, left), sleep_for)
+        time.as_ref().and_then(clock::duration).map_or_else(|| real::nanosleep(time, left), |time| through_errno(sleep_noting_rest(time, left)))
     }
 
     unsafe extern "C" fn usleep(micros: c_uint) -> c_int where (gate::parks()) {
-        sleep_for(Duration::from_micros(micros.into()))
+        through_errno(sleep_noting_rest(Duration::from_micros(micros.into()), std::ptr::null_mut()))
     }
 
     unsafe extern "C" fn sleep(seconds: c_uint) -> c_uint where (gate::parks()) {
-        sleep_for(Duration::from_secs(seconds.into())) as c_uint
+        sleep_for(Duration::from_secs(seconds.into())).err().map_or(0, |rest| rest.as_secs() as c_uint)
+    }
+
+    unsafe extern "C" fn pause() -> c_int where (gate::parks() && record::own_handle().is_some()) {
+        through_errno(sleep_noting_rest(Duration::MAX, std::ptr::null_mut()))
     }
 
     unsafe extern "C" fn sched_yield() -> c_int where (gate::parks()) {

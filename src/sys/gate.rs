@@ -103,6 +103,11 @@ pub(crate) fn in_signal_handler() -> bool {
     HANDLERS_RUNNING.get() > 0
 }
 
+/// Whether the caller is a signal handler whose thread may hold one of the runtime's locks.
+pub(crate) fn handler_has_interrupted_runtime() -> bool {
+    in_signal_handler() && GATE.get() / CLOSED_ONCE > HANDLERS_RUNNING.get()
+}
+
 /// Marks the start of a signal handler. Gives the value for [`leave_signal_handler`].
 ///
 /// These are two calls and not a guard, since a handler may leave by `longjmp`.

@@ -5,7 +5,7 @@ use std::ffi::{CStr, c_void};
 use std::ops::Range;
 use std::ptr;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicPtr, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
 
 static LIBC: OnceLock<Range<usize>> = OnceLock::new();
 
@@ -62,8 +62,14 @@ impl Next {
     }
 }
 
+static IS_PRELOADED: AtomicBool = AtomicBool::new(false);
+
+pub(crate) fn note_preloaded() {
+    IS_PRELOADED.store(true, Ordering::Relaxed);
+}
+
 /// Whether a library that calls `name` reaches the object that this crate is linked into, and that
-/// object is the program itself.
+/// object is the program itself, or was loaded with it.
 pub(crate) fn is_interposed(name: &CStr) -> bool {
     // SAFETY: `dladdr` only inspects the address, and fills in `info`.
     let object_of = |address: *const c_void| unsafe {
@@ -74,7 +80,9 @@ pub(crate) fn is_interposed(name: &CStr) -> bool {
     let (found, program) =
         unsafe { (libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()), libc::getauxval(libc::AT_PHDR)) };
     let ours = object_of(is_interposed as *const c_void);
-    ours.is_some() && ours == object_of(found) && ours == object_of(program as *const c_void)
+    ours.is_some()
+        && ours == object_of(found)
+        && (IS_PRELOADED.load(Ordering::Relaxed) || ours == object_of(program as *const c_void))
 }
 
 /// Finds the addresses of libc's code, given one of them.

@@ -4,7 +4,10 @@
 //! library's constructor holds that for as long as it likes, so the runtime uses neither.
 
 use super::{Errno, gate, glibc, neutral, syscall};
+use crate::settings::Threads;
+use std::cell::Cell;
 use std::ffi::{CStr, c_void};
+use std::io::Write;
 use std::marker::PhantomData;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -21,7 +24,42 @@ unsafe extern "C" {
     ) -> libc::c_int;
 }
 
+thread_local!(static KIND: Cell<Option<Threads>> = const { Cell::new(None) });
+
+/// Sets what the caller's `pthread_create` makes, and gives the choice before. `None` leaves it to the environment.
+pub(crate) fn choose_kind(kind: Option<Threads>) -> Option<Threads> {
+    KIND.replace(kind)
+}
+
+pub(crate) fn chosen_kind() -> Option<Threads> {
+    KIND.get()
+}
+
+/// Runs `f` with that choice.
+pub(crate) fn creating<R>(kind: Threads, f: impl FnOnce() -> R) -> R {
+    let outer = choose_kind(Some(kind));
+    scopeguard::defer!(choose_kind(outer););
+    f()
+}
+
+pub(crate) fn kind_to_create() -> Threads {
+    static DEFAULT: OnceLock<Threads> = OnceLock::new();
+    let warn = |error| {
+        let _ = writeln!(std::io::stderr(), "fibreloom: {error}; threads stay OS threads");
+        Threads::Os
+    };
+    KIND.get().unwrap_or_else(|| {
+        *DEFAULT.get_or_init(|| Threads::from_environment().unwrap_or_else(warn))
+    })
+}
+
 static RUNNING: AtomicUsize = AtomicUsize::new(0);
+static MOST_RUNNING: AtomicUsize = AtomicUsize::new(0);
+
+/// The most that [`running`] has ever been.
+pub(crate) fn most_running() -> usize {
+    MOST_RUNNING.load(Ordering::Relaxed)
+}
 
 /// How many of the threads that [`spawn`] has started have not returned.
 pub(crate) fn running() -> usize {
@@ -42,7 +80,7 @@ pub(crate) fn spawn<F: FnOnce() + Send + 'static>(
             let _ = syscall!(SYS_prctl, libc::PR_SET_NAME, name.as_ptr());
             body
         };
-        RUNNING.fetch_add(1, Ordering::SeqCst);
+        MOST_RUNNING.fetch_max(RUNNING.fetch_add(1, Ordering::SeqCst) + 1, Ordering::Relaxed);
         neutral::become_neutral();
         body();
         RUNNING.fetch_sub(1, Ordering::SeqCst);

@@ -19,6 +19,7 @@ mod spawn;
 mod suspend;
 mod switch;
 mod task_local;
+mod threads;
 mod timeout;
 mod token;
 
@@ -37,6 +38,7 @@ pub use spawn::Builder;
 pub use suspend::{delay, yield_now};
 pub use switch::{abandonable, try_with_context, with_context};
 pub use task_local::TaskLocal;
+pub use threads::{with_os_threads, with_virtual_threads};
 pub use timeout::{try_with_timeout, with_timeout};
 
 pub(crate) use cancel::{

@@ -8,6 +8,8 @@ mod bin;
 mod channel;
 mod diagnostics;
 mod flow;
+#[cfg(feature = "cli")]
+mod launcher;
 mod settings;
 mod shims;
 mod testing;

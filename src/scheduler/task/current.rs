@@ -170,10 +170,9 @@ impl Current {
         let header = self.header();
         header.request.set(request);
         header.wait.set(Wait { kind, reason, since: tick::coarse_now(), is_timed });
-        let exchange_attributes = || (!self.is_confined()).then(attributes::exchange);
-        exchange_attributes();
+        (!self.is_confined()).then(attributes::leave);
         // SAFETY: the suspender lives at the base of the task's stack.
         sharing_locals(self.is_confined(), || unsafe { &*header.suspender.get() }.suspend());
-        exchange_attributes();
+        (!self.is_confined()).then(attributes::come_back);
     }
 }

@@ -101,6 +101,14 @@ impl Runnable {
         fibre.iter_mut().for_each(Fibre::secure);
     }
 
+    /// Gets a task that has not been scheduled its stack.
+    pub(crate) fn reserve_stack(&mut self) -> Result<(), StartError> {
+        let fibre = self.make_fibre()?;
+        // SAFETY: we hold the right to run.
+        unsafe { *self.header().fibre.get() = Some(fibre) };
+        Ok(())
+    }
+
     /// Runs one turn, and passes the task on.
     #[inline]
     pub(crate) fn run(self) {

@@ -77,6 +77,18 @@ pub(crate) fn wait(
     timeout: Timeout,
     must_wait: impl FnOnce() -> bool,
 ) -> WaitResult {
+    wait_unless((key, mask, earlier_waits), reason, timeout, must_wait, || false)
+}
+
+/// Like [`wait`], which also ends as if its time had run out once it `gives_up`.
+#[inline]
+pub(crate) fn wait_unless(
+    (key, mask, earlier_waits): (usize, u32, u32),
+    reason: Reason,
+    timeout: Timeout,
+    must_wait: impl FnOnce() -> bool,
+    gives_up: impl Fn() -> bool,
+) -> WaitResult {
     let parker = Parker::blocking(reason);
     let waiter = Node::new(Waiter {
         key,
@@ -97,7 +109,7 @@ pub(crate) fn wait(
     crate::arch::fence_after_atomic();
     let needed = must_wait();
     let is_woken = || waiter.woken.load(Ordering::Acquire);
-    let woken = needed && parker.wait(timeout, is_woken) || {
+    let woken = needed && parker.wait(timeout, || is_woken() || gives_up()) && is_woken() || {
         let mut leaders = bucket.leaders.lock();
         is_woken() || {
             // SAFETY: a waiter that has not been woken is still listed.

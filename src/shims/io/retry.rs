@@ -9,6 +9,7 @@ use crate::scheduler::reactor::{Direction, HeldFile};
 use crate::scheduler::{Parker, Reason, Waker};
 use crate::shims::deadline::{Backoff, Deadline};
 use crate::shims::result::SysResult;
+use crate::shims::virtual_thread::interrupt;
 use crate::sys::{Errno, gate};
 use crate::task::block_interruptibly;
 use std::os::fd::RawFd;
@@ -116,7 +117,7 @@ impl Waiting {
 
     /// Waits until one of the files may be ready. `arm` is given each one's index.
     ///
-    /// Fails with `EAGAIN` if the wait before this one reached the deadline, and with `ECANCELED` if it
+    /// Fails with `EAGAIN` if the wait before this one reached the deadline, and with `ECANCELED` or `EINTR` if it
     /// is interrupted.
     #[inline]
     pub(in crate::shims) fn wait(
@@ -128,9 +129,16 @@ impl Waiting {
             return Err(Errno::AGAIN);
         }
         let (parker, deadline) = (Parker::blocking(self.reason), self.deadline);
+        let restarts = !matches!(self.reason, Reason::Poll);
         let wait = |pause, is_done: &dyn Fn() -> bool| {
-            block_interruptibly(&parker, deadline.timeout(pause), is_done)
-                .map_err(|_| Errno::CANCELED)
+            let mut is_interrupted = false;
+            let is_over = || {
+                is_done()
+                    || (is_interrupted = interrupt::is_interrupted(restarts), is_interrupted).1
+            };
+            let is_over = block_interruptibly(&parker, deadline.timeout(pause), is_over)
+                .map_err(|_| Errno::CANCELED)?;
+            if is_interrupted { Err(Errno(libc::EINTR)) } else { Ok(is_over) }
         };
         self.fruitless += 1;
         if self.fruitless > FRUITLESS_WAKES {

@@ -7,7 +7,8 @@ use crate::shims::deadline::{Deadline, await_on_thread};
 use crate::shims::io::{Waiting, on_file};
 use crate::shims::line::{Resource, in_line};
 use crate::shims::result::{SysResult, capture, report_int};
-use crate::sys::{gate, kernel, syscall};
+use crate::shims::virtual_thread::interrupt;
+use crate::sys::{Errno, gate, kernel, syscall};
 use libc::{WNOHANG, c_int, id_t, idtype_t, pid_t, rusage, siginfo_t};
 use scopeguard::defer;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
@@ -24,6 +25,8 @@ fn await_child(
     options: c_int,
     attempt: impl Fn() -> Option<SysResult>,
 ) -> SysResult {
+    let attempt =
+        || attempt().or_else(|| interrupt::is_interrupted(true).then_some(Err(Errno(libc::EINTR))));
     if let Some(result) = attempt() {
         return result;
     }

@@ -1,6 +1,7 @@
 //! Ending the process.
 
 use crate::scheduler;
+use crate::shims::virtual_thread::life;
 use crate::sys::{fork, futex, gate, glibc, neutral, thread};
 use libc::{c_int, c_void};
 use std::time::Duration;
@@ -26,7 +27,7 @@ fn watch_for_the_last_thread() {
 
 shims! {
     // It is always passed on, so that no frame of ours is unwound.
-    unsafe extern "C" fn pthread_exit(value: *mut c_void) where (neutral::is_main() && (watch_for_the_last_thread(), false).1) {}
+    unsafe extern "C" fn pthread_exit(value: *mut c_void) where ((life::note_exit(value), neutral::is_main()).1 && (watch_for_the_last_thread(), false).1) {}
 
     // It destroys the caller's thread-locals, of which suspended confined tasks may hold borrows. So a
     // destructor that waits must not switch to one.

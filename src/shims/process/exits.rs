@@ -6,6 +6,7 @@
 use crate::scheduler::quota::Client;
 use crate::scheduler::{Parker, Reason, Waker, pool};
 use crate::shims::deadline::{Backoff, Deadline};
+use crate::shims::virtual_thread::interrupt;
 use crate::sys::Lock;
 use crate::sys::clock::Moment;
 use crate::sys::futex::ThreadParker;
@@ -55,7 +56,9 @@ pub(super) fn watching<R>(
         watched.has_thread = watched.has_thread || pool::lend(Client::Waits, |_| watch(), 0);
         let pause = (!watched.has_thread).then(|| backoff.next_pause());
         drop(watched);
-        parker.wait(deadline.timeout(pause), || waiter.has_news.swap(false, Ordering::Acquire));
+        parker.wait(deadline.timeout(pause), || {
+            waiter.has_news.swap(false, Ordering::Acquire) || interrupt::is_interrupted(true)
+        });
     })
 }
 

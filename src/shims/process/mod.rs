@@ -4,5 +4,6 @@ mod attributes;
 mod child;
 mod exit;
 mod exits;
+mod mask;
 mod signal;
 pub(super) mod thread;

@@ -4,6 +4,7 @@
 //! So inside it nothing parks, and its wakes are left to the monitor.
 
 use crate::fibre::switching;
+use crate::shims::virtual_thread::interrupt;
 use crate::sys::gate;
 use libc::{c_int, c_void, sighandler_t};
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -68,6 +69,11 @@ fn wrap(
     if previous == ours { before } else { previous }
 }
 
+fn note_jump() {
+    gate::jump_out_of_signal_handlers();
+    interrupt::note_jump();
+}
+
 shims! {
     unsafe extern "C" fn sigaction(signal: c_int, action: *const libc::sigaction, previous: *mut libc::sigaction) -> c_int {
         let (mut wrapped, mut status) = (action.as_ref().copied(), 0);
@@ -98,17 +104,17 @@ shims! {
     }
 
     unsafe extern "C" fn siglongjmp(target: *mut c_void, value: c_int) {
-        gate::jump_out_of_signal_handlers();
+        note_jump();
         real::siglongjmp(target, value);
     }
 
     unsafe extern "C" fn longjmp(target: *mut c_void, value: c_int) {
-        gate::jump_out_of_signal_handlers();
+        note_jump();
         real::longjmp(target, value);
     }
 
     unsafe extern "C" fn __longjmp_chk(target: *mut c_void, value: c_int) {
-        gate::jump_out_of_signal_handlers();
+        note_jump();
         real::__longjmp_chk(target, value);
     }
 }

@@ -1,4 +1,4 @@
-//! Joining OS threads, and asking about the calling one.
+//! Creating and joining threads. What concerns virtual ones is passed on.
 //!
 //! The kernel announces a thread's exit only to its own futex waiters. So each thread that starts through us
 //! announces that itself, from a key's destructor, and its joiner polls only for the few steps that remain.
@@ -6,9 +6,12 @@
 use crate::fibre::{self, name};
 use crate::scheduler::wait_table::{self, ANY};
 use crate::scheduler::{Parker, Reason};
+use crate::settings::Threads;
 use crate::shims::deadline::{Backoff, Deadline};
-use crate::sys::thread::KeyLocal;
-use crate::sys::{clock, gate, glibc, host};
+use crate::shims::virtual_thread::record::{self, is_handle, own_handle};
+use crate::shims::virtual_thread::{interrupt, life};
+use crate::sys::thread::{KeyLocal, choose_kind, chosen_kind};
+use crate::sys::{clock, fork, gate, glibc, host};
 use libc::{c_int, c_void, clockid_t, pthread_attr_t, pthread_t, timespec};
 use std::ptr;
 use std::sync::atomic::{AtomicBool, Ordering, fence};
@@ -34,17 +37,25 @@ impl Drop for Announcement {
     }
 }
 
+/// What a new OS thread is told.
+struct Start {
+    routine: *const c_void,
+    argument: *mut c_void,
+    kind: Option<Threads>,
+}
+
 /// # Safety
-/// `start` must come from `malloc`, and hold a routine with an argument that is fit for it.
+/// `start` must be a [`Start`] from `malloc`, with an argument that is fit for its routine.
 unsafe extern "C-unwind" fn begin(start: *mut c_void) -> *mut c_void {
     static ANNOUNCEMENT: KeyLocal<Announcement> = KeyLocal::new();
     let will_announce = ANNOUNCEMENT.with(|| Announcement, |_| ()).is_some();
     WILL_ANNOUNCE.with(|will| will.store(will_announce, Ordering::SeqCst));
     // SAFETY: the caller's promise.
     unsafe {
-        let [routine, argument] = start.cast::<[*mut c_void; 2]>().read();
+        let Start { routine, argument, kind } = start.cast::<Start>().read();
+        choose_kind(kind);
         libc::free(start);
-        std::mem::transmute::<*mut c_void, Routine>(routine)(argument)
+        std::mem::transmute::<*const c_void, Routine>(routine)(argument)
     }
 }
 
@@ -60,6 +71,11 @@ unsafe fn join(
     // SAFETY: the caller's promise.
     unsafe {
         let Ok(deadline) = Deadline::of_timed_call(clock, time) else { return libc::EINVAL };
+        if is_handle(thread) {
+            let result = life::join(thread, deadline);
+            result.iter().zip(value.as_mut()).for_each(|(result, value)| *value = *result);
+            return result.err().unwrap_or(0);
+        }
         let attempt = || {
             Some(real::pthread_timedjoin_np(thread, value, &long_ago))
                 .filter(|&e| e != libc::ETIMEDOUT)
@@ -71,15 +87,16 @@ unsafe fn join(
         loop {
             match attempt() {
                 Some(status) => return status,
-                None if deadline.has_passed() => return libc::ETIMEDOUT,
+                None if deadline.has_passed() || interrupt::is_cancelled() => {
+                    return libc::ETIMEDOUT;
+                }
                 None if will_announce() => {
-                    wait_table::wait(
-                        flag.addr(),
-                        ANY,
-                        0,
+                    wait_table::wait_unless(
+                        (flag.addr(), ANY, 0),
                         Reason::Thread,
                         deadline.timeout(None),
                         will_announce,
+                        interrupt::is_cancelled,
                     );
                     backoff = Backoff::default();
                 }
@@ -99,12 +116,14 @@ pub(super) fn is_own_fibre(thread: pthread_t) -> bool {
     host::home().is_some() && is_self(thread)
 }
 
-/// The kernel knows nothing of a fibre, so for the caller it is asked about the OS thread.
+/// The kernel knows nothing of a fibre, so it is asked about the caller's OS thread.
 pub(super) fn known_to_kernel(thread: pthread_t) -> pthread_t {
     match host::home() {
-        Some(home) if is_self(thread) => {
+        Some(home) if is_self(thread) || is_handle(thread) => {
             home.wrapping_offset(glibc::get().descriptor.start) as pthread_t
         }
+        // SAFETY: it has no preconditions.
+        None if is_handle(thread) => unsafe { real::pthread_self() },
         _ => thread,
     }
 }
@@ -117,11 +136,14 @@ shims! {
             name::hand_over(routine, argument);
             return 0;
         }
-        let start = libc::malloc(size_of::<[*const c_void; 2]>());
+        if let Some(status) = life::create(thread, attributes, routine, argument) {
+            return status;
+        }
+        let start = libc::malloc(size_of::<Start>());
         if start.is_null() {
             return libc::EAGAIN;
         }
-        start.cast::<[*const c_void; 2]>().write([routine, argument]);
+        start.cast::<Start>().write(Start { routine, argument, kind: chosen_kind() });
         let status = real::pthread_create(thread, attributes, begin as *const c_void, start);
         if status != 0 {
             libc::free(start);
@@ -130,16 +152,39 @@ shims! {
     }
 
     // Nobody can join a task by that handle anyway.
-    unsafe extern "C" fn pthread_detach(thread: pthread_t) -> c_int where (is_own_fibre(thread) || thread == name::NO_THREAD) {
-        0
+    unsafe extern "C" fn pthread_detach(thread: pthread_t) -> c_int where (is_own_fibre(thread) || is_handle(thread) || thread == name::NO_THREAD) {
+        if is_handle(thread) { life::detach(thread) } else { 0 }
     }
 
-    unsafe extern "C" fn pthread_join(thread: pthread_t, value: *mut *mut c_void) -> c_int where (gate::parks()) {
+    unsafe extern "C" fn pthread_self() -> pthread_t where (own_handle().is_some()) {
+        own_handle().unwrap_or_default()
+    }
+
+    // Programs tell their threads apart by it. It is the id that glibc's locks record, which the kernel does not know.
+    unsafe extern "C" fn gettid() -> libc::pid_t where (own_handle().is_some() && !fork::is_child()) {
+        glibc::get().own_thread_id() as libc::pid_t
+    }
+
+    unsafe extern "C" fn pthread_cancel(thread: pthread_t) -> c_int where (is_handle(thread)) {
+        life::cancel(thread)
+    }
+
+    // It is only a cancellation point.
+    unsafe extern "C" fn pthread_testcancel() where (own_handle().is_some()) {}
+
+    unsafe extern "C" fn pthread_tryjoin_np(thread: pthread_t, value: *mut *mut c_void) -> c_int where (is_handle(thread)) {
+        match join(thread, value, libc::CLOCK_MONOTONIC, &clock::timespec(Duration::ZERO)) {
+            libc::ETIMEDOUT => libc::EBUSY,
+            status => status,
+        }
+    }
+
+    unsafe extern "C" fn pthread_join(thread: pthread_t, value: *mut *mut c_void) -> c_int where (gate::parks() || is_handle(thread)) {
         join(thread, value, libc::CLOCK_REALTIME, ptr::null())
     }
 
     unsafe extern "C" fn pthread_timedjoin_np(thread: pthread_t, value: *mut *mut c_void, time: *const timespec) -> c_int
-    where (gate::parks()) {
+    where (gate::parks() || is_handle(thread)) {
         join(thread, value, libc::CLOCK_REALTIME, time)
     }
 
@@ -148,17 +193,22 @@ shims! {
         value: *mut *mut c_void,
         clock: clockid_t,
         time: *const timespec,
-    ) -> c_int where (gate::parks()) {
+    ) -> c_int where (gate::parks() || is_handle(thread)) {
         join(thread, value, clock, time)
     }
 
     unsafe extern "C" fn pthread_getattr_np(thread: pthread_t, attributes: *mut pthread_attr_t) -> c_int {
-        let Some((stack, guard)) = fibre::current_stack().filter(|_| is_self(thread)) else {
-            return real::pthread_getattr_np(thread, attributes);
+        let describe = |(stack, guard): (std::ops::Range<usize>, usize), is_detached: bool| {
+            libc::pthread_attr_init(attributes);
+            libc::pthread_attr_setdetachstate(attributes, is_detached.into());
+            libc::pthread_attr_setguardsize(attributes, guard);
+            libc::pthread_attr_setstack(attributes, stack.start as *mut c_void, stack.len())
         };
-        libc::pthread_attr_init(attributes);
-        libc::pthread_attr_setguardsize(attributes, guard);
-        libc::pthread_attr_setstack(attributes, stack.start as *mut c_void, stack.len())
+        match fibre::current_stack().filter(|_| is_self(thread)) {
+            _ if is_handle(thread) => record::with_state(thread, |state| describe(state.stack.clone(), state.is_detached())),
+            Some(stack) => describe(stack, false),
+            None => real::pthread_getattr_np(thread, attributes),
+        }
     }
 
     unsafe extern "C" fn pthread_getcpuclockid(thread: pthread_t, clock: *mut clockid_t) -> c_int {

@@ -4,6 +4,7 @@ use super::mutex::{self, unlocking_unseen};
 use crate::scheduler::Reason;
 use crate::scheduler::wait_table::{self, ANY, WaitResult};
 use crate::shims::deadline::Deadline;
+use crate::shims::virtual_thread::interrupt;
 use crate::sys::gate;
 use libc::{c_int, clockid_t, pthread_cond_t, pthread_mutex_t, timespec};
 use std::ptr;
@@ -65,16 +66,15 @@ unsafe fn wait(
             return libc::EINVAL;
         };
         let mut unlocked = 0;
-        let outcome = wait_table::wait(
-            cond.addr(),
-            ANY,
-            0,
+        let outcome = wait_table::wait_unless(
+            (cond.addr(), ANY, 0),
             Reason::Condition,
             deadline.timeout(None),
             || {
                 unlocked = mutex::pthread_mutex_unlock(mutex);
                 unlocked == 0
             },
+            interrupt::is_cancelled,
         );
         if unlocked != 0 {
             return unlocked;

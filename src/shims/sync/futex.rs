@@ -8,6 +8,7 @@ use crate::shims::deadline::{Backoff, Deadline};
 use crate::shims::io::close;
 use crate::shims::result::{SysResult, capture, report};
 use crate::shims::time;
+use crate::shims::virtual_thread::record;
 use crate::sys::host::host_local;
 use crate::sys::{Errno, clock, gate};
 use libc::{c_int, c_long, timespec};
@@ -193,6 +194,7 @@ shims! {
                 report(call.make()) as c_long
             }
             libc::SYS_sched_yield => report(capture(|| time::sched_yield())) as c_long,
+            libc::SYS_gettid if record::own_handle().is_some() => libc::gettid().into(),
             libc::SYS_close => report(close::closing(a as c_int, || real::syscall(number, a, b, c, d, e, f))) as c_long,
             libc::SYS_close_range => close::close_range(a as _, b as _, c as _).into(),
             _ => real::syscall(number, a, b, c, d, e, f),

@@ -7,6 +7,7 @@ use crate::arch;
 use crate::scheduler::Reason;
 use crate::scheduler::wait_table::{self, ANY};
 use crate::shims::deadline::{Backoff, Deadline};
+use crate::shims::virtual_thread::interrupt;
 use libc::c_int;
 
 /// Spinning first spares most waits for a lock that is held briefly, an allocator's among them.
@@ -27,6 +28,10 @@ pub(super) fn acquire(
         status = attempt();
         status == libc::EBUSY
     };
+    let gives_up = || {
+        matches!(reason, Reason::Semaphore)
+            && interrupt::is_interrupted(deadline.remaining().is_none())
+    };
     let (mut backoff, mut waits) = (Backoff::default(), 0);
     let mut busy = (0..SPINS).all(|_| (std::hint::spin_loop(), is_busy()).1);
     while busy {
@@ -35,12 +40,17 @@ pub(super) fn acquire(
             released(key, 1);
             return libc::ETIMEDOUT;
         }
+        if gives_up() {
+            released(key, 1);
+            return libc::EINTR;
+        }
         let polls = may_be_released_unseen();
         let timeout = deadline.timeout(polls.then(|| backoff.next_pause()));
-        wait_table::wait(key, ANY, waits, reason, timeout, || {
+        let must_wait = || {
             busy = is_busy();
             busy && (polls || !may_be_released_unseen())
-        });
+        };
+        wait_table::wait_unless((key, ANY, waits), reason, timeout, must_wait, gives_up);
         (busy, waits) = (busy && is_busy(), waits.wrapping_add(1));
     }
     status

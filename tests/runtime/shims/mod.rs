@@ -3,6 +3,7 @@
 
 mod every_form;
 mod names;
+mod virtual_thread;
 mod waits;
 
 mod io {

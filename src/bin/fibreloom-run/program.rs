@@ -1,0 +1,63 @@
+//! Finds the program, and checks that a preloaded library will reach it.
+
+use super::Failure;
+use std::ffi::OsStr;
+use std::fs::File;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::{env, io};
+
+pub(super) fn find(name: &OsStr) -> Result<PathBuf, Failure> {
+    let is_program =
+        |path: &PathBuf| path.metadata().is_ok_and(|it| it.is_file() && it.mode() & 0o111 != 0);
+    let path = match name.as_bytes().contains(&b'/') {
+        true => Some(PathBuf::from(name)).filter(|path| path.exists()),
+        false => {
+            let folders = env::var_os("PATH").unwrap_or("/bin:/usr/bin".into());
+            env::split_paths(&folders)
+                .map(|folder| Path::new(".").join(folder).join(name))
+                .find(is_program)
+        }
+    };
+    let path = path.ok_or_else(|| Failure(127, format!("{} was not found", name.display())))?;
+    // One that cannot be read may still run.
+    match obstacle(&path).unwrap_or(None) {
+        Some(obstacle) => Err(Failure(
+            126,
+            format!("{} {obstacle}, so its threads cannot be made virtual", path.display()),
+        )),
+        None => Ok(path),
+    }
+}
+
+fn obstacle(path: &Path) -> io::Result<Option<&'static str>> {
+    const ELF_64_LITTLE_ENDIAN: &[u8] = b"\x7fELF\x02\x01";
+    if path.is_file() && path.metadata()?.mode() & (libc::S_ISUID | libc::S_ISGID) != 0 {
+        return Ok(Some(
+            "is set-uid or set-gid, and the loader preloads nothing into such a program",
+        ));
+    }
+    let file = File::open(path)?;
+    let bytes = |at: u64, length: u64| {
+        let mut bytes = vec![0; length.min(4096) as usize];
+        file.read_exact_at(&mut bytes, at).map(|()| bytes)
+    };
+    let number = |at, length| {
+        io::Result::Ok(bytes(at, length)?.iter().rfold(0, |sum, &byte| sum << 8 | u64::from(byte)))
+    };
+    match &*bytes(0, 6)? {
+        ELF_64_LITTLE_ENDIAN => {}
+        other => return Ok(other.starts_with(b"\x7fELF").then_some("is for another kind of CPU")),
+    }
+    let (headers, size, count) = (number(32, 8)?, number(54, 2)?, number(56, 2)?);
+    for header in (0..count).map(|index| headers.saturating_add(index * size)) {
+        if number(header, 4)? == libc::PT_INTERP.into() {
+            let loader = bytes(number(header + 8, 8)?, number(header + 32, 8)?)?;
+            return Ok(String::from_utf8_lossy(&loader)
+                .contains("ld-musl")
+                .then_some("is linked against musl, not glibc"));
+        }
+    }
+    Ok(Some("is statically linked"))
+}

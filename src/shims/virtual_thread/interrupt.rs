@@ -1,0 +1,179 @@
+//! Ending a virtual thread's call early, for `pthread_cancel` or for a signal's handler.
+//!
+//! The runtime's frames cannot be unwound. So a wait only gives up, and the thread exits from the shim's outermost
+//! frame. What the calling thread is in:
+//!
+//! ```text
+//!  Outside <--a shim--> Inside --a handler has run--> Restartable, or Interrupted
+//!     |                   '--a wait sees a cancellation--> Cancelled
+//!     '--pthread_exit, or the routine's return--> Exiting
+//! ```
+
+use super::record::{self, Thread};
+use crate::sys::gate;
+use libc::{c_int, c_void};
+use std::cell::Cell;
+use std::sync::atomic::Ordering;
+
+const PTHREAD_CANCELED: *mut c_void = usize::MAX as _;
+const CANCEL_ENABLE: c_int = 0;
+const CANCEL_DISABLE: c_int = 1;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Call {
+    Outside,
+    Inside,
+    Restartable,
+    Interrupted,
+    Cancelled,
+    Exiting,
+}
+
+thread_local!(static CALL: Cell<Call> = const { Cell::new(Call::Outside) });
+
+unsafe extern "C" {
+    fn pthread_setcancelstate(state: c_int, before: *mut c_int) -> c_int;
+}
+
+#[cfg(panic = "unwind")]
+unsafe extern "C-unwind" {
+    #[link_name = "pthread_exit"]
+    fn exit_thread(value: *mut c_void) -> !;
+}
+
+#[cfg(not(panic = "unwind"))]
+#[allow(
+    clashing_extern_declarations,
+    reason = "where panics abort, saying that it unwinds would abort too"
+)]
+unsafe extern "C" {
+    #[link_name = "pthread_exit"]
+    fn exit_thread(value: *mut c_void) -> !;
+}
+
+/// Whether the shim of this name is a cancellation point. Each that calls such a shim must be one too.
+pub(in crate::shims) const fn is_cancellation_point(name: &str) -> bool {
+    matches!(
+        name.as_bytes(),
+        b"sleep"
+            | b"usleep"
+            | b"nanosleep"
+            | b"clock_nanosleep"
+            | b"thrd_sleep"
+            | b"pause"
+            | b"read"
+            | b"readv"
+            | b"__read_chk"
+            | b"eventfd_read"
+            | b"write"
+            | b"writev"
+            | b"eventfd_write"
+            | b"recv"
+            | b"recvfrom"
+            | b"recvmsg"
+            | b"recvmmsg"
+            | b"__recv_chk"
+            | b"__recvfrom_chk"
+            | b"send"
+            | b"sendto"
+            | b"sendmsg"
+            | b"sendmmsg"
+            | b"accept"
+            | b"accept4"
+            | b"connect"
+            | b"poll"
+            | b"ppoll"
+            | b"__poll_chk"
+            | b"__ppoll_chk"
+            | b"select"
+            | b"pselect"
+            | b"epoll_wait"
+            | b"epoll_pwait"
+            | b"epoll_pwait2"
+            | b"fsync"
+            | b"fdatasync"
+            | b"pthread_cond_wait"
+            | b"pthread_cond_timedwait"
+            | b"pthread_cond_clockwait"
+            | b"cnd_wait"
+            | b"cnd_timedwait"
+            | b"sem_wait"
+            | b"sem_timedwait"
+            | b"sem_clockwait"
+            | b"pthread_join"
+            | b"pthread_timedjoin_np"
+            | b"pthread_clockjoin_np"
+            | b"thrd_join"
+            | b"wait"
+            | b"wait3"
+            | b"wait4"
+            | b"waitpid"
+            | b"waitid"
+            | b"sigwait"
+            | b"sigwaitinfo"
+            | b"sigtimedwait"
+            | b"pthread_testcancel"
+    )
+}
+
+/// glibc keeps the thread's own setting, in the descriptor.
+fn must_exit(thread: &Thread) -> bool {
+    let mut state = CANCEL_DISABLE;
+    // SAFETY: the word is valid for the write, and the state is put back.
+    thread.is_cancelled.load(Ordering::Acquire)
+        && unsafe {
+            pthread_setcancelstate(CANCEL_DISABLE, &mut state);
+            pthread_setcancelstate(state, &mut 0);
+            state == CANCEL_ENABLE
+        }
+}
+
+/// Makes a call that is a cancellation point. No frame above it may have anything to drop.
+#[inline(never)]
+pub(in crate::shims) fn at_point<R: Copy>(call: impl FnOnce() -> R + Copy) -> R {
+    let thread = record::current().filter(|_| CALL.get() == Call::Outside && !gate::is_closed());
+    let Some(thread) = thread else { return call() };
+    if !must_exit(thread) {
+        CALL.set(Call::Inside);
+        let result = call();
+        if CALL.replace(Call::Outside) != Call::Cancelled {
+            return result;
+        }
+    }
+    // SAFETY: the program has asked for the thread to be unwound from here.
+    unsafe { exit_thread(PTHREAD_CANCELED) }
+}
+
+/// Whether a wait must give up because its thread is cancelled. Once this is true, the thread exits.
+#[inline]
+pub(in crate::shims) fn is_cancelled() -> bool {
+    let is_at_point = !matches!(CALL.get(), Call::Outside | Call::Exiting);
+    is_at_point && record::current().is_some_and(must_exit) && (CALL.set(Call::Cancelled), true).1
+}
+
+/// Whether a wait must give up with `EINTR`, or for a cancellation. One that `restarts` obeys `SA_RESTART`.
+#[inline]
+pub(in crate::shims) fn is_interrupted(restarts: bool) -> bool {
+    is_cancelled()
+        || CALL.get() == Call::Interrupted
+        || CALL.get() == Call::Restartable && !restarts
+}
+
+/// A handler has run.
+pub(super) fn note_handler(restarts: bool) {
+    if CALL.get() != Call::Outside {
+        CALL.set(CALL.get().max(if restarts { Call::Restartable } else { Call::Interrupted }));
+    }
+}
+
+/// A `longjmp` is taken to leave the call.
+pub(in crate::shims) fn note_jump() {
+    if CALL.get() != Call::Exiting {
+        CALL.set(Call::Outside);
+    }
+}
+
+/// Ends all cancellation. False if that was so already.
+pub(super) fn begin_exit() -> bool {
+    CALL.replace(Call::Exiting) != Call::Exiting
+}

@@ -1,0 +1,155 @@
+//! Signals that are sent to one virtual thread.
+//!
+//! While it runs, one goes to its OS thread, which has its mask. Otherwise it waits in the record, and the thread
+//! raises it at itself when it next runs. Either way the handler has that thread's stack and thread-locals.
+
+use super::interrupt::{self, note_handler};
+use super::record::{self, Thread};
+use crate::scheduler::{TaskRef, Waker};
+use crate::shims::deadline::Deadline;
+use crate::shims::result::SysResult;
+use crate::sys::attributes::SignalMask;
+use crate::sys::host::host_local;
+use crate::sys::{Errno, clock, fork, gate, kernel, syscall};
+use libc::{c_int, pthread_t, siginfo_t};
+use std::time::Duration;
+
+/// How often a wait for signals looks whether its thread has been cancelled.
+const LOOK: Duration = Duration::from_millis(100);
+
+fn host_id() -> u32 {
+    host_local! {
+        static ID: Option<u32> = None;
+    }
+    let id = ID.get().unwrap_or_else(kernel::thread_id);
+    ID.replace(Some(id));
+    id
+}
+
+fn send(thread: u32, signal: c_int) -> c_int {
+    // SAFETY: the call takes no pointers.
+    unsafe { syscall!(SYS_tgkill, kernel::process_id(), thread, signal) }
+        .err()
+        .map_or(0, |errno| errno.0)
+}
+
+fn each(set: u64) -> impl Iterator<Item = c_int> {
+    (1..=64).filter(move |&signal| set & SignalMask::only(signal).0 != 0)
+}
+
+/// `pthread_kill`.
+pub(in crate::shims) fn kill(handle: pthread_t, signal: c_int) -> c_int {
+    if !(0..=64).contains(&signal) || (32..libc::SIGRTMIN()).contains(&signal) {
+        return libc::EINVAL;
+    }
+    let (is_self, bit) = (
+        record::own_handle() == Some(handle),
+        if signal == 0 { 0 } else { SignalMask::only(signal).0 },
+    );
+    if is_self && (gate::is_closed() || fork::is_child() || SignalMask::current().0 & bit == 0) {
+        return send(kernel::thread_id(), signal);
+    }
+    if gate::handler_has_interrupted_runtime() {
+        // It may take no lock, so it can only tell the whole process.
+        // SAFETY: the call takes no pointers.
+        return unsafe { syscall!(SYS_kill, kernel::process_id(), signal) }
+            .err()
+            .map_or(0, |errno| errno.0);
+    }
+    let Some(thread) = record::find(handle) else { return libc::ESRCH };
+    let mut state = thread.work.state.lock();
+    if let Some(host) = state.host.filter(|_| state.refused & bit == 0) {
+        state.host_was_signalled = true;
+        return send(host, signal);
+    }
+    state.pending |= bit;
+    drop(state);
+    wake(thread);
+    0
+}
+
+pub(super) fn wake(thread: TaskRef) {
+    Waker::Task(thread).wake();
+}
+
+/// On each side of a virtual thread's switches, and at its start and end.
+pub(super) fn on_switch(is_running: bool) {
+    let Some(thread) = record::current().filter(|_| !fork::is_child()) else { return };
+    let mut state = thread.state.lock();
+    state.host = is_running.then(host_id);
+    let was_signalled = std::mem::take(&mut state.host_was_signalled);
+    let has_pending = is_running && state.pending & !state.refused != 0;
+    drop(state);
+    if was_signalled {
+        // The kernel delivers what is pending at the end of any system call.
+        kernel::thread_id();
+    }
+    if has_pending {
+        deliver(thread);
+    }
+}
+
+/// The calling thread's mask may have changed.
+pub(in crate::shims) fn note_mask() {
+    if let Some(thread) = record::current().filter(|_| !gate::is_closed() && !fork::is_child()) {
+        thread.state.lock().refused = SignalMask::current().0;
+        deliver(thread);
+    }
+}
+
+fn deliver(thread: &Thread) {
+    let mut state = thread.state.lock();
+    let due = state.pending & !state.refused;
+    state.pending &= !due;
+    drop(state);
+    for signal in each(due) {
+        // SAFETY: zeroes are a valid action, which is valid for the write.
+        let action = unsafe {
+            let mut action: libc::sigaction = std::mem::zeroed();
+            libc::sigaction(signal, std::ptr::null(), &mut action);
+            action
+        };
+        send(kernel::thread_id(), signal);
+        if action.sa_sigaction > libc::SIG_IGN {
+            note_handler(action.sa_flags & libc::SA_RESTART != 0);
+        }
+    }
+}
+
+/// The signals that wait in the calling thread's record.
+pub(in crate::shims) fn pending() -> u64 {
+    record::current()
+        .filter(|_| !gate::is_closed() && !fork::is_child())
+        .map_or(0, |thread| thread.state.lock().pending)
+}
+
+/// `sigtimedwait`, which holds an OS thread, since the kernel has the signals that are sent to the process.
+///
+/// # Safety
+/// `info` must be null or valid.
+pub(in crate::shims) unsafe fn await_signal(
+    set: u64,
+    info: *mut siginfo_t,
+    deadline: Deadline,
+) -> SysResult {
+    let thread = record::current().ok_or(Errno::INVAL)?;
+    loop {
+        let mut state = thread.state.lock();
+        let first = each(state.pending & set).next();
+        state.pending &= !first.map_or(0, |signal| SignalMask::only(signal).0);
+        let refused = state.refused;
+        state.refused &= !set;
+        drop(state);
+        first.into_iter().for_each(|signal| _ = send(kernel::thread_id(), signal));
+        let time = clock::timespec(deadline.remaining().map_or(LOOK, |left| left.min(LOOK)));
+        // SAFETY: the caller's promise, and the kernel only reads the other two.
+        let result =
+            unsafe { syscall!(SYS_rt_sigtimedwait, &raw const set, info, &raw const time, 8) };
+        thread.state.lock().refused = refused;
+        match result {
+            Err(Errno::AGAIN) if interrupt::is_cancelled() => return Err(Errno(libc::EINTR)),
+            Err(Errno::AGAIN) if !deadline.has_passed() => {}
+            result => return result,
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! `fibreloom-run`, with programs that every system has. `tests/programs.sh` runs larger ones.
+
+use crate::support::*;
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::ExitStatusExt;
+use std::process::{Command, Output};
+
+const LAUNCHER: &str = env!("CARGO_BIN_EXE_fibreloom-run");
+
+fn launch(launcher: &str, arguments: &[&str]) -> (Output, String) {
+    let output = Command::new("timeout").args(["60", launcher]).args(arguments).output().unwrap();
+    let text = String::from_utf8_lossy(&[&*output.stdout, &output.stderr].concat()).into_owned();
+    (output, text)
+}
+
+fn compile(source: &str, flags: &[&str]) -> Scratch {
+    let (text, program) = (Scratch::new(), Scratch::new());
+    fs::write(&text.0, source).unwrap();
+    assert!(
+        Command::new("cc")
+            .args(["-x", "c"])
+            .arg(&text.0)
+            .args(flags)
+            .arg("-o")
+            .arg(&program.0)
+            .status()
+            .unwrap()
+            .success()
+    );
+    program
+}
+
+const SLEEPERS: &str = r#"
+    #include <pthread.h>
+    #include <signal.h>
+    #include <unistd.h>
+    int main(int count, char **arguments) {
+        pthread_t threads[500];
+        for (int i = 0; i < 500; i++) pthread_create(&threads[i], 0, (void *(*)(void *))sleep, (void *)1);
+        if (count > 1) usleep(300000), raise(SIGUSR2), sleep(3);
+        for (int i = 0; i < 500; i++) pthread_join(threads[i], 0);
+        return 3;
+    }"#;
+
+#[test]
+fn arguments_streams_signals_and_the_status_pass_through() {
+    let (output, text) =
+        launch(LAUNCHER, &["sh", "-c", r#"echo "$0|$1"; echo err >&2; exit 42"#, "--stats", "a b"]);
+    assert_eq!((output.status.code(), &*text), (Some(42), "--stats|a b\nerr\n"));
+    assert_eq!(
+        launch(LAUNCHER, &["--", "sh", "-c", "kill -PIPE $$"]).0.status.signal(),
+        Some(libc::SIGPIPE)
+    );
+    assert!(launch(LAUNCHER, &["--help"]).1.contains("--stats"));
+}
+
+#[test]
+fn threads_are_virtual_in_a_scripts_program_and_from_an_awkward_folder() {
+    let (program, copy) =
+        (compile(SLEEPERS, &[]), Scratch(Scratch::new().0.with_extension("a b:c")));
+    // Not `fs::copy`, whose open file another test's child could inherit and keep busy.
+    Command::new("cp").arg(LAUNCHER).arg(&copy.0).status().unwrap();
+    for launcher in [LAUNCHER, copy.0.to_str().unwrap()] {
+        let (output, text) =
+            launch(launcher, &["--stats", "sh", "-c", "exec $0", program.0.to_str().unwrap()]);
+        let numbers = Vec::from_iter(text.split(' ').filter_map(|word| word.parse::<usize>().ok()));
+        assert!(output.status.code() == Some(3) && numbers[0] == 500 && numbers[1] < 100, "{text}");
+    }
+    let dump = launch(LAUNCHER, &["--dump-on", "USR2", program.0.to_str().unwrap(), "dump"]).1;
+    assert!(dump.contains("500 tasks"), "{dump}");
+}
+
+#[test]
+fn what_cannot_be_run_so_is_refused_with_the_reason() {
+    let (fixed, set_uid) = (
+        compile("void _start(void) {}", &["-static", "-nostdlib"]),
+        compile("int main(void) {}", &[]),
+    );
+    fs::set_permissions(&set_uid.0, fs::Permissions::from_mode(0o4700)).unwrap();
+    for (arguments, status, reason) in [
+        (&[fixed.0.to_str().unwrap()][..], 126, "statically linked"),
+        (&[set_uid.0.to_str().unwrap()], 126, "set-uid"),
+        (&["./Cargo.toml"], 126, "Permission denied"),
+        (&["no-such-program"], 127, "not found"),
+        (&["--dump-on", "ls"], 125, "needs a signal"),
+        (&["--wrong"], 125, "no option --wrong"),
+        (&[], 125, "no program"),
+    ] {
+        let (output, text) = launch(LAUNCHER, arguments);
+        assert!(output.status.code() == Some(status) && text.contains(reason), "{text}");
+    }
+}
