@@ -1,6 +1,7 @@
-//! Stops the build, with one message, on a target that the runtime cannot work on, and links the launcher.
+//! Refuses a target that the runtime cannot work on, links the launcher, and prepares the manual.
 
-use std::env;
+use std::path::Path;
+use std::{env, fs, io};
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
@@ -8,6 +9,30 @@ fn main() {
         println!("cargo::error={reason}");
     }
     link_launcher_as_library();
+    prepare_manual().expect("the manual is part of the package");
+}
+
+/// Copies the pages for rustdoc, where each is a folder with an index.
+fn prepare_manual() -> io::Result<()> {
+    println!("cargo::rerun-if-changed=docs");
+    for entry in fs::read_dir("docs")? {
+        let (entry, mut page) = (entry?, String::new());
+        for (index, part) in fs::read_to_string(entry.path())?.split("](").enumerate() {
+            page += &match part
+                .split_once(".md")
+                .filter(|(name, _)| name.bytes().all(|it| it.is_ascii_lowercase()))
+            {
+                _ if index == 0 => part.to_owned(),
+                Some((name, rest)) => format!("](../{name}/index.html{rest}"),
+                None => format!("]({part}"),
+            };
+        }
+        fs::write(
+            Path::new(&env::var_os("OUT_DIR").unwrap_or_default()).join(entry.file_name()),
+            page,
+        )?;
+    }
+    Ok(())
 }
 
 /// The compiler takes it for a program, and adds the start-up code. Only the linker is told otherwise.

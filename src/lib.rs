@@ -10,7 +10,12 @@
 //!
 //! let dispatcher = Dispatchers::virtual_threads();
 //! let tasks: Vec<_> = (0..10_000u64)
-//!     .map(|n| dispatcher.spawn(move || (std::thread::sleep(Duration::from_millis(100)), n).1))
+//!     .map(|n| {
+//!         dispatcher.spawn(move || {
+//!             std::thread::sleep(Duration::from_millis(100));
+//!             n
+//!         })
+//!     })
 //!     .collect();
 //! let sum: u64 = fibreloom::join_all(tasks)?.into_iter().sum();
 //! assert_eq!(sum, 49_995_000);
@@ -37,6 +42,7 @@
 //!
 //! # Where to look
 //!
+//! - The [`manual`], which starts with the [concepts](manual::concepts) and a [guide](manual::guide).
 //! - Where tasks run: [`Dispatchers`], [`Dispatcher`], [`with_context`], [`run_blocking`].
 //! - Tasks that belong together: [`scope`], [`try_scope`], [`OwnedScope`].
 //! - Deadlines: [`try_with_timeout`], [`try_with_context`], [`interruptible`], [`abandonable`].
@@ -81,10 +87,11 @@ pub use settings::{Guards, Settings, StartError};
 pub use task::{
     Builder, CancelHandle, Cancelled, JoinError, JoinHandle, MissingTaskLocal, OwnedScope, Restore,
     Scope, ScopedJoinHandle, TaskId, TaskInfo, TaskLocal, TimedOut, TryScope, WaitError,
-    abandonable, add_context_hook, block_on, current_task, delay, ensure_active, interruptible,
-    is_cancelled, join_all, non_cancellable, race, run_blocking, run_main, scope, supervisor_scope,
-    try_scope, try_with_context, try_with_timeout, with_carrier_locals, with_context,
-    with_os_threads, with_timeout, with_virtual_threads, yield_now,
+    abandonable, add_context_hook, as_completed, block_on, current_task, delay, ensure_active,
+    interruptible, is_cancelled, join_all, non_cancellable, race, race_ok, run_blocking, run_main,
+    scope, spawn, supervisor_scope, try_join_all, try_scope, try_with_context, try_with_timeout,
+    with_carrier_locals, with_context, with_os_threads, with_timeout, with_virtual_threads,
+    yield_now,
 };
 
 /// Tells the runtime that it is in a library that was loaded with the program. It is for `fibreloom-run` alone.
@@ -96,11 +103,5 @@ pub unsafe fn __note_preloaded() {
     sys::real::note_preloaded();
 }
 
-/// Compiles and runs the manual's examples.
-#[cfg(doctest)]
-#[doc = include_str!("../docs/channels.md")]
-#[doc = include_str!("../docs/dispatchers.md")]
-#[doc = include_str!("../docs/scopes.md")]
-#[doc = include_str!("../docs/testing.md")]
-#[doc = include_str!("../docs/threads.md")]
-struct Manual;
+#[cfg(any(doc, doctest))]
+pub mod manual;

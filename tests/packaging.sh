@@ -70,7 +70,7 @@ cargo build --quiet --lib
 refused "not into a shared library" python3 -c "import ctypes; exit(ctypes.CDLL('$CARGO_TARGET_DIR/debug/liboutside.so').start())"
 # The build script decides from these variables alone, so no other target need be installed.
 rustc --edition 2024 "$repository/build.rs" -o check
-target() { env CARGO_CFG_TARGET_{OS=linux,ENV=gnu,POINTER_WIDTH=64,ENDIAN=little,ARCH=x86_64} "$@" ./check | { ! grep 'cargo::error'; }; }
+target() { env -C "$repository" OUT_DIR="$work" CARGO_CFG_TARGET_{OS=linux,ENV=gnu,POINTER_WIDTH=64,ENDIAN=little,ARCH=x86_64} "$@" "$PWD/check" | { ! grep 'cargo::error'; }; }
 target
 refused "needs Linux with glibc" target CARGO_CFG_TARGET_ENV=musl
 refused "needs Linux with glibc" target CARGO_CFG_TARGET_OS=macos

@@ -120,6 +120,36 @@ impl<T> Receiver<T> {
     }
 }
 
+/// The items of a [`Receiver`], or of a reference to one, as [`iter`](Receiver::iter) gives them.
+#[derive(Debug)]
+pub struct IntoIter<T>(Receiver<T>);
+
+impl<T> Iterator for IntoIter<T> {
+    type Item = T;
+
+    fn next(&mut self) -> Option<T> {
+        self.0.iter().next()
+    }
+}
+
+impl<T> IntoIterator for Receiver<T> {
+    type Item = T;
+    type IntoIter = IntoIter<T>;
+
+    fn into_iter(self) -> IntoIter<T> {
+        IntoIter(self)
+    }
+}
+
+impl<T> IntoIterator for &Receiver<T> {
+    type Item = T;
+    type IntoIter = IntoIter<T>;
+
+    fn into_iter(self) -> IntoIter<T> {
+        IntoIter(self.clone())
+    }
+}
+
 /// `Clone`, `Drop` and `Debug` for an end that is counted in `$count`.
 macro_rules! counted_end {
     ($end:ident, $count:ident, $on_last_drop:ident) => {

@@ -24,7 +24,7 @@ mod select;
 mod state;
 mod waiter;
 
-pub use ends::{Receiver, Sender};
+pub use ends::{IntoIter, Receiver, Sender};
 pub use error::{
     RecvError, RecvTimeoutError, SendError, SendTimeoutError, TryRecvError, TrySendError,
 };

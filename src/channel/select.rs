@@ -3,7 +3,6 @@
 use super::choice::{Operation, Receiving, Sending, choose};
 use super::{Receiver, Sender};
 use crate::Cancelled;
-use crate::task::note_moved_item;
 use std::fmt;
 use std::time::Duration;
 
@@ -60,7 +59,8 @@ impl<'a, R> Select<'a, R> {
         receiver: &'a Receiver<T>,
         then: impl FnOnce(Option<T>) -> R + 'a,
     ) -> Self {
-        let conclude = |done: Receiving<'a, T>| then(done.item);
+        let conclude =
+            |done: Receiving<'a, T>| then(done.item.inspect(|_| done.channel.note_move()));
         self.clauses.push(Box::new((Receiving { channel: &receiver.0, item: None }, conclude)));
         self
     }
@@ -74,7 +74,9 @@ impl<'a, R> Select<'a, R> {
         then: impl FnOnce(Result<(), T>) -> R + 'a,
     ) -> Self {
         if slot.is_some() {
-            let conclude = |done: Sending<'a, T>| then(done.slot.take().map_or(Ok(()), Err));
+            let conclude = |done: Sending<'a, T>| {
+                then(done.slot.take().map_or(Ok(()), Err).inspect(|()| done.channel.note_move()))
+            };
             self.clauses.push(Box::new((Sending { channel: &sender.0, slot }, conclude)));
         }
         self
@@ -97,10 +99,7 @@ impl<'a, R> Select<'a, R> {
             self.clauses.iter_mut().map(|clause| clause.operation()).collect();
         let limit = self.timeout.as_ref().map(|(limit, _)| *limit);
         Ok(match choose(&mut operations, limit)? {
-            Some(index) => {
-                note_moved_item();
-                self.clauses.swap_remove(index).conclude()
-            }
+            Some(index) => self.clauses.swap_remove(index).conclude(),
             None => (self.timeout.expect("only a limit ends the wait").1)(),
         })
     }

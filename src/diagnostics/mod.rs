@@ -3,11 +3,13 @@
 mod dump;
 mod metrics;
 mod render;
+mod settings;
 mod signal;
 mod trace;
 
 pub use dump::{Dump, DumpedTask, Waiting, dump};
 pub use metrics::{DispatcherMetrics, Metrics, metrics};
+pub use settings::{SettingsInEffect, settings};
 pub use signal::{Format, dump_on_signal};
 
 use crate::TaskInfo;

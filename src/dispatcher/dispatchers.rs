@@ -13,7 +13,8 @@ use crate::scheduler::Route;
 /// |---|---|
 /// | code that waits on sockets, locks and sleeps, in any number | [`virtual_threads`](Self::virtual_threads) |
 /// | computation | [`default`](Self::default) |
-/// | blocking that cannot be intercepted, or that needs one OS thread throughout | [`io`](Self::io) |
+/// | blocking that cannot be intercepted | [`io`](Self::io) |
+/// | code that needs one OS thread throughout | [`Dispatcher::single_thread`] |
 /// | a user interface | [`main`](Self::main) |
 ///
 /// # Panics

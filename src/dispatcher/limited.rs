@@ -116,7 +116,7 @@ macro_rules! forward_to {
             self.$field.clock_route()
         }
 
-        fn sends_off(&self, task: &$crate::scheduler::TaskRef) {
+        fn sends_off(&self, task: &dyn Fn() -> $crate::scheduler::TaskRef) {
             self.$field.sends_off(task);
         }
     };

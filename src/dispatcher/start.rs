@@ -9,6 +9,7 @@ use crate::settings::{Settings, StartError};
 ///
 /// # Errors
 /// If a setting is bad, the platform is not supported, or descriptors or threads have run out.
+#[track_caller]
 pub fn start() -> Result<(), StartError> {
     scheduler::start()
 }
@@ -18,6 +19,7 @@ impl Settings {
     ///
     /// # Errors
     /// If the runtime has already been used, and as for [`start`].
+    #[track_caller]
     pub fn apply(&self) -> Result<(), StartError> {
         scheduler::start_with(self)
     }

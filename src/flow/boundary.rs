@@ -38,13 +38,26 @@ impl Boundary {
                 Some(dispatcher) => s.spawn_on(dispatcher, produce),
                 None => s.spawn(produce),
             };
-            demand.consume(s, producer, &receiver, sink)
+            demand.consume(s, producer, &receiver, |receiver| forward(receiver, sink))
         })
     }
 }
 
 pub(super) fn send<T>(sender: &Sender<T>, value: T) -> Result<(), Cancelled> {
     sender.send(value).map_err(|_| Cancelled)
+}
+
+/// Runs `produce` in a child task, and `read` in the caller, with a rendezvous channel in between.
+pub(super) fn produced<T: Send, E: From<Cancelled> + Send>(
+    produce: impl FnOnce(&Sender<T>) -> Result<(), E> + Send,
+    read: impl FnOnce(&Receiver<T>) -> Result<(), Cancelled>,
+) -> Result<(), E> {
+    let demand = &Demand::new();
+    scope(|s| {
+        let (sender, receiver) = channel::internal(0, Overflow::Suspend);
+        let producer = s.spawn(move || demand.serve(|_| produce(&sender), |(): ()| Ok(())));
+        demand.consume(s, producer, &receiver, read)
+    })
 }
 
 /// How a producer has failed.
@@ -88,15 +101,15 @@ impl Demand {
             .map_err(|error| Failure { error, is_ahead: !was_refused && !has_seen_cancellation() })
     }
 
-    /// Forwards until the producer ends or the sink stops, and then waits for the producer.
+    /// Lets `read` take values until the producer ends or it wants no more, and then waits for the producer.
     pub(super) fn consume<T, E: From<Cancelled>>(
         &self,
         scope: &Scope<'_, '_>,
         producer: ScopedJoinHandle<'_, Result<(), Failure<E>>>,
         receiver: &Receiver<T>,
-        sink: Sink<'_, T>,
+        read: impl FnOnce(&Receiver<T>) -> Result<(), Cancelled>,
     ) -> Result<(), E> {
-        let forwarded = forward(receiver, sink);
+        let forwarded = read(receiver);
         if forwarded.is_err() {
             self.has_ended.store(!is_cancelled(), Ordering::Release);
             scope.cancel();

@@ -2,8 +2,8 @@
 
 use super::boundary::Boundary;
 use super::emitter::{Emitter, Sink, Source, emitting, forward, is_stop};
-use crate::Cancelled;
-use crate::channel::Receiver;
+use crate::channel::{self, Receiver};
+use crate::{Cancelled, ensure_active};
 use std::fmt;
 use std::sync::Arc;
 
@@ -25,11 +25,36 @@ pub fn flow<'a, T, E: From<Cancelled>>(
 }
 
 /// A flow of the items. It does not check for cancellation unless it is made
-/// [`cancellable`](Flow::cancellable).
+/// [`cancellable`](Flow::cancellable). For items that are not `Clone`, there is [`from_iter_once`].
+///
+/// Where nothing else fixes the type of the error, as before a `?`, name it:
+///
+/// ```
+/// use fibreloom::{Cancelled, flow};
+///
+/// let doubled = flow::from_iter::<_, Cancelled>([1, 2]).map(|n| 2 * n).to_vec()?;
+/// assert_eq!(doubled, [2, 4]);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub fn from_iter<'a, T, E: From<Cancelled>>(
     items: impl IntoIterator<Item = T> + Clone + Send + Sync + 'a,
 ) -> Flow<'a, T, E> {
     Flow::new(move |sink| Ok(items.clone().into_iter().try_for_each(sink)?))
+}
+
+/// A flow of an iterator that can be run only once, such as a reader's lines. A later collection goes on where the
+/// last one stopped.
+pub fn from_iter_once<'a, T, E: From<Cancelled>>(
+    items: impl IntoIterator<Item = T, IntoIter: Send + 'a>,
+) -> Flow<'a, T, E> {
+    let items = channel::Mutex::new(items.into_iter());
+    Flow::new(move |sink| {
+        loop {
+            let item = ensure_active().and_then(|()| items.lock())?.next();
+            let Some(item) = item else { return Ok(()) };
+            sink(item)?;
+        }
+    })
 }
 
 /// A flow of what the channel receives until it is closed. Each item goes to one collector.

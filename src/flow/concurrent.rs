@@ -2,7 +2,7 @@
 
 use super::Flow;
 use super::boundary::{Demand, Failure, send};
-use super::emitter::is_stop;
+use super::emitter::{forward, is_stop};
 use crate::channel::{self, Overflow, Permit, Receiver, RecvError, Semaphore, Sender};
 use crate::task::{Gravest, has_seen_cancellation};
 use crate::{Cancelled, Dispatcher, scope};
@@ -42,11 +42,38 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
     /// Maps up to `limit` values at once, each in a child task, and keeps their order. The first
     /// error cancels the other children, and ends the flow after the values that were ready before it.
     ///
+    /// The children run on the collector's dispatcher. **Collected on a plain thread that is Default**, where few
+    /// can block at once: for blocking calls, use [`concurrent_map_on`](Self::concurrent_map_on).
+    ///
     /// # Panics
     /// If `limit` is 0.
     #[track_caller]
     pub fn concurrent_map<U: Send + 'a>(
         self,
+        limit: usize,
+        f: impl Fn(T) -> Result<U, E> + Send + Sync + 'a,
+    ) -> Flow<'a, U, E> {
+        self.map_concurrently(None, limit, f)
+    }
+
+    /// Like [`concurrent_map`](Self::concurrent_map), with the children on `dispatcher`.
+    ///
+    /// # Panics
+    /// If `limit` is 0.
+    #[track_caller]
+    pub fn concurrent_map_on<U: Send + 'a>(
+        self,
+        dispatcher: &Dispatcher,
+        limit: usize,
+        f: impl Fn(T) -> Result<U, E> + Send + Sync + 'a,
+    ) -> Flow<'a, U, E> {
+        self.map_concurrently(Some(dispatcher.clone()), limit, f)
+    }
+
+    #[track_caller]
+    fn map_concurrently<U: Send + 'a>(
+        self,
+        dispatcher: Option<Dispatcher>,
         limit: usize,
         f: impl Fn(T) -> Result<U, E> + Send + Sync + 'a,
     ) -> Flow<'a, U, E> {
@@ -56,10 +83,10 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
             let mut is_cut_short = false;
             let outcome = scope(|s| {
                 let (sender, receiver) = channel::internal(usize::MAX, Overflow::Suspend);
-                let (this, demand, f) = (&self, &demand, &f);
-                let producer = s.spawn(move || this.map_in_children(demand, permits, f, &sender));
-                demand.consume(s, producer, &receiver, &mut |(_permit, result)| match result.recv()
-                {
+                let (this, demand, f, on) = (&self, &demand, &f, dispatcher.as_ref());
+                let producer =
+                    s.spawn(move || this.map_in_children(on, demand, permits, f, &sender));
+                let mut deliver = |(_permit, result): (_, Receiver<U>)| match result.recv() {
                     Ok(value) if !is_cut_short => sink(value),
                     Err(RecvError::Cancelled) => Err(Cancelled),
                     // Its child has failed or was cancelled, and the producer is about to say why.
@@ -67,7 +94,8 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
                         is_cut_short = true;
                         Ok(())
                     }
-                })
+                };
+                demand.consume(s, producer, &receiver, |receiver| forward(receiver, &mut deliver))
             });
             outcome.and(if is_cut_short { Err(Cancelled.into()) } else { Ok(()) })
         })
@@ -76,6 +104,7 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
     /// Starts a child for each value, and sends the way to its result. The first to fail cancels the others.
     fn map_in_children<'p, U: Send>(
         &self,
+        dispatcher: Option<&Dispatcher>,
         demand: &Arc<Demand>,
         permits: &'p Semaphore,
         f: &(impl Fn(T) -> Result<U, E> + Sync),
@@ -91,13 +120,17 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
             let start = |value| {
                 let (permit, (sender, receiver)) =
                     (permits.acquire()?, channel::internal(1, Overflow::Suspend));
-                children.spawn(move || match f(value) {
+                let child = move || match f(value) {
                     Ok(value) => drop(sender.try_send(value)),
                     Err(error) => {
                         fail(Failure { error, is_ahead: true });
                         children.cancel();
                     }
-                });
+                };
+                match dispatcher {
+                    Some(dispatcher) => children.spawn_on(dispatcher, child),
+                    None => children.spawn(child),
+                };
                 send(results, (permit, receiver))
             };
             demand.serve(|sink| self.run(sink), start)

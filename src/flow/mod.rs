@@ -1,4 +1,5 @@
-//! Cold streams of values, which run in step inside whoever collects them.
+//! Streams of values. A [`Flow`] runs in step inside whoever collects it. A [`StateFlow`] or a [`SharedFlow`] has
+//! values of its own, for any number of collectors.
 //!
 //! ```
 //! use fibreloom::flow::{self, Flow};
@@ -18,10 +19,18 @@
 //! ```
 
 mod boundary;
+mod change;
 mod cold;
 mod concurrent;
 mod emitter;
 mod operators;
+mod several;
+mod shared;
+mod state;
+mod time;
 
-pub use cold::{Flow, flow, from_channel, from_iter};
+pub use cold::{Flow, flow, from_channel, from_iter, from_iter_once};
 pub use emitter::Emitter;
+pub use several::merge;
+pub use shared::SharedFlow;
+pub use state::StateFlow;

@@ -2,7 +2,9 @@
 
 use super::Flow;
 use super::emitter::{Emitter, emitting, is_stop};
-use crate::{Cancelled, ensure_active, is_cancelled};
+use crate::task::is_under_cancellation;
+use crate::{Cancelled, delay, ensure_active};
+use std::time::Duration;
 
 impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
     /// Replaces each value with what `f` makes of it.
@@ -61,12 +63,82 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
         Flow::new(move |sink| {
             let mut stopped_downstream = false;
             match self.run(&mut |value| sink(value).inspect_err(|_| stopped_downstream = true)) {
-                Err(error) if !stopped_downstream && !is_cancelled() => {
+                Err(error) if !stopped_downstream && !is_under_cancellation() => {
                     emitting(sink, |emitter| recover(error, emitter))
                 }
                 outcome => outcome,
             }
         })
+    }
+
+    /// Runs the stages before it again when they fail, up to `times` times. Values that have been passed on stay so.
+    ///
+    /// Like [`catch`](Self::catch), it sees neither the failures of later stages nor cancellation.
+    pub fn retry(self, times: u32) -> Self {
+        self.retry_with_backoff(times, Duration::ZERO)
+    }
+
+    /// Like [`retry`](Self::retry), with a pause before each new attempt that starts at `first_pause` and doubles.
+    pub fn retry_with_backoff(self, times: u32, first_pause: Duration) -> Self {
+        self.retry_when(move |_, retries| {
+            (retries < times).then(|| first_pause.saturating_mul(2u32.saturating_pow(retries)))
+        })
+    }
+
+    /// Like [`retry`](Self::retry), for as long as `pause` gives a time to wait. It is shown the error, and how many
+    /// retries there have been.
+    pub fn retry_when(
+        self,
+        pause: impl Fn(&E, u32) -> Option<Duration> + Send + Sync + 'a,
+    ) -> Self {
+        Flow::new(move |sink| {
+            let (mut stopped_downstream, mut retries) = (false, 0);
+            loop {
+                match self.run(&mut |value| sink(value).inspect_err(|_| stopped_downstream = true))
+                {
+                    Err(error) if !stopped_downstream && !is_under_cancellation() => {
+                        delay(pause(&error, retries).ok_or(error)?)?
+                    }
+                    outcome => return outcome,
+                }
+                retries = retries.saturating_add(1);
+            }
+        })
+    }
+
+    /// Calls `f` when the stages before it have ended, with their error if any. That is [`Cancelled`] if they were
+    /// cancelled, or a later stage has stopped them.
+    pub fn on_completion(self, f: impl Fn(Option<&E>) + Send + Sync + 'a) -> Self {
+        Flow::new(move |sink| {
+            let outcome = self.run(sink);
+            f(outcome.as_ref().err());
+            outcome
+        })
+    }
+
+    /// Drops each value that equals the one before.
+    pub fn distinct_until_changed(self) -> Self
+    where
+        T: Clone + PartialEq,
+    {
+        Flow::new(move |sink| {
+            let mut last = None;
+            self.run(&mut |value| {
+                if last.as_ref() == Some(&value) {
+                    Ok(())
+                } else {
+                    sink(last.insert(value).clone())
+                }
+            })
+        })
+    }
+
+    /// Runs the flow until it has given one value.
+    ///
+    /// # Errors
+    /// If the flow fails before that, or in stopping.
+    pub fn first(&self) -> Result<Option<T>, E> {
+        Ok(self.clone().take(1).to_vec()?.pop())
     }
 
     /// Checks for cancellation before each value.

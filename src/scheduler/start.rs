@@ -7,6 +7,8 @@ use crate::settings::{CONFIG, Config, Settings, StartError, config};
 use crate::sys::clock::Moment;
 use crate::sys::thread::{self, THREAD_LIMITS};
 use crate::sys::{Lock, fork, futex, gate, neutral, real};
+use std::panic::Location;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -22,23 +24,31 @@ pub(crate) fn is_started() -> bool {
 /// Starts the runtime unless it has started. After a lack of descriptors or threads, it may be
 /// called again.
 #[inline]
+#[track_caller]
 pub(crate) fn start() -> Result<(), StartError> {
     if is_started() { Ok(()) } else { start_once(None) }
 }
 
 /// Starts the runtime with these settings, which fails if it already has its own.
+#[track_caller]
 pub(crate) fn start_with(settings: &Settings) -> Result<(), StartError> {
     start_once(Some(settings))
 }
 
 #[cold]
+#[track_caller]
 fn start_once(settings: Option<&Settings>) -> Result<(), StartError> {
-    let mut prepared = PREPARED.lock();
+    static FIRST_USE: OnceLock<&Location<'_>> = OnceLock::new();
+    let (mut prepared, caller) = (PREPARED.lock(), Location::caller());
     if CONFIG.get().is_none() {
         let resolved: Config = settings.unwrap_or(&Settings::new()).resolve()?;
         CONFIG.get_or_init(|| resolved);
+        FIRST_USE.get_or_init(|| caller);
     } else if settings.is_some() {
-        return Err(StartError::new("settings must be applied before the runtime's first use"));
+        let first_use = FIRST_USE.get().unwrap_or(&caller);
+        return Err(StartError::new(format!(
+            "settings must be applied before the runtime's first use, which was at {first_use}"
+        )));
     }
     if is_started() {
         return Ok(());

@@ -5,14 +5,15 @@ use super::suspend::suspend_until;
 use super::{Cancelled, JoinError, ScopedJoinHandle};
 use crate::scheduler::{Notify, Parker, Reason, Timeout, Waker};
 use crate::sys::Lock;
+use scopeguard::guard;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 /// Joins all the tasks, and gives their values in the order of the handles.
 ///
 /// # Errors
-/// The first failure to happen, or the caller's cancellation. The other tasks are then detached,
-/// not cancelled.
+/// The first [`JoinError`] to happen, or the caller's cancellation. The other tasks are then detached,
+/// not cancelled. A task that returns an `Err` has not failed in that sense: for those, use [`try_join_all`].
 ///
 /// # Panics
 /// If one of the tasks cannot end before the caller does.
@@ -35,10 +36,10 @@ pub fn join_all<'scope, T>(
 /// use std::time::Duration;
 ///
 /// let fastest = fibreloom::scope(|s| {
-///     let after = |seconds| s.spawn(move || (fibreloom::delay(Duration::from_secs(seconds)), seconds).1);
+///     let after = |seconds| s.spawn(move || fibreloom::delay(Duration::from_secs(seconds)).map(|()| seconds));
 ///     fibreloom::race([after(60), after(0)])
 /// });
-/// assert_eq!(fastest.unwrap(), 0);
+/// assert_eq!(fastest.unwrap(), Ok(0));
 /// ```
 ///
 /// # Errors
@@ -55,20 +56,96 @@ pub fn race<'scope, T>(
     let can_win = |handle: &ScopedJoinHandle<'_, T>| !handle.waits_for_caller();
     assert!(finishers.handles.iter().flatten().any(can_win), "{SELF_WAIT}");
     let winner = finishers.next();
-    finishers.handles.iter().flatten().for_each(ScopedJoinHandle::cancel);
+    finishers.cancel();
     winner?.1.join()
+}
+
+/// Joins tasks that can fail, and gives their values in the order of the handles.
+///
+/// # Errors
+/// The first `Err` to happen, or [`Cancelled`] if the caller or a task is. The others are then cancelled, and not
+/// waited for.
+///
+/// # Panics
+/// If a task does, or could not start, which cancels the others too. Also as [`join_all`] does.
+pub fn try_join_all<'scope, T, E: From<Cancelled>>(
+    handles: impl IntoIterator<Item = ScopedJoinHandle<'scope, Result<T, E>>>,
+) -> Result<Vec<T>, E> {
+    let mut finishers = guard(Finishers::watch(handles), |finishers| finishers.cancel());
+    finishers.handles.iter().flatten().for_each(ScopedJoinHandle::refuse_self_wait);
+    let mut values: Vec<Option<T>> = finishers.handles.iter().map(|_| None).collect();
+    for _ in 0..values.len() {
+        let (index, handle) = finishers.next()?;
+        values[index] = Some(flatten(handle.join())?);
+    }
+    Ok(values.into_iter().flatten().collect())
+}
+
+/// Gives the first `Ok` of tasks that can fail, and cancels the others without waiting for them.
+///
+/// # Errors
+/// Every task's error, in the order of the handles. If the caller is cancelled, those so far and then [`Cancelled`].
+///
+/// # Panics
+/// As [`try_join_all`] does.
+pub fn race_ok<'scope, T, E: From<Cancelled>>(
+    handles: impl IntoIterator<Item = ScopedJoinHandle<'scope, Result<T, E>>>,
+) -> Result<T, Vec<E>> {
+    let mut finishers = guard(Finishers::watch(handles), |finishers| finishers.cancel());
+    finishers.handles.iter().flatten().for_each(ScopedJoinHandle::refuse_self_wait);
+    let mut errors: Vec<Option<E>> = finishers.handles.iter().map(|_| None).collect();
+    for _ in 0..errors.len() {
+        match finishers.next().map(|(index, handle)| (index, flatten(handle.join()))) {
+            Ok((_, Ok(value))) => return Ok(value),
+            Ok((index, Err(error))) => errors[index] = Some(error),
+            Err(cancelled) => {
+                errors.push(Some(cancelled.into()));
+                break;
+            }
+        }
+    }
+    Err(errors.into_iter().flatten().collect())
+}
+
+fn flatten<T, E: From<Cancelled>>(joined: Result<Result<T, E>, JoinError>) -> Result<T, E> {
+    joined.unwrap_or_else(
+        |error| if error.is_cancelled() { Err(Cancelled.into()) } else { error.raise() },
+    )
+}
+
+/// Joins the tasks in the order in which they end. Dropping the iterator detaches the rest.
+///
+/// If the caller is cancelled, the iterator gives that error and ends.
+///
+/// # Panics
+/// As [`join_all`] does.
+pub fn as_completed<'scope, T>(
+    handles: impl IntoIterator<Item = ScopedJoinHandle<'scope, T>>,
+) -> impl Iterator<Item = Result<T, JoinError>> {
+    let mut finishers = Finishers::watch(handles);
+    finishers.handles.iter().flatten().for_each(ScopedJoinHandle::refuse_self_wait);
+    let mut left = finishers.handles.len();
+    std::iter::from_fn(move || {
+        left = left.checked_sub(1)?;
+        Some(
+            finishers
+                .next()
+                .inspect_err(|_| left = 0)
+                .map_or_else(|error| Err(error.into()), |(_, handle)| handle.join()),
+        )
+    })
 }
 
 /// Tasks in the order in which they end.
 struct Finishers<'scope, T> {
     handles: Vec<Option<ScopedJoinHandle<'scope, T>>>,
-    parker: Parker,
     line: Arc<Line>,
 }
 
 struct Line {
     finished: Lock<VecDeque<usize>>,
-    waker: Waker,
+    /// Whoever waits for the next.
+    waker: Lock<Option<Waker>>,
 }
 
 struct Finisher(Arc<Line>, usize);
@@ -76,22 +153,26 @@ struct Finisher(Arc<Line>, usize);
 impl Notify for Finisher {
     fn notify(&self) {
         self.0.finished.lock().push_back(self.1);
-        self.0.waker.wake();
+        let waker = self.0.waker.lock().take();
+        waker.iter().for_each(Waker::wake);
     }
 }
 
 impl<'scope, T> Finishers<'scope, T> {
     fn watch(handles: impl IntoIterator<Item = ScopedJoinHandle<'scope, T>>) -> Self {
         let handles: Vec<_> = handles.into_iter().map(Some).collect();
-        let parker = Parker::suspending(Reason::Join);
-        let line = Arc::new(Line { finished: Lock::default(), waker: parker.waker() });
+        let line = Arc::new(Line { finished: Lock::default(), waker: Lock::default() });
         for (index, handle) in handles.iter().flatten().enumerate() {
             let waker = || Waker::Callback(Arc::new(Finisher(line.clone(), index)));
             if handle.is_finished() || handle.control().add_joiner(waker()).is_none() {
                 line.finished.lock().push_back(index);
             }
         }
-        Self { handles, parker, line }
+        Self { handles, line }
+    }
+
+    fn cancel(&self) {
+        self.handles.iter().flatten().for_each(ScopedJoinHandle::cancel);
     }
 
     fn next(&mut self) -> Result<(usize, ScopedJoinHandle<'scope, T>), Cancelled> {
@@ -100,7 +181,11 @@ impl<'scope, T> Finishers<'scope, T> {
             if let Some(index) = finished {
                 return Ok((index, self.handles[index].take().expect("a task ends once")));
             }
-            suspend_until(&self.parker, Timeout::NEVER, || !self.line.finished.lock().is_empty())?;
+            let parker = Parker::suspending(Reason::Join);
+            let _earlier = self.line.waker.lock().replace(parker.waker());
+            let is_woken =
+                || !self.line.finished.lock().is_empty() || self.line.waker.lock().is_none();
+            suspend_until(&parker, Timeout::NEVER, is_woken)?;
         }
     }
 }

@@ -112,6 +112,9 @@ pub fn supervisor_scope<'env, T>(
 /// assert_eq!(outcome.unwrap_err().kind(), io::ErrorKind::NotFound);
 /// ```
 ///
+/// Where nothing else fixes the type of the error, as before a `?`, name it in the closure:
+/// `try_scope(|s| -> anyhow::Result<_> { .. })?`.
+///
 /// # Errors
 /// That first error, or a later one if the first [only echoes](Cancelled#echoes) a cancellation. An echo from a
 /// child that was cancelled on its own, by its handle or by [`race`](crate::race), is no error.

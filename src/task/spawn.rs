@@ -6,12 +6,26 @@ use super::group::Group;
 use super::job::{Control, Job, Joinable, StandIn};
 use super::token::Cancellable;
 use super::{JoinError, JoinHandle, ScopedJoinHandle};
-use crate::Dispatcher;
 use crate::scheduler::{Identity, Placement, Route, Task, current};
 use crate::settings::{StartError, config};
 use crate::sys::fork;
+use crate::{Dispatcher, Dispatchers};
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Once};
+
+/// Runs `f` as a new task on [virtual threads](Dispatchers::virtual_threads). It takes the place of
+/// [`std::thread::spawn`].
+///
+/// ```
+/// assert_eq!(fibreloom::spawn(|| 6 * 7).join().unwrap(), 42);
+/// ```
+///
+/// # Panics
+/// If the runtime cannot start.
+#[track_caller]
+pub fn spawn<T: Send + 'static>(f: impl FnOnce() -> T + Send + 'static) -> JoinHandle<T> {
+    Dispatchers::virtual_threads().spawn(f)
+}
 
 impl Dispatcher {
     /// Runs `f` as a new task on this dispatcher. Dropping the handle detaches the task.
@@ -127,9 +141,9 @@ impl Launch {
         if !task.control().runs_regardless() {
             task.header.allow_withdrawal();
         }
-        parent
-            .into_iter()
-            .for_each(|parent| parent.with_route(|route| route.sends_off(runnable.task())));
+        parent.into_iter().for_each(|parent| {
+            parent.with_route(|route| route.sends_off(&|| runnable.task().clone()))
+        });
         if let Some(group) = &task.control().group {
             let node: Arc<dyn Cancellable + 'a> = task.clone();
             // SAFETY: only the lifetime changes, and the tree uses nothing but the token.

@@ -132,7 +132,7 @@ fn switch<T: Send>(target: Route, cancellable: bool, f: impl FnOnce() -> T + Sen
             return Some(f());
         }
         if !origin.confines() && !target.confines() && !task.is_confined() {
-            origin.sends_off(&task.to_task_ref());
+            origin.sends_off(&|| task.to_task_ref());
             let has_arrived = match cancellable {
                 true => move_unless_cancelled(task, &target),
                 false => (task.move_to(target), true).1,

@@ -127,6 +127,9 @@ impl TestDispatcher {
     /// Runs `body` as a task, and drives the dispatcher until every task but the background ones has
     /// ended. Then it cancels those, and waits for them.
     ///
+    /// `body` cannot borrow, since after a deadlock `run` panics while tasks remain. Make the test's data inside it, and
+    /// lend that to the children of a [`scope`](crate::scope).
+    ///
     /// # Panics
     /// If `body` does, or any task whose panic nobody has joined. On a deadlock or at the real-time limit, with the list of waiting tasks.
     #[track_caller]

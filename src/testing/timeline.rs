@@ -225,11 +225,12 @@ impl Dispatch for Entry {
         Some(Route::Shared(self.this.upgrade()?))
     }
 
-    fn sends_off(&self, task: &TaskRef) {
+    fn sends_off(&self, task: &dyn Fn() -> TaskRef) {
+        let task = task();
         let is_caller =
             current::task().is_some_and(|it| it.identity().id == task.header.identity.id);
         if is_caller || task.header.current_route().is_some_and(|route| route.clock().is_none()) {
-            self.timeline.0.lock().real_work.add(task.clone());
+            self.timeline.0.lock().real_work.add(task);
         }
     }
 }

@@ -7,7 +7,6 @@ mod support;
 mod bin;
 mod channel;
 mod diagnostics;
-mod flow;
 #[cfg(feature = "cli")]
 mod launcher;
 mod settings;
@@ -24,6 +23,12 @@ mod dispatcher {
 mod fibre {
     mod stacks;
     mod thread_locals;
+}
+
+mod flow {
+    mod cold;
+    mod hot;
+    mod operators;
 }
 
 mod scheduler {
@@ -47,6 +52,7 @@ mod task {
     mod echoes;
     mod futures;
     mod interruption;
+    mod many;
     mod races;
     pub mod scopes;
     mod self_waits;

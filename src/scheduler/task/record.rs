@@ -231,7 +231,7 @@ pub(crate) trait Dispatch: Any + fmt::Display + Send + Sync {
     fn release_before(&self, _line: u64) {}
 
     /// Told when one of its tasks has spawned this one, or is this one and is about to move.
-    fn sends_off(&self, _task: &TaskRef) {}
+    fn sends_off(&self, _task: &dyn Fn() -> TaskRef) {}
 
     /// Told of each task that ends on this dispatcher, on the thread that ran it.
     fn finished(&self, _task: &Identity) {}

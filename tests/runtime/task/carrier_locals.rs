@@ -31,7 +31,7 @@ fn the_closure_may_block_spawn_and_panic_as_on_a_plain_thread() {
             let before = os_thread_id();
             delay(ms(5)).unwrap();
             nap(5);
-            spawn(|| nap(5)).join().unwrap();
+            fibreloom::spawn(|| nap(5)).join().unwrap();
             run_blocking(|| scope(|s| _ = s.spawn(|| delay(ms(1)))));
             (before, os_thread_id(), current_task())
         });

@@ -128,7 +128,7 @@ fn an_owned_permit_bounds_tasks_that_suspend() {
     test(|| {
         let (permits, inside) = (Arc::new(Semaphore::new(3)), Gauge::default());
         let start = |(permit, inside): (_, Gauge)| {
-            spawn(move || (inside.during(|| delay(ms(20))), drop(permit)))
+            fibreloom::spawn(move || (inside.during(|| delay(ms(20))), drop(permit)))
         };
         join_all((0..20).map(|_| (permits.acquire_owned().unwrap(), inside.clone())).map(start))
             .unwrap();

@@ -1,0 +1,47 @@
+//! The settings in effect.
+
+use crate::Guards;
+use crate::settings::{CONFIG, Config};
+use std::time::Duration;
+
+/// What each of the [`Settings`](crate::Settings) has come to, from code, the environment or its default.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SettingsInEffect {
+    /// The OS threads that run virtual threads.
+    pub carriers: usize,
+    /// Default's limit.
+    pub default_parallelism: usize,
+    /// IO's limit.
+    pub io_parallelism: usize,
+    /// The most pool threads, besides the carriers and the monitor.
+    pub max_threads: usize,
+    /// The bytes of address space for each task's stack.
+    pub stack_size: usize,
+    /// The kind of guards that was asked for.
+    pub guards: Guards,
+    /// How long a pool thread stays idle.
+    pub keep_alive: Duration,
+}
+
+/// The settings in effect, or `None` before the runtime's first use.
+pub fn settings() -> Option<SettingsInEffect> {
+    let &Config {
+        carriers,
+        default_parallelism,
+        io_parallelism,
+        max_threads,
+        stack_size,
+        guards,
+        keep_alive,
+    } = CONFIG.get()?;
+    Some(SettingsInEffect {
+        carriers,
+        default_parallelism,
+        io_parallelism,
+        max_threads,
+        stack_size,
+        guards,
+        keep_alive,
+    })
+}

@@ -1,0 +1,246 @@
+//! Values that go to every collector.
+
+use super::Flow;
+use super::change::{Announcement, Change};
+use super::emitter::Sink;
+use crate::channel::{Overflow, Semaphore};
+use crate::{Cancelled, JoinHandle, OwnedScope, ensure_active};
+use parking_lot::Mutex;
+use scopeguard::guard;
+use std::collections::{BTreeMap, VecDeque};
+use std::fmt;
+use std::sync::Arc;
+
+/// Sends each value to every collector that there is then. A new collector first gets the last `replay` values.
+/// Clones share all that.
+///
+/// ```
+/// use fibreloom::flow::{Flow, SharedFlow};
+///
+/// let events = SharedFlow::new(2);
+/// (1..=3).try_for_each(|event| events.emit(event))?;
+/// let late: Flow<u32> = events.flow();
+/// assert_eq!(late.take(2).to_vec()?, [2, 3]);
+/// # Ok::<(), fibreloom::Cancelled>(())
+/// ```
+pub struct SharedFlow<T>(Arc<Shared<T>>);
+
+struct Shared<T> {
+    replay: usize,
+    /// How many values the slowest collector may be behind.
+    capacity: usize,
+    overflow: Overflow,
+    /// Keeps the emitters that wait in order.
+    turn: Semaphore,
+    state: Mutex<State<T>>,
+}
+
+/// Values are numbered from zero, and a collector's *place* is the number of its next one.
+struct State<T> {
+    values: VecDeque<Arc<T>>,
+    /// The number of the next value to be emitted.
+    end: u64,
+    /// How many collectors are at each place.
+    places: BTreeMap<u64, usize>,
+    collectors: usize,
+    new_value: Change,
+    /// Of the slowest collector's place, or of their count.
+    progress: Change,
+}
+
+impl<T> State<T> {
+    fn start(&self) -> u64 {
+        self.end - self.values.len() as u64
+    }
+
+    /// How many values the slowest collector has still to take.
+    fn backlog(&self) -> usize {
+        self.places
+            .keys()
+            .next()
+            .map_or(0, |&slowest| (self.end - slowest.max(self.start())) as usize)
+    }
+
+    fn shift(&mut self, from: Option<u64>, to: Option<u64>) -> Option<Announcement> {
+        let before = (self.backlog(), self.collectors);
+        if let Some(from) = from {
+            let left = self.places.remove(&from).unwrap_or(1) - 1;
+            self.places.extend((left > 0).then_some((from, left)));
+        }
+        to.into_iter().for_each(|to| *self.places.entry(to).or_default() += 1);
+        self.collectors = self.collectors + usize::from(to.is_some()) - usize::from(from.is_some());
+        ((self.backlog(), self.collectors) != before).then(|| self.progress.announce())
+    }
+
+    /// Takes out the values that are neither awaited nor to be replayed, and those beyond `most`.
+    fn trim(&mut self, replay: usize, most: usize) -> Vec<Arc<T>> {
+        let kept = self.backlog().min(most).max(replay);
+        self.values.drain(..self.values.len().saturating_sub(kept)).collect()
+    }
+}
+
+impl<T> Shared<T> {
+    /// Gives the value back if it would have to wait.
+    fn offer(&self, value: T, room: usize) -> Result<(), T> {
+        let mut state = self.state.lock();
+        match self.overflow {
+            _ if state.collectors == 0 || state.backlog() < room => {}
+            Overflow::Suspend => return Err(value),
+            Overflow::DropLatest => return Ok(()),
+            Overflow::DropOldest => {}
+        }
+        state.values.push_back(Arc::new(value));
+        state.end += 1;
+        let for_later = (state.trim(self.replay, room), state.new_value.announce());
+        drop(state);
+        drop(for_later);
+        Ok(())
+    }
+
+    fn wait_until(&self, holds: impl Fn(&State<T>) -> bool) -> Result<(), Cancelled> {
+        loop {
+            let mut state = self.state.lock();
+            if holds(&state) {
+                return Ok(());
+            }
+            let next = state.progress.next();
+            drop(state);
+            next.wait()?;
+        }
+    }
+
+    fn move_collector(
+        &self,
+        place: &mut Option<u64>,
+        to: impl FnOnce(&mut State<T>) -> Option<u64>,
+    ) {
+        let mut state = self.state.lock();
+        let to = to(&mut state);
+        let for_later =
+            (state.shift(std::mem::replace(place, to), to), state.trim(self.replay, usize::MAX));
+        drop(state);
+        drop(for_later);
+    }
+
+    fn collect(&self, sink: Sink<'_, T>) -> Result<(), Cancelled>
+    where
+        T: Clone,
+    {
+        let mut place = guard(None, |mut place| self.move_collector(&mut place, |_| None));
+        loop {
+            ensure_active()?;
+            let (before, mut found) = (*place, Err(None));
+            self.move_collector(&mut place, |state| {
+                let place = before
+                    .unwrap_or(state.end.saturating_sub(self.replay as u64))
+                    .max(state.start());
+                let value = state.values.get((place - state.start()) as usize).cloned();
+                found = value.ok_or_else(|| Some(state.new_value.next()));
+                Some(place + u64::from(found.is_ok()))
+            });
+            match found {
+                Ok(value) => sink(Arc::unwrap_or_clone(value))?,
+                Err(next) => next.map_or(Ok(()), super::change::Next::wait)?,
+            }
+        }
+    }
+}
+
+impl<T: Clone> SharedFlow<T> {
+    /// A flow whose emitters wait while the slowest collector is `replay` values behind. With none to replay, each waits
+    /// until all collectors have taken its value.
+    pub fn new(replay: usize) -> Self {
+        Self::with_buffer(replay, 0, Overflow::Suspend)
+    }
+
+    /// A flow with room for `extra` more values, and a policy for when the slowest collector has filled that. One that
+    /// drops values holds at least one.
+    pub fn with_buffer(replay: usize, extra: usize, overflow: Overflow) -> Self {
+        let state = State {
+            values: VecDeque::new(),
+            end: 0,
+            places: BTreeMap::new(),
+            collectors: 0,
+            new_value: Change::default(),
+            progress: Change::default(),
+        };
+        let capacity = replay.saturating_add(extra).max(usize::from(overflow != Overflow::Suspend));
+        Self(Arc::new(Shared {
+            replay,
+            capacity,
+            overflow,
+            turn: Semaphore::new(1),
+            state: Mutex::new(state),
+        }))
+    }
+
+    /// Emits a value, suspending while there is no room. With no collector it is only kept for replay.
+    ///
+    /// # Errors
+    /// If the task is cancelled and would have to wait for room. No collector gets the value then.
+    pub fn emit(&self, mut value: T) -> Result<(), Cancelled> {
+        let (shared, room) = (&*self.0, self.0.capacity.max(1));
+        let _turn =
+            (shared.overflow == Overflow::Suspend).then(|| shared.turn.acquire()).transpose()?;
+        while let Err(refused) = shared.offer(value, room) {
+            value = refused;
+            shared.wait_until(|state| state.backlog() < room)?;
+        }
+        if shared.capacity == 0 {
+            // The value is out, so a cancellation only ends the wait.
+            let _ = shared.wait_until(|state| state.backlog() == 0);
+        }
+        Ok(())
+    }
+
+    /// Emits a value if that needs no wait.
+    ///
+    /// # Errors
+    /// Gives the value back if it would.
+    pub fn try_emit(&self, value: T) -> Result<(), T> {
+        self.0.offer(value, self.0.capacity)
+    }
+
+    /// How many collections of it are under way.
+    pub fn collector_count(&self) -> usize {
+        self.0.state.lock().collectors
+    }
+
+    /// The flow of its values. That never ends by itself: stop it with [`take`](Flow::take), or cancel its collector.
+    pub fn flow<'a, E: From<Cancelled>>(&self) -> Flow<'a, T, E>
+    where
+        T: Send + Sync + 'a,
+    {
+        let shared = self.0.clone();
+        Flow::new(move |sink| Ok(shared.collect(sink)?))
+    }
+}
+
+impl<T: Clone + Send + Sync + 'static, E: From<Cancelled> + Send + 'static> Flow<'static, T, E> {
+    /// Runs the flow once, in a task of `scope`, for all the collectors of `shared`. It starts when there is one.
+    ///
+    /// They are not told of its end or its error: the handle is.
+    pub fn share_in(self, scope: &OwnedScope, shared: &SharedFlow<T>) -> JoinHandle<Result<(), E>> {
+        let shared = shared.clone();
+        scope.spawn(move || {
+            shared.0.wait_until(|state| state.collectors > 0)?;
+            self.run(&mut |value| ensure_active().and_then(|()| shared.emit(value)))
+        })
+    }
+}
+
+impl<T> Clone for SharedFlow<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<T> fmt::Debug for SharedFlow<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let collectors = self.0.state.lock().collectors;
+        f.debug_struct("SharedFlow")
+            .field("replay", &self.0.replay)
+            .field("collectors", &collectors)
+            .finish_non_exhaustive()
+    }
+}
