@@ -123,6 +123,12 @@ impl Fibre {
         (locals == Locals::Own).then(|| slot.fresh_tls()).transpose()
     }
 
+    /// The extent of its stack, and the size of the guard below.
+    pub(crate) fn stack(&self) -> (std::ops::Range<usize>, usize) {
+        let Bounds { guard, top } = self.slot.bounds();
+        (guard + slab::GUARD_SIZE..top, slab::GUARD_SIZE)
+    }
+
     /// Puts the guard in place for the next run.
     #[inline]
     pub(crate) fn secure(&mut self) {

@@ -10,6 +10,7 @@ use scopeguard::guard;
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 /// Sends each value to every collector that there is then. A new collector first gets the last `replay` values.
 /// Clones share all that.
@@ -32,6 +33,8 @@ struct Shared<T> {
     overflow: Overflow,
     /// Keeps the emitters that wait in order.
     turn: Semaphore,
+    /// How many wait for room, whom `try_emit` must not overtake.
+    waiting: AtomicUsize,
     state: Mutex<State<T>>,
 }
 
@@ -170,6 +173,7 @@ impl<T: Clone> SharedFlow<T> {
             capacity,
             overflow,
             turn: Semaphore::new(1),
+            waiting: AtomicUsize::new(0),
             state: Mutex::new(state),
         }))
     }
@@ -182,8 +186,14 @@ impl<T: Clone> SharedFlow<T> {
         let (shared, room) = (&*self.0, self.0.capacity.max(1));
         let _turn =
             (shared.overflow == Overflow::Suspend).then(|| shared.turn.acquire()).transpose()?;
+        let mut waiting = None;
         while let Err(refused) = shared.offer(value, room) {
             value = refused;
+            waiting.get_or_insert_with(|| {
+                guard(shared.waiting.fetch_add(1, Ordering::Relaxed), |_| {
+                    _ = shared.waiting.fetch_sub(1, Ordering::Relaxed)
+                })
+            });
             shared.wait_until(|state| state.backlog() < room)?;
         }
         if shared.capacity == 0 {
@@ -198,7 +208,8 @@ impl<T: Clone> SharedFlow<T> {
     /// # Errors
     /// Gives the value back if it would.
     pub fn try_emit(&self, value: T) -> Result<(), T> {
-        self.0.offer(value, self.0.capacity)
+        let is_awaited = self.0.waiting.load(Ordering::Relaxed) > 0;
+        if is_awaited { Err(value) } else { self.0.offer(value, self.0.capacity) }
     }
 
     /// How many collections of it are under way.

@@ -53,8 +53,8 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
         })
     }
 
-    /// At the end of each `period`, gives the latest value if one has come in it. A value after the last whole period
-    /// is dropped.
+    /// At the end of each `period`, gives the latest value if one has come in it. A value that has not been taken
+    /// when the source ends is dropped.
     ///
     /// # Panics
     /// If `period` is zero.

@@ -1,10 +1,9 @@
 //! `<threads.h>`. glibc builds it on its pthread functions, but calls them past the shims.
 
-use super::process::thread;
+use super::process::{exit, thread};
 use super::sync::{condvar, mutex, once};
 use super::time;
-use super::virtual_thread::life;
-use super::virtual_thread::record::{is_handle, own_handle};
+use super::virtual_thread::record::is_handle;
 use crate::sys::gate;
 use libc::{c_int, c_void, pthread_cond_t, pthread_mutex_t, pthread_once_t, pthread_t, timespec};
 
@@ -66,7 +65,7 @@ shims! {
     }
 
     // It is always passed on, so that no frame of ours is unwound.
-    unsafe extern "C" fn thrd_exit(result: c_int) where (own_handle().is_some() && (life::note_exit(result as _), false).1) {}
+    unsafe extern "C" fn thrd_exit(result: c_int) where (exit::before_thread_exit(result as _)) {}
 
     unsafe extern "C" fn thrd_join(id: pthread_t, result: *mut c_int) -> c_int where (gate::parks() || is_handle(id)) {
         let mut value = std::ptr::null_mut();

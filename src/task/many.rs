@@ -113,7 +113,7 @@ fn flatten<T, E: From<Cancelled>>(joined: Result<Result<T, E>, JoinError>) -> Re
     )
 }
 
-/// Joins the tasks in the order in which they end. Dropping the iterator detaches the rest.
+/// Joins the tasks in the order in which they end, and first, in the order of the handles, those that have. Dropping the iterator detaches the rest.
 ///
 /// If the caller is cancelled, the iterator gives that error and ends.
 ///

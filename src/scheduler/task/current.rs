@@ -9,7 +9,7 @@ use super::reason::{Reason, Wait, WaitKind};
 use super::record::{Header, Request, Route, Task, TaskRef};
 use crate::fibre::{self, Locals, Suspender, attributes, unwinding};
 use crate::scheduler::tick;
-use crate::sys::{fork, gate};
+use crate::sys::{fork, gate, thread};
 use scopeguard::defer;
 use std::cell::Cell;
 use std::ptr::{self, NonNull};
@@ -106,7 +106,9 @@ pub(crate) fn staying_put<R>(f: impl FnOnce() -> R) -> R {
 pub(super) fn sharing_locals<R>(is_confined: bool, switch: impl FnOnce() -> R) -> R {
     let (innermost, interruptible) = (INNERMOST.get(), gate::is_interruptible());
     let panics = if is_confined { unwinding::hide() } else { None };
+    let kind = is_confined.then(thread::chosen_kind);
     let result = switch();
+    kind.into_iter().for_each(|kind| _ = thread::choose_kind(kind));
     drop(panics);
     INNERMOST.set(innermost);
     gate::set_interruptible(interruptible);

@@ -109,6 +109,12 @@ impl Runnable {
         Ok(())
     }
 
+    /// The extent of its stack, if it has one, and the size of the guard below.
+    pub(crate) fn stack(&self) -> (std::ops::Range<usize>, usize) {
+        // SAFETY: we hold the right to run.
+        unsafe { &*self.header().fibre.get() }.as_ref().map(Fibre::stack).unwrap_or_default()
+    }
+
     /// Runs one turn, and passes the task on.
     #[inline]
     pub(crate) fn run(self) {
@@ -135,11 +141,12 @@ impl Runnable {
             },
         };
         // SAFETY: a fibre uses its host's TLS only after `confine`, whose caller vouches for that.
-        let mut resume = || unsafe { fibre.resume() };
-        if header.confined_to.get().is_some() {
-            current::sharing_locals(true, resume)
-        } else {
-            resume()
+        unsafe {
+            // Not one closure for both, which would get a frame of its own around the switch.
+            match header.confined_to.get() {
+                Some(_) => current::sharing_locals(true, || fibre.resume()),
+                None => fibre.resume(),
+            }
         }
     }
 

@@ -11,6 +11,7 @@ use crate::scheduler::Reason;
 use crate::scheduler::reactor::Direction;
 use crate::shims::deadline::Deadline;
 use crate::shims::result::{SysResult, capture, report_int};
+use crate::shims::virtual_thread::signals::with_mask;
 use crate::sys::{Lock, gate};
 use libc::{c_int, epoll_event, sigset_t, timespec};
 use scopeguard::defer;
@@ -85,11 +86,11 @@ shims! {
 
     unsafe extern "C" fn epoll_pwait(epoll: c_int, events: *mut epoll_event, most: c_int, millis: c_int, mask: *const sigset_t) -> c_int
     where (gate::parks()) {
-        report_int(epoll_until(epoll, events, most, after_millis(millis), mask))
+        report_int(with_mask(mask, || epoll_until(epoll, events, most, after_millis(millis), mask)))
     }
 
     unsafe extern "C" fn epoll_pwait2(epoll: c_int, events: *mut epoll_event, most: c_int, time: *const timespec, mask: *const sigset_t) -> c_int
     where (gate::parks()) {
-        report_int(after(time).and_then(|deadline| epoll_until(epoll, events, most, deadline, mask)))
+        report_int(after(time).and_then(|deadline| with_mask(mask, || epoll_until(epoll, events, most, deadline, mask))))
     }
 }

@@ -10,6 +10,7 @@ use crate::scheduler::Reason;
 use crate::scheduler::reactor::Direction;
 use crate::shims::deadline::Deadline;
 use crate::shims::result::{SysResult, capture, report_int};
+use crate::shims::virtual_thread::signals::with_mask;
 use crate::sys::{Errno, clock, gate};
 use libc::{c_int, c_short, nfds_t, pollfd, sigset_t, timespec};
 use std::os::fd::RawFd;
@@ -117,7 +118,7 @@ unsafe fn poll_until(
                 })
                 .collect()
         };
-        multiplex(deadline, !mask.is_null(), interests, || capture(&probe))
+        with_mask(mask, || multiplex(deadline, !mask.is_null(), interests, || capture(&probe)))
     }
 }
 

@@ -5,6 +5,7 @@ use super::poll::{NO_TIME, after, multiplex};
 use crate::scheduler::reactor::Direction;
 use crate::shims::deadline::Deadline;
 use crate::shims::result::{SysResult, capture, report_int};
+use crate::shims::virtual_thread::signals::with_mask;
 use crate::sys::{Errno, gate, syscall};
 use libc::{c_int, fd_set, sigset_t, timespec, timeval};
 use std::os::fd::RawFd;
@@ -136,6 +137,6 @@ shims! {
         mask: *const sigset_t,
     ) -> c_int where (gate::diverts_io() && limit >= 0) {
         let look = |bits| real::pselect(bits, read, write, other, &NO_TIME, mask);
-        report_int(after(time).and_then(|deadline| select_until(limit, [read, write, other], deadline, !mask.is_null(), look)))
+        report_int(after(time).and_then(|deadline| with_mask(mask, || select_until(limit, [read, write, other], deadline, !mask.is_null(), look))))
     }
 }

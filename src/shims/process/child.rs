@@ -3,11 +3,11 @@
 use super::exits;
 use crate::scheduler::Reason;
 use crate::scheduler::reactor::Direction;
-use crate::shims::deadline::{Deadline, await_on_thread};
+use crate::shims::deadline::{Deadline, await_on_thread, poll_for};
 use crate::shims::io::{Waiting, on_file};
 use crate::shims::line::{Resource, in_line};
 use crate::shims::result::{SysResult, capture, report_int};
-use crate::shims::virtual_thread::interrupt;
+use crate::shims::virtual_thread::{interrupt, record};
 use crate::sys::{Errno, gate, kernel, syscall};
 use libc::{WNOHANG, c_int, id_t, idtype_t, pid_t, rusage, siginfo_t};
 use scopeguard::defer;
@@ -25,13 +25,19 @@ fn await_child(
     options: c_int,
     attempt: impl Fn() -> Option<SysResult>,
 ) -> SysResult {
-    let attempt =
-        || attempt().or_else(|| interrupt::is_interrupted(true).then_some(Err(Errno(libc::EINTR))));
+    let attempt = || {
+        let found = (!interrupt::has_given_up()).then(&attempt).flatten();
+        found.or_else(|| interrupt::is_interrupted(true).then_some(Err(Errno(libc::EINTR))))
+    };
     if let Some(result) = attempt() {
         return result;
     }
     if kind == libc::P_PID && options & libc::WCONTINUED == 0 {
         return await_end(id as pid_t, options, attempt);
+    }
+    if record::own_handle().is_some() {
+        // A helper's wait could not be cancelled.
+        return poll_for(Reason::Process, attempt);
     }
     let await_change = || {
         let _ = kernel::peek_at_children(kind, id, options);

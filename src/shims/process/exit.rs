@@ -19,15 +19,18 @@ fn exit_with_the_last_thread() {
     gate::opened(|| std::process::exit(0));
 }
 
-fn watch_for_the_last_thread() {
-    if scheduler::is_started() && !fork::is_child() {
+/// Always false, for a shim's condition.
+pub(in crate::shims) fn before_thread_exit(value: *mut c_void) -> bool {
+    life::note_exit(value);
+    if neutral::is_main() && scheduler::is_started() && !fork::is_child() {
         let _ = thread::spawn(c"fibreloom-exit", exit_with_the_last_thread);
     }
+    false
 }
 
 shims! {
     // It is always passed on, so that no frame of ours is unwound.
-    unsafe extern "C" fn pthread_exit(value: *mut c_void) where ((life::note_exit(value), neutral::is_main()).1 && (watch_for_the_last_thread(), false).1) {}
+    unsafe extern "C" fn pthread_exit(value: *mut c_void) where (before_thread_exit(value)) {}
 
     // It destroys the caller's thread-locals, of which suspended confined tasks may hold borrows. So a
     // destructor that waits must not switch to one.

@@ -65,6 +65,10 @@ shims! {
         report_int(signals::await_signal(set.cast::<u64>().read(), info, deadline))
     }
 
+    unsafe extern "C" fn sigsuspend(mask: *const sigset_t) -> c_int where (own_handle().is_some() && gate::parks()) {
+        signals::with_mask(mask, || libc::pause())
+    }
+
     unsafe extern "C" fn signalfd(fd: c_int, set: *const sigset_t, flags: c_int) -> c_int {
         waits_as_virtual_thread();
         real::signalfd(fd, set, flags)

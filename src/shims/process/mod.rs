@@ -2,7 +2,7 @@
 
 mod attributes;
 mod child;
-mod exit;
+pub(super) mod exit;
 mod exits;
 mod mask;
 mod signal;

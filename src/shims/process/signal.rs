@@ -5,8 +5,9 @@
 
 use crate::fibre::switching;
 use crate::shims::virtual_thread::interrupt;
-use crate::sys::gate;
+use crate::sys::{gate, host};
 use libc::{c_int, c_void, sighandler_t};
+use std::cell::Cell;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 /// The kernel passes all three arguments whatever the flags, and a handler may ignore the last two.
@@ -21,6 +22,7 @@ unsafe extern "C-unwind" fn trampoline(signal: c_int, info: *mut c_void, context
     if switching::is_under_way() && unsafe { hold_back(signal, info, context) } {
         return;
     }
+    interrupt::note_handler(signal);
     let outer = gate::enter_signal_handler();
     // SAFETY: the trampoline is installed for a signal only after its handler has been stored.
     unsafe {
@@ -69,6 +71,8 @@ fn wrap(
     if previous == ours { before } else { previous }
 }
 
+thread_local!(static OWN_STACK: Cell<Option<(usize, usize, c_int)>> = const { Cell::new(None) });
+
 fn note_jump() {
     gate::jump_out_of_signal_handlers();
     interrupt::note_jump();
@@ -101,6 +105,17 @@ shims! {
 
     unsafe extern "C" fn sigset(signal: c_int, handler: sighandler_t) -> sighandler_t {
         wrap(signal, handler, |handler| real::sigset(signal, handler))
+    }
+
+    // A fibre's is only remembered, since it would stay with a carrier after the fibre had freed it.
+    unsafe extern "C" fn sigaltstack(new: *const libc::stack_t, old: *mut libc::stack_t) -> c_int
+    where (host::home().is_some() && !gate::is_closed()) {
+        let (new, status) = (new.as_ref().copied(), real::sigaltstack(std::ptr::null(), old));
+        if let Some((old, (start, ss_size, ss_flags))) = old.as_mut().zip(OWN_STACK.get()) {
+            *old = libc::stack_t { ss_sp: start as *mut c_void, ss_flags, ss_size };
+        }
+        OWN_STACK.set(new.map(|new| (new.ss_sp as usize, new.ss_size, new.ss_flags)).or(OWN_STACK.get()));
+        status
     }
 
     unsafe extern "C" fn siglongjmp(target: *mut c_void, value: c_int) {

@@ -76,6 +76,9 @@ unsafe fn wait(
             },
             interrupt::is_cancelled,
         );
+        if outcome == WaitResult::Woken && interrupt::has_given_up() {
+            wake_fibres(cond, 1);
+        }
         if unlocked != 0 {
             return unlocked;
         }

@@ -51,7 +51,10 @@ pub(super) fn acquire(
             busy && (polls || !may_be_released_unseen())
         };
         wait_table::wait_unless((key, ANY, waits), reason, timeout, must_wait, gives_up);
-        (busy, waits) = (busy && is_busy(), waits.wrapping_add(1));
+        (busy, waits) = (
+            busy && (matches!(reason, Reason::Semaphore) && interrupt::has_given_up() || is_busy()),
+            waits.wrapping_add(1),
+        );
     }
     status
 }

@@ -9,7 +9,9 @@
 //!     '--pthread_exit, or the routine's return--> Exiting
 //! ```
 
+use super::pending;
 use super::record::{self, Thread};
+use crate::sys::Errno;
 use crate::sys::gate;
 use libc::{c_int, c_void};
 use std::cell::Cell;
@@ -29,7 +31,12 @@ enum Call {
     Exiting,
 }
 
-thread_local!(static CALL: Cell<Call> = const { Cell::new(Call::Outside) });
+thread_local! {
+    static CALL: Cell<Call> = const { Cell::new(Call::Outside) };
+    /// Whether signals have come during the call. If they end it they are raised afterwards, when a handler can
+    /// jump away without leaving a wait's nodes linked.
+    static HAS_SIGNALS: Cell<bool> = const { Cell::new(false) };
+}
 
 unsafe extern "C" {
     fn pthread_setcancelstate(state: c_int, before: *mut c_int) -> c_int;
@@ -110,6 +117,7 @@ pub(in crate::shims) const fn is_cancellation_point(name: &str) -> bool {
             | b"waitpid"
             | b"waitid"
             | b"sigwait"
+            | b"sigsuspend"
             | b"sigwaitinfo"
             | b"sigtimedwait"
             | b"pthread_testcancel"
@@ -137,6 +145,7 @@ pub(in crate::shims) fn at_point<R: Copy>(call: impl FnOnce() -> R + Copy) -> R 
         CALL.set(Call::Inside);
         let result = call();
         if CALL.replace(Call::Outside) != Call::Cancelled {
+            deliver_deferred();
             return result;
         }
     }
@@ -144,9 +153,31 @@ pub(in crate::shims) fn at_point<R: Copy>(call: impl FnOnce() -> R + Copy) -> R 
     unsafe { exit_thread(PTHREAD_CANCELED) }
 }
 
+/// False if the caller is not at a cancellation point, and must deliver them itself.
+pub(super) fn defer_signals() -> bool {
+    HAS_SIGNALS.set(!matches!(CALL.get(), Call::Outside | Call::Exiting));
+    HAS_SIGNALS.get()
+}
+
+#[inline]
+fn deliver_deferred() {
+    if HAS_SIGNALS.replace(false) {
+        let errno = Errno::last();
+        record::current().into_iter().for_each(pending::deliver);
+        errno.set();
+    }
+}
+
+/// Whether a wait has given up for a cancellation, so that its call must take nothing more.
+#[inline]
+pub(in crate::shims) fn has_given_up() -> bool {
+    CALL.get() == Call::Cancelled
+}
+
 /// Whether a wait must give up because its thread is cancelled. Once this is true, the thread exits.
 #[inline]
 pub(in crate::shims) fn is_cancelled() -> bool {
+    deliver_deferred();
     let is_at_point = !matches!(CALL.get(), Call::Outside | Call::Exiting);
     is_at_point && record::current().is_some_and(must_exit) && (CALL.set(Call::Cancelled), true).1
 }
@@ -154,14 +185,25 @@ pub(in crate::shims) fn is_cancelled() -> bool {
 /// Whether a wait must give up with `EINTR`, or for a cancellation. One that `restarts` obeys `SA_RESTART`.
 #[inline]
 pub(in crate::shims) fn is_interrupted(restarts: bool) -> bool {
-    is_cancelled()
+    CALL.get() != Call::Outside && is_interrupted_at_point(restarts)
+}
+
+#[cold]
+fn is_interrupted_at_point(restarts: bool) -> bool {
+    let ends_call =
+        |signal| pending::handler_restarts(signal).is_some_and(|handler| !(handler && restarts));
+    HAS_SIGNALS.get()
+        && record::current()
+            .is_some_and(|thread| pending::each(pending::due(thread)).any(ends_call))
+        || is_cancelled()
         || CALL.get() == Call::Interrupted
         || CALL.get() == Call::Restartable && !restarts
 }
 
-/// A handler has run.
-pub(super) fn note_handler(restarts: bool) {
+/// The signal's handler is about to run.
+pub(in crate::shims) fn note_handler(signal: c_int) {
     if CALL.get() != Call::Outside {
+        let restarts = pending::handler_restarts(signal) == Some(true);
         CALL.set(CALL.get().max(if restarts { Call::Restartable } else { Call::Interrupted }));
     }
 }

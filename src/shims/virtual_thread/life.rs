@@ -114,7 +114,7 @@ pub(in crate::shims) unsafe fn create(
         refused: mask.0,
         pending: 0,
         host: None,
-        host_was_signalled: false,
+        sent_to_host: 0,
     };
     let work = Thread {
         handle: record::handle_of(identity.id.get()),
@@ -132,6 +132,7 @@ pub(in crate::shims) unsafe fn create(
         runnable.refuse(error);
         return Some(libc::EAGAIN);
     }
+    thread.work.state.lock().stack = runnable.stack();
     record::register(&thread);
     // SAFETY: the caller's promise.
     unsafe { handle.write(thread.work.handle) };
@@ -145,10 +146,7 @@ impl Work for Thread {
         // SAFETY: this is the thread's task.
         unsafe { record::become_current(self) };
         thread::choose_kind(Some(Threads::Virtual));
-        let mut state = self.state.lock();
-        state.stack = fibre::current_stack().unwrap_or_default();
-        let mask = SignalMask(state.refused);
-        drop(state);
+        let mask = SignalMask(self.state.lock().refused);
         attributes::about_to_change(Attribute::SignalMask);
         mask.apply(libc::SIG_SETMASK);
         attributes::observe_switches(signals::on_switch);
@@ -216,7 +214,10 @@ pub(in crate::shims) fn join(handle: pthread_t, deadline: Deadline) -> Result<*m
         _ => return Err(libc::EINVAL),
     }
     let is_running = || !thread.has_ended.load(Ordering::Acquire);
-    while is_running() {
+    loop {
+        if !is_running() && !interrupt::has_given_up() {
+            break;
+        }
         if deadline.has_passed() || interrupt::is_cancelled() {
             thread.state.lock().fate = Fate::Joinable;
             return Err(libc::ETIMEDOUT);

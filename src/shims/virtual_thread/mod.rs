@@ -5,5 +5,6 @@
 
 pub(super) mod interrupt;
 pub(super) mod life;
+mod pending;
 pub(super) mod record;
 pub(super) mod signals;

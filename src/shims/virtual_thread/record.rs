@@ -46,8 +46,8 @@ pub(in crate::shims) struct State {
     pub(super) pending: u64,
     /// The OS thread that is running it.
     pub(super) host: Option<u32>,
-    /// Whether a signal has been sent to that OS thread.
-    pub(super) host_was_signalled: bool,
+    /// The signals that have been sent to that OS thread.
+    pub(super) sent_to_host: u64,
 }
 
 impl State {

@@ -3,8 +3,8 @@
 //! While it runs, one goes to its OS thread, which has its mask. Otherwise it waits in the record, and the thread
 //! raises it at itself when it next runs. Either way the handler has that thread's stack and thread-locals.
 
-use super::interrupt::{self, note_handler};
-use super::record::{self, Thread};
+use super::pending::{deliver, each, send};
+use super::{interrupt, record};
 use crate::scheduler::{TaskRef, Waker};
 use crate::shims::deadline::Deadline;
 use crate::shims::result::SysResult;
@@ -24,17 +24,6 @@ fn host_id() -> u32 {
     let id = ID.get().unwrap_or_else(kernel::thread_id);
     ID.replace(Some(id));
     id
-}
-
-fn send(thread: u32, signal: c_int) -> c_int {
-    // SAFETY: the call takes no pointers.
-    unsafe { syscall!(SYS_tgkill, kernel::process_id(), thread, signal) }
-        .err()
-        .map_or(0, |errno| errno.0)
-}
-
-fn each(set: u64) -> impl Iterator<Item = c_int> {
-    (1..=64).filter(move |&signal| set & SignalMask::only(signal).0 != 0)
 }
 
 /// `pthread_kill`.
@@ -59,7 +48,7 @@ pub(in crate::shims) fn kill(handle: pthread_t, signal: c_int) -> c_int {
     let Some(thread) = record::find(handle) else { return libc::ESRCH };
     let mut state = thread.work.state.lock();
     if let Some(host) = state.host.filter(|_| state.refused & bit == 0) {
-        state.host_was_signalled = true;
+        state.sent_to_host |= bit;
         return send(host, signal);
     }
     state.pending |= bit;
@@ -77,15 +66,46 @@ pub(super) fn on_switch(is_running: bool) {
     let Some(thread) = record::current().filter(|_| !fork::is_child()) else { return };
     let mut state = thread.state.lock();
     state.host = is_running.then(host_id);
-    let was_signalled = std::mem::take(&mut state.host_was_signalled);
-    let has_pending = is_running && state.pending & !state.refused != 0;
+    let sent = std::mem::take(&mut state.sent_to_host);
+    let has_pending = is_running && state.pending != 0;
     drop(state);
-    if was_signalled {
-        // The kernel delivers what is pending at the end of any system call.
-        kernel::thread_id();
-    }
-    if has_pending {
+    if sent != 0 {
+        // What the thread has not taken must not stay with its host.
+        let at_once = clock::timespec(Duration::ZERO);
+        // SAFETY: the kernel only reads the set and the time.
+        let take =
+            || unsafe { syscall!(SYS_rt_sigtimedwait, &raw const sent, 0, &raw const at_once, 8) };
+        while let Ok(signal) = take() {
+            thread.state.lock().pending |= SignalMask::only(signal as c_int).0;
+        }
         deliver(thread);
+    }
+    if has_pending && !interrupt::defer_signals() {
+        deliver(thread);
+    }
+}
+
+/// Makes a call that waits with a signal mask of its own.
+///
+/// # Safety
+/// `mask` must be null or valid.
+#[inline]
+pub(in crate::shims) unsafe fn with_mask<R>(
+    mask: *const libc::sigset_t,
+    call: impl FnOnce() -> R,
+) -> R {
+    if mask.is_null() || record::current().is_none() {
+        return call();
+    }
+    // SAFETY: the caller's promise, and the other set is ours.
+    unsafe {
+        let mut before = std::mem::zeroed();
+        libc::pthread_sigmask(libc::SIG_SETMASK, mask, &mut before);
+        let (result, errno) = (call(), Errno::last());
+        note_mask();
+        libc::pthread_sigmask(libc::SIG_SETMASK, &before, std::ptr::null_mut());
+        errno.set();
+        result
     }
 }
 
@@ -94,25 +114,6 @@ pub(in crate::shims) fn note_mask() {
     if let Some(thread) = record::current().filter(|_| !gate::is_closed() && !fork::is_child()) {
         thread.state.lock().refused = SignalMask::current().0;
         deliver(thread);
-    }
-}
-
-fn deliver(thread: &Thread) {
-    let mut state = thread.state.lock();
-    let due = state.pending & !state.refused;
-    state.pending &= !due;
-    drop(state);
-    for signal in each(due) {
-        // SAFETY: zeroes are a valid action, which is valid for the write.
-        let action = unsafe {
-            let mut action: libc::sigaction = std::mem::zeroed();
-            libc::sigaction(signal, std::ptr::null(), &mut action);
-            action
-        };
-        send(kernel::thread_id(), signal);
-        if action.sa_sigaction > libc::SIG_IGN {
-            note_handler(action.sa_flags & libc::SA_RESTART != 0);
-        }
     }
 }
 

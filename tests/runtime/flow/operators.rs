@@ -6,6 +6,7 @@ use fibreloom::testing::TestDispatcher;
 use fibreloom::*;
 use std::io;
 
+type Operator = fn(Numbers) -> Numbers;
 type Numbers = Flow<'static, u64, io::Error>;
 
 fn in_virtual_time(body: fn(&TestDispatcher)) {
@@ -37,7 +38,7 @@ fn endless(first: Numbers) -> Numbers {
 }
 
 /// Each operator, set so that it passes on a value that comes every 10 ms.
-const OPERATORS: [(&str, fn(Numbers) -> Numbers); 11] = [
+const OPERATORS: [(&str, Operator); 11] = [
     ("merge", |it| merge([it, at(&[])])),
     ("zip", |it| it.zip(flow::from_iter(0..)).map(|(n, _)| n)),
     ("combine", |it| it.combine(at(&[0]), |a, b| a + b)),

@@ -51,6 +51,11 @@ fn a_fork_from_inside_one() {
 }
 
 #[test]
+fn a_signal_reaches_a_wait_that_lets_it_in_and_its_handler_may_jump_away() {
+    same_in_c(c"masked_waits");
+}
+
+#[test]
 fn c11_threads() {
     same_in_c(c"c11");
 }
