@@ -4,7 +4,7 @@
 //! host's, until the two are found to be the same again.
 
 use crate::sys::attributes::{Affinity, CALLER, Policy, SignalMask};
-use crate::sys::{gate, host};
+use crate::sys::{gate, host, neutral};
 use std::cell::Cell;
 use std::mem::ManuallyDrop;
 
@@ -61,6 +61,11 @@ pub(crate) fn about_to_change(attribute: Attribute) {
             Attribute::Policy => hosts.policy = hosts.policy.or_else(|| Policy::of(CALLER).ok()),
         });
     }
+}
+
+/// For a fibre on one of the pool's threads, whose mask is about to change from one that need not be its host's.
+pub(crate) fn about_to_restore_mask() {
+    update(|hosts| hosts.mask = hosts.mask.or(Some(neutral::signal_mask())));
 }
 
 impl Others {

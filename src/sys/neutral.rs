@@ -108,6 +108,11 @@ fn settle(mask: u64) -> bool {
     mask & !BLOCKED_BY_ALL.fetch_or(mask, Ordering::SeqCst) != 0
 }
 
+/// The mask that the pool's threads have, or are about to.
+pub(crate) fn signal_mask() -> SignalMask {
+    SignalMask(MASK.load(Ordering::Acquire))
+}
+
 /// By a pool thread, while it runs no task.
 #[inline]
 pub(crate) fn refresh_signal_mask() {

@@ -30,10 +30,8 @@ fn cancel_threads() {
     unsafe {
         let mut semaphore = std::mem::zeroed();
         libc::sem_init(&mut semaphore, 0, 0);
-        let calls: [(*const (), *mut c_void); 2] = [
-            (libc::sleep as _, 1000 as _),
-            (libc::sem_wait as _, (&raw mut semaphore).cast()),
-        ];
+        let calls: [(*const (), *mut c_void); 2] =
+            [(libc::sleep as _, 1000 as _), (libc::sem_wait as _, (&raw mut semaphore).cast())];
         for (routine, argument) in calls {
             let (mut thread, mut value) = (0, null_mut());
             libc::pthread_create(&mut thread, null(), std::mem::transmute(routine), argument);
@@ -46,7 +44,8 @@ fn cancel_threads() {
 
 /// With link-time optimisation `std`'s frames are inlined.
 fn run_a_child_while_cancelled() {
-    let run = || std::process::Command::new("sh").args(["-c", "sleep 0.1; exec >&-; sleep 0.1"]).output();
+    let run =
+        || std::process::Command::new("sh").args(["-c", "sleep 0.1; exec >&-; sleep 0.1"]).output();
     fibreloom::scope(|s| (s.cancel(), fibreloom::interruptible(run).unwrap()));
 }
 
@@ -56,7 +55,10 @@ extern "C-unwind" fn main() {
     wait_for_a_signal();
     cancel_threads();
     run_a_child_while_cancelled();
-    drop(Dispatchers::virtual_threads().spawn(|| (sleep(A_WHILE), println!("the last task has ended"))));
+    drop(
+        Dispatchers::virtual_threads()
+            .spawn(|| (sleep(A_WHILE), println!("the last task has ended"))),
+    );
     unsafe extern "C-unwind" {
         fn pthread_exit(value: *mut c_void);
     }

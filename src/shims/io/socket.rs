@@ -2,7 +2,7 @@
 
 use super::buffers::{Buffers, message, single};
 use super::call::{on_file, take_turns};
-use super::descriptor::{has_failed, is_shut_down, ready_now};
+use super::descriptor::{has_failed, is_shut_down, ready_now, socket_option};
 use super::gather;
 use super::retry::{Attempt, retry};
 use super::timeouts::socket_timeout;
@@ -136,6 +136,14 @@ pub(super) unsafe fn transfer(
     }
 }
 
+/// A batch reports a pending error before any data.
+fn take_error(file: &HeldFile) -> Result<(), Errno> {
+    match file.with_fd(|fd| socket_option(fd, libc::SO_ERROR))? {
+        0 => Ok(()),
+        error => Err(Errno(error)),
+    }
+}
+
 /// Receives a later message of a batch. An error ends the batch, and stays for the next call.
 ///
 /// # Safety
@@ -234,7 +242,7 @@ shims! {
         let (only_first_waits, flags) = (flags & libc::MSG_WAITFORONE != 0, flags & !libc::MSG_WAITFORONE);
         report_int(on_file(fd, |file| each_message(messages, count, |index, header| {
             let bytes = match index {
-                0 => receive_message(file, header, flags),
+                0 => take_error(file).and_then(|()| receive_message(file, header, flags)),
                 _ => receive_next(file, header, flags, !only_first_waits),
             }?;
             deadline.remaining().into_iter().for_each(|left| limit.write(clock::timespec(left)));

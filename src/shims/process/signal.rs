@@ -3,8 +3,8 @@
 //! A handler may have interrupted the holder of any lock, and may be on its thread's signal stack.
 //! So inside it nothing parks, and its wakes are left to the monitor.
 
-use crate::fibre::switching;
-use crate::shims::virtual_thread::interrupt;
+use crate::fibre::{attributes, switching};
+use crate::shims::virtual_thread::{interrupt, record};
 use crate::sys::{gate, host};
 use libc::{c_int, c_void, sighandler_t};
 use std::cell::Cell;
@@ -76,6 +76,9 @@ thread_local!(static OWN_STACK: Cell<Option<(usize, usize, c_int)>> = const { Ce
 fn note_jump() {
     gate::jump_out_of_signal_handlers();
     interrupt::note_jump();
+    if record::own_handle().is_some() {
+        attributes::about_to_restore_mask();
+    }
 }
 
 shims! {
