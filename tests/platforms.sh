@@ -58,11 +58,17 @@ glibc() {
 
 aarch64() {
     step "aarch64"
-    need_packages gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user libz3-4 libedit2 libxml2
-    fetch_aarch64_compiler
+    wait
     test_aarch64 -- --quiet --test-threads 3
 }
 
-for platform in ${@:-trixie aarch64}; do
+platforms=${*:-trixie aarch64}
+if [[ $platforms = *aarch64* ]]; then
+    need_packages gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user libz3-4 libedit2 libxml2
+    fetch_aarch64_compiler
+    # It only compiles, which fills the time that the other platforms' tests spend asleep.
+    (renice -n 19 $BASHPID >/dev/null && test_aarch64 --quiet --no-run) &
+fi
+for platform in $platforms; do
     if [ "$platform" = aarch64 ]; then aarch64; else glibc "$platform"; fi
 done

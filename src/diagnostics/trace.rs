@@ -1,6 +1,7 @@
 //! Backtraces of parked tasks, taken on their own stacks. Each distinct one is symbolised once.
 
 use crate::scheduler::{Runnable, TaskRef, Wait};
+use crate::sys::callers::_Unwind_Backtrace;
 use std::collections::HashMap;
 use std::ffi::{c_int, c_void};
 use std::sync::Arc;
@@ -19,10 +20,6 @@ const PLUMBING: [&str; 8] = [
 
 // `std`'s backtraces will not do: they take a lock that the parked task itself may hold.
 unsafe extern "C" {
-    fn _Unwind_Backtrace(
-        visit: unsafe extern "C" fn(*mut c_void, *mut c_void) -> c_int,
-        data: *mut c_void,
-    ) -> c_int;
     fn _Unwind_GetIP(context: *mut c_void) -> usize;
 }
 

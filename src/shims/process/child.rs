@@ -64,7 +64,7 @@ fn await_end(pid: pid_t, options: c_int, attempt: impl Fn() -> Option<SysResult>
     defer!(gate::set_interruptible(interruptible););
     // A tracer is also told of stops, which nothing announces, so it looks more and more rarely.
     let mut pauses =
-        [2, 16, 128, 1000].into_iter().chain(std::iter::repeat(30_000)).map(Duration::from_millis);
+        [2, 16, 128, 300].into_iter().chain(std::iter::repeat(30_000)).map(Duration::from_millis);
     let mut until_found = |wait: &mut dyn FnMut(Deadline)| {
         pauses
             .find_map(|pause| (wait(Deadline::after(pause)), attempt()).1)

@@ -175,6 +175,7 @@ fn no_huge_page_backs_a_stack_and_memory_returns_after_a_burst() {
         until(|| {
             status("VmRSS") < 50_000 && fibreloom::diagnostics::metrics().stack_bytes_reserved == 0
         });
+        assert!(status("VmPTE") < 4000, "{} KiB of page tables", status("VmPTE"));
         assert_eq!(many(100, |index| index).len(), 100);
     });
 }

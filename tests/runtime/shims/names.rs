@@ -59,3 +59,17 @@ fn stuck_look_ups_hold_up_neither_localhost_nor_files_nor_timers_nor_exit() {
         },
     );
 }
+
+#[test]
+fn each_has_a_resolver_state_of_its_own() {
+    unsafe extern "C" {
+        safe fn __res_state() -> *mut i32;
+        safe fn __res_init() -> i32;
+    }
+    // SAFETY: the state's first field is its time limit, an `int`.
+    compare(1, 8, || unsafe {
+        several(4, |index| {
+            (__res_init(), __res_state().write(index as i32 + 1), nap(20), __res_state().read()).3
+        })
+    });
+}

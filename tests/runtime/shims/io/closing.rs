@@ -232,3 +232,17 @@ fn a_close_under_many_readers_needs_one_descriptor() {
         both(|| several(50, |_| read_byte(fd)), close)
     });
 }
+
+#[test]
+fn select_counts_a_number_that_is_closed_under_it_as_ready() {
+    // SAFETY: plain libc calls on local values.
+    compare(1, 4, || unsafe {
+        let ((closed, _silent), (open, mut peer)) =
+            (UnixStream::pair().unwrap(), UnixStream::pair().unwrap());
+        let (fds, mut set) = ([closed.as_raw_fd(), open.as_raw_fd()], std::mem::zeroed());
+        fds.into_iter().for_each(|fd| libc::FD_SET(fd, &mut set));
+        let select = || checked(libc::select(64, &mut set, null_mut(), null_mut(), null_mut()));
+        let ready = released_by(select, || (nap(200), drop(closed), peer.write(b"x")));
+        (ready, libc::FD_ISSET(fds[1], &set))
+    });
+}

@@ -90,3 +90,21 @@ fn more_tasks_than_threads_take_turns_at_a_file_lock() {
         });
     }
 }
+
+#[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
+fn a_file_system_that_will_not_say_what_is_cached_is_read_in_place() {
+    isolated(ONE_CARRIER, || {
+        // tmpfs refuses `RWF_NOWAIT`, as overlayfs does.
+        let path = Scratch(format!("/dev/shm/fibreloom-{}", std::process::id()).into());
+        fs::write(&path.0, "cached").unwrap();
+        let file = File::open(&path.0).unwrap();
+        let is_in_place = |_: &u32| {
+            let before = sleeps();
+            (0..100).for_each(|_| file.read_exact_at(&mut [0; 6], 0).unwrap());
+            sleeps() - before < 20
+        };
+        // A read that the kernel has preempted counts as slow, and sends the next ones to a helper for a while.
+        assert!(on_fibre(|| (0..50).inspect(|_| nap(5)).filter(is_in_place).count()) > 10);
+    });
+}

@@ -143,3 +143,22 @@ fn wait_and_wait3_take_any_child() {
         })
     });
 }
+
+#[test]
+fn a_wait_for_a_stop_is_not_ended_by_another_childs() {
+    // SAFETY: plain libc calls on local values.
+    compare(1, 6, || unsafe {
+        let [stops, exits] = ["kill -STOP $$", "sleep 0.3; exit 4"]
+            .map(|script| start(&mut shell(script)).unwrap().id() as i32);
+        let wait = |pid, options| {
+            let mut status = 0;
+            (libc::waitpid(pid, &mut status, options) == pid, status)
+        };
+        (
+            wait(exits, libc::WUNTRACED),
+            wait(stops, libc::WUNTRACED),
+            libc::kill(stops, libc::SIGCONT),
+            wait(stops, 0),
+        )
+    });
+}
