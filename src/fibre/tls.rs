@@ -16,6 +16,7 @@ use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering, fence};
 
 /// Above every kernel thread id, and below the flag bits of a mutex's owner word.
 const THREAD_IDS: Range<u32> = (1 << 22) + 1..1 << 30;
+const MOST_IDS_AT_ONCE: u32 = 1 << 16;
 const RSEQ_REGISTRATION_FAILED: i32 = -2;
 const DESTRUCTOR_ROUNDS: usize = 4;
 
@@ -42,7 +43,9 @@ pub(super) fn reserve_thread_ids(count: u32) -> u32 {
     static RESERVED: AtomicU32 = AtomicU32::new(0);
     // Each process starts elsewhere, as two of them may share a lock.
     let origin = kernel::process_id().wrapping_mul(0x9E37_79B9);
-    let span = THREAD_IDS.len() as u32 - count;
+    // It must not depend on `count`, or reservations of different sizes would wrap to the same ids.
+    let span = THREAD_IDS.len() as u32 - MOST_IDS_AT_ONCE;
+    assert!(count <= MOST_IDS_AT_ONCE);
     let offset = u64::from(origin) + u64::from(RESERVED.fetch_add(count, Ordering::Relaxed));
     THREAD_IDS.start + (offset % u64::from(span)) as u32
 }

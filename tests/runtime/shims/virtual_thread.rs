@@ -156,3 +156,28 @@ fn a_thread_that_can_get_no_stack_is_refused_at_once() {
         assert_eq!(error.raw_os_error(), Some(libc::EAGAIN));
     });
 }
+
+#[test]
+fn no_two_have_the_same_id_whatever_their_stacks() {
+    // Where the ids start depends on the process.
+    for _ in 0..4 {
+        test(|| {
+            let (all, sizes) =
+                (Barrier::new(600), (0..600).map(|index: usize| (1 + index / 200) << 20));
+            let mut ids = with_virtual_threads(|| {
+                thread::scope(|s| {
+                    let start = |size| {
+                        thread::Builder::new()
+                            .stack_size(size)
+                            .spawn_scoped(s, || (all.wait(), os_thread_id()).1)
+                    };
+                    let threads = Vec::from_iter(sizes.map(start).map(Result::unwrap));
+                    Vec::from_iter(threads.into_iter().map(|thread| thread.join().unwrap()))
+                })
+            });
+            ids.sort_unstable();
+            ids.dedup();
+            assert_eq!(ids.len(), 600);
+        });
+    }
+}
