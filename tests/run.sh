@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs every test that needs no other platform, unoptimised and optimised, with real servers on loopback.
+# Runs every test that needs no other platform, with real servers on loopback.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 . tests/packages.sh
@@ -94,8 +94,16 @@ cargo test --workspace -- --quiet --test-threads 3
 step "models"
 cargo test --workspace --test models -- --quiet
 # Inlining changes the code around thread-locals, so what runs tasks runs both ways.
+# tests/platforms.sh runs the whole optimised suite. The programs mostly sleep, which fills the time of this build.
+cp target/debug/fibreloom-run "$work"
+tests/programs.sh "$work/fibreloom-run" >"$work/programs.out" 2>&1 &
+programs=$!
+nice -n 10 cargo test --workspace --config tests/optimised.toml --tests --no-run --quiet
+step "programs"
+wait $programs && cat "$work/programs.out" || { cat "$work/programs.out"; exit 1; }
 step "tests, optimised"
-cargo test --workspace --config tests/optimised.toml --tests -- --quiet --test-threads 3
+cargo test --workspace --config tests/optimised.toml --tests -- --quiet --test-threads 3 \
+    fibre:: dispatcher::moving carrier_locals virtual_thread checks:: logging:: profiler::
 cargo build --workspace --config tests/optimised.toml --quiet --examples --bins
 
 step "examples"
@@ -103,8 +111,6 @@ for example in scopes pipeline virtual_time event_loop axum_handler "newsletter 
     timeout 60 target/debug/examples/$example
 done
 hold_eight_thousand_connections
-
-tests/programs.sh target/debug/fibreloom-run
 
 step "benchmarks, briefly"
 timeout 60 target/debug/fibreloom-bench

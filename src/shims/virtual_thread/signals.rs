@@ -79,6 +79,8 @@ pub(super) fn on_switch(is_running: bool) {
             thread.state.lock().pending |= SignalMask::only(signal as c_int).0;
         }
         deliver(thread);
+        // A handler may have run since its wait last looked.
+        record::find(thread.handle).into_iter().for_each(wake);
     }
     if has_pending && !interrupt::defer_signals() {
         deliver(thread);

@@ -114,6 +114,7 @@ fn under_replacement<T: Send, U>(
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "the emulator takes a batch of messages apart")]
 fn a_long_transfer_goes_on_to_the_socket_it_began_with() {
     const SIZE: usize = 1 << 20;
     let (path, data) = (Scratch::new(), vec![7u8; SIZE]);
@@ -156,6 +157,7 @@ fn a_long_transfer_goes_on_from_the_file_it_began_with() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "the emulator takes a batch of messages apart")]
 fn a_wait_for_input_goes_on_with_the_file_it_began_with() {
     compare(1, 4, || {
         let (_spliced, pipe) = std::io::pipe().unwrap();

@@ -59,6 +59,7 @@ fn a_wait_for_all_goes_on_past_credentials() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "the emulator takes a batch of messages apart")]
 fn a_batch_leaves_an_error_for_the_next_call() {
     // The closed port must not go to another copy.
     compare(1, 4, || {
@@ -79,6 +80,7 @@ fn a_batch_leaves_an_error_for_the_next_call() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "the emulator does not give a socket's cookie")]
 fn a_negative_time_limit_means_no_waiting() {
     same(|| {
         let (near, _far) = UnixStream::pair().unwrap();
