@@ -261,11 +261,12 @@ fn run_brief_thread() {
 /// Gives what joins the thread. One of `std`'s would need the loader's lock, which the caller may hold.
 fn start_thread(body: fn()) -> Option<impl FnOnce()> {
     extern "C" fn start(body: *mut c_void) -> *mut c_void {
+        let _closed = super::gate::close();
         // SAFETY: it is the function from below.
         unsafe { std::mem::transmute::<*mut c_void, fn()>(body)() };
         ptr::null_mut()
     }
-    let mut thread = 0;
+    let (_closed, mut thread) = (super::gate::close(), 0);
     // SAFETY: the thread is joined at most once, if it has started.
     unsafe {
         let has_started =

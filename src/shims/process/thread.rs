@@ -71,6 +71,9 @@ unsafe fn join(
     // SAFETY: the caller's promise.
     unsafe {
         let Ok(deadline) = Deadline::of_timed_call(clock, time) else { return libc::EINVAL };
+        if is_self(thread) {
+            return libc::EDEADLK;
+        }
         if is_handle(thread) {
             let result = life::join(thread, deadline);
             result.iter().zip(value.as_mut()).for_each(|(result, value)| *value = *result);

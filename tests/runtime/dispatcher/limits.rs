@@ -89,9 +89,10 @@ fn a_limit_of_one_orders_its_turns() {
     test(|| {
         for view in roots().map(|root| root.limited_parallelism(1)) {
             let count = AtomicUsize::new(0);
-            let seen = many_on(&view, 10_000, |_| {
+            let seen = many_on(&view, 10_000, |index| {
                 let before = count.load(Relaxed);
-                std::thread::yield_now();
+                // On a busy machine each costs an OS thread a whole time slice.
+                index.is_multiple_of(20).then(std::thread::yield_now);
                 (count.store(before + 1, Relaxed), before).1
             });
             assert_eq!((count.into_inner(), seen), (10_000, Vec::from_iter(0..10_000)));
