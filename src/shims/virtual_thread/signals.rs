@@ -80,7 +80,7 @@ pub(super) fn on_switch(is_running: bool) {
         }
         deliver(thread);
         // A handler may have run since its wait last looked.
-        record::find(thread.handle).into_iter().for_each(wake);
+        record::find(thread.handle).into_iter().for_each(|own| wake(own));
     }
     if has_pending && !interrupt::defer_signals() {
         deliver(thread);
