@@ -110,6 +110,7 @@ step "examples"
 for example in scopes pipeline virtual_time event_loop axum_handler "newsletter 4000"; do
     timeout 60 target/debug/examples/$example
 done
+timeout 60 python3 tests/fixtures/overload.py target/debug/examples/service
 hold_eight_thousand_connections
 
 step "benchmarks, briefly"
