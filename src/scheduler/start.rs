@@ -88,12 +88,13 @@ fn prepare() -> Result<(), StartError> {
     Ok(())
 }
 
-/// Has the idle threads take up a new signal mask, and gives them a moment for it.
+/// Waits until each thread that runs no task has taken up a new signal mask.
 pub(crate) fn spread_signal_mask() {
     if is_started() && !fork::is_any_child() {
-        let (before, patience) = (neutral::refreshes(), Moment::after(Duration::from_millis(50)));
-        let roused = pool::rouse_idle() + processors().rouse_idle();
-        while neutral::refreshes() - before < roused && !patience.has_passed() {
+        let patience = Moment::after(Duration::from_millis(500));
+        while pool::rouse_free() + processors().rouse_free() > neutral::followers()
+            && !patience.has_passed()
+        {
             futex::nap(Duration::from_micros(50));
         }
     }

@@ -23,7 +23,8 @@ static NEUTRAL: OnceLock<Neutral> = OnceLock::new();
 static MASK: AtomicU64 = AtomicU64::new(0);
 /// What every thread has blocked, or has been asked to.
 static BLOCKED_BY_ALL: AtomicU64 = AtomicU64::new(0);
-static REFRESHES: AtomicUsize = AtomicUsize::new(0);
+/// In the high half, how often [`MASK`] has been set. In the low, how many threads have taken it up since.
+static FOLLOWERS: AtomicU64 = AtomicU64::new(0);
 
 thread_local!(static IS_MAIN: Cell<bool> = const { Cell::new(false) });
 
@@ -91,7 +92,7 @@ pub(crate) fn note_main_mask() -> bool {
     // Others block one signal around each of their calls, which must stay cheap.
     const MOST_SPREADS: usize = 64;
     static SPREADS: AtomicUsize = AtomicUsize::new(0);
-    MASK.store(mask, Ordering::SeqCst);
+    publish(mask);
     SPREADS.load(Ordering::Relaxed) < MOST_SPREADS
         && settle(mask)
         && SPREADS.fetch_add(1, Ordering::Relaxed) < MOST_SPREADS
@@ -100,8 +101,14 @@ pub(crate) fn note_main_mask() -> bool {
 /// Like [`note_main_mask`], when the mask is plainly meant to last.
 pub(crate) fn settle_main_mask() -> bool {
     let SignalMask(mask) = SignalMask::current();
-    MASK.store(mask, Ordering::SeqCst);
+    publish(mask);
     settle(mask)
+}
+
+fn publish(mask: u64) {
+    MASK.store(mask, Ordering::SeqCst);
+    let version = FOLLOWERS.load(Ordering::SeqCst) >> 32;
+    FOLLOWERS.store((version + 1) << 32, Ordering::SeqCst);
 }
 
 fn settle(mask: u64) -> bool {
@@ -119,15 +126,18 @@ pub(crate) fn refresh_signal_mask() {
     host_local! {
         static APPLIED: Option<u64> = None;
     }
-    let mask = MASK.load(Ordering::Acquire);
-    if APPLIED.replace(Some(mask)) != Some(mask) {
+    let version = FOLLOWERS.load(Ordering::Acquire) >> 32;
+    if APPLIED.replace(Some(version)) != Some(version) {
+        let mask = MASK.load(Ordering::Acquire);
         BLOCKED_BY_ALL.fetch_and(mask, Ordering::SeqCst);
         SignalMask(mask).apply(libc::SIG_SETMASK);
-        REFRESHES.fetch_add(1, Ordering::Release);
+        let _ = FOLLOWERS.fetch_update(Ordering::Release, Ordering::Relaxed, |word| {
+            (word >> 32 == version).then_some(word + 1)
+        });
     }
 }
 
-/// How often a thread has taken up a new mask.
-pub(crate) fn refreshes() -> usize {
-    REFRESHES.load(Ordering::Acquire)
+/// How many threads have taken up the latest mask.
+pub(crate) fn followers() -> usize {
+    FOLLOWERS.load(Ordering::Acquire) as u32 as usize
 }

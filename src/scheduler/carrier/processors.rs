@@ -117,11 +117,16 @@ impl<T: Queued> Processors<T> {
         }
     }
 
-    /// Wakes each idle carrier for a moment, and says how many there are.
-    pub(crate) fn rouse_idle(&self) -> usize {
-        let phases = self.all.iter().map(|processor| (processor.index, processor.state.phase()));
-        let idle = phases.filter(|(_, phase)| matches!(phase, Phase::Sleeping | Phase::Polling));
-        idle.map(|(index, phase)| self.rouse(index, phase)).count()
+    /// Wakes each idle carrier for a moment, and says how many carriers are not in a turn.
+    pub(crate) fn rouse_free(&self) -> usize {
+        let is_free = |processor: &&CachePadded<Processor<T>>| match processor.state.phase() {
+            idle @ (Phase::Sleeping | Phase::Polling) => {
+                self.rouse(processor.index, idle);
+                true
+            }
+            phase => matches!(phase, Phase::Searching | Phase::Scheduling),
+        };
+        self.all.iter().filter(is_free).count()
     }
 
     /// By the monitor, for a processor that is `Wanted` or `Refused`: has `start` find it a carrier.

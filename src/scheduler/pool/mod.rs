@@ -6,5 +6,5 @@
 pub(crate) mod helpers;
 mod threads;
 
-pub(super) use threads::{Supply, prepare, replenish, rouse_idle, take_unstarted};
+pub(super) use threads::{Supply, prepare, replenish, rouse_free, take_unstarted};
 pub(crate) use threads::{census, lend, submit};

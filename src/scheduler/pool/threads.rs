@@ -161,6 +161,7 @@ fn work(first: Orders) {
         while let Some((task, client)) = pool.pop() {
             // What we have taken may not be what we were counted on for.
             supply(pool);
+            neutral::refresh_signal_mask();
             run_task(task, client);
             pool = lock();
             pool.coming -= 1;
@@ -255,9 +256,10 @@ pub(in crate::scheduler) fn replenish() -> Supply {
     }
 }
 
-/// Wakes each idle thread for a moment, and says how many there are.
-pub(in crate::scheduler) fn rouse_idle() -> usize {
-    lock().idle.iter().map(|worker| worker.parker.unpark()).count()
+/// Wakes each idle thread for a moment, and says how many are idle or between two tasks.
+pub(in crate::scheduler) fn rouse_free() -> usize {
+    let pool = lock();
+    pool.idle.iter().map(|worker| worker.parker.unpark()).count() + pool.coming
 }
 
 /// Takes out the queued tasks that have not started.
