@@ -1,14 +1,14 @@
-//! Refuses a target that the runtime cannot work on, links the launcher, and prepares the manual.
+//! Decides whether the target can have fibres, links the launcher, and prepares the manual.
 
 use std::path::Path;
 use std::{env, fs, io};
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
-    if let Some(reason) = refusal() {
-        println!("cargo::error={reason}");
+    if can_have_fibres() {
+        println!("cargo::rustc-cfg=fibres");
+        link_launcher_as_library();
     }
-    link_launcher_as_library();
     prepare_manual().expect("the manual is part of the package");
 }
 
@@ -53,20 +53,14 @@ fn link_launcher_as_library() {
     }
 }
 
-fn refusal() -> Option<String> {
-    let cfg = |name: &str| env::var(format!("CARGO_CFG_TARGET_{name}")).unwrap_or_default();
-    let supported = cfg("OS") == "linux"
-        && cfg("ENV") == "gnu"
-        && cfg("POINTER_WIDTH") == "64"
-        && cfg("ENDIAN") == "little"
-        && matches!(cfg("ARCH").as_str(), "x86_64" | "aarch64");
-    if !supported {
-        let target = env::var("TARGET").unwrap_or_default();
-        return Some(format!(
-            "fibreloom needs Linux with glibc on x86-64 or aarch64, and cannot be built for {target}"
-        ));
-    }
-    cfg("FEATURE").split(',').any(|feature| feature == "crt-static").then(|| {
-        "fibreloom needs a dynamically linked glibc: remove `-C target-feature=+crt-static`".into()
-    })
+/// The shims need a dynamic linker, and would hide libc's calls from a sanitizer's own.
+fn can_have_fibres() -> bool {
+    let cfg = |name: &str| env::var(format!("CARGO_CFG_{name}")).unwrap_or_default();
+    cfg("TARGET_OS") == "linux"
+        && cfg("TARGET_ENV") == "gnu"
+        && cfg("TARGET_POINTER_WIDTH") == "64"
+        && cfg("TARGET_ENDIAN") == "little"
+        && matches!(cfg("TARGET_ARCH").as_str(), "x86_64" | "aarch64")
+        && !cfg("TARGET_FEATURE").split(',').any(|feature| feature == "crt-static")
+        && cfg("SANITIZE").is_empty()
 }

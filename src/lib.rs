@@ -33,6 +33,9 @@
 //!
 //! Every suspending function also works on a plain thread, where it blocks.
 //!
+//! Fibres need Linux with glibc. Anywhere else each task is an OS thread, and the same program runs with fewer tasks at
+//! once: see [platforms](manual::platforms).
+//!
 //! # The one exception to soundness
 //!
 //! Tasks on a confined dispatcher, such as [`run_blocking`] or Main, share one thread's thread-locals.
@@ -49,18 +52,27 @@
 //! - Passing values: [`channel`], [`flow`], [`TaskLocal`].
 //! - Code that starts its own threads: [`with_virtual_threads`].
 //! - Beside async code: [`JoinHandle`] is a future, and [`block_on`] waits for one.
-//! - Running it: [`Settings`], [`diagnostics`], [`testing`], [`CarrierAlloc`].
+//! - Running it: [`Settings`], [`backend`], [`diagnostics`], [`testing`], [`CarrierAlloc`].
 
-// Each layer uses only those above it.
-#[cfg_attr(target_arch = "x86_64", path = "../arch/x86_64.rs")]
-#[cfg_attr(target_arch = "aarch64", path = "../arch/aarch64.rs")]
+#![cfg_attr(
+    not(fibres),
+    allow(dead_code, unused_imports, reason = "only the shims use much of the scheduler")
+)]
+
+// Each layer uses only those above it. `fibres` is set for a target that can have them.
+#[cfg_attr(all(fibres, target_arch = "x86_64"), path = "../arch/x86_64.rs")]
+#[cfg_attr(all(fibres, target_arch = "aarch64"), path = "../arch/aarch64.rs")]
+#[cfg_attr(not(fibres), path = "../arch/portable.rs")]
 mod arch;
 
 mod settings;
 
 mod sys;
 
+#[cfg_attr(not(fibres), path = "fibre/portable.rs")]
 mod fibre;
+
+mod continuation;
 
 mod scheduler;
 
@@ -68,6 +80,7 @@ mod dispatcher;
 
 mod task;
 
+#[cfg(fibres)]
 mod shims;
 
 pub mod channel;
@@ -81,9 +94,9 @@ pub mod testing;
 #[cfg(feature = "tracing")]
 pub mod tracing;
 
-pub use dispatcher::{Dispatcher, Dispatchers, Executor, Job, MainGuard, start};
+pub use dispatcher::{Dispatcher, Dispatchers, Executor, Job, MainGuard, backend, start};
 pub use fibre::CarrierAlloc;
-pub use settings::{Guards, Settings, StartError};
+pub use settings::{Backend, Guards, Settings, StartError};
 pub use task::{
     Builder, CancelHandle, Cancelled, JoinError, JoinHandle, MissingTaskLocal, OwnedScope, Restore,
     Scope, ScopedJoinHandle, TaskId, TaskInfo, TaskLocal, TimedOut, TryScope, WaitError,
@@ -99,6 +112,7 @@ pub use task::{
 /// # Safety
 /// That must be so, since only then are its thread-locals at a fixed place in each thread.
 #[doc(hidden)]
+#[cfg(fibres)]
 pub unsafe fn __note_preloaded() {
     sys::real::note_preloaded();
 }

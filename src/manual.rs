@@ -1,5 +1,5 @@
 //! The manual. Read it in this order: [concepts], [guide], [dispatchers], [scopes], [channels],
-//! [threads], [testing], [compatibility], [operations], [performance], [architecture].
+//! [threads], [testing], [compatibility], [platforms], [operations], [performance], [architecture].
 
 /// The build script has turned the links between the pages into links between these modules.
 macro_rules! pages {
@@ -18,6 +18,7 @@ pages!(
     threads,
     testing,
     compatibility,
+    platforms,
     operations,
     performance,
     architecture

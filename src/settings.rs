@@ -11,8 +11,23 @@ const GIB: usize = 1 << 30;
 
 /// Smaller stacks are rounded up to this, which holds a backtrace or a TLS handshake.
 pub(crate) const MIN_STACK_SIZE: usize = 128 * KIB;
-pub(crate) const MAX_STACK_SIZE: usize = 64 * GIB;
+pub(crate) const MAX_STACK_SIZE: usize = GIB.saturating_mul(64);
 const MAX_CARRIERS: usize = 4096;
+
+/// What tasks run on. [`backend`](crate::backend) tells which is in use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Backend {
+    /// Each task is a fibre, and they share a few OS threads.
+    Fibres,
+    /// Each task that has started is an OS thread. It works on every platform, for thousands of tasks at once.
+    Threads,
+}
+
+impl fmt::Display for Backend {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(if *self == Self::Fibres { "fibres" } else { "threads" })
+    }
+}
 
 /// How the guard below each stack is made.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -37,6 +52,7 @@ pub enum Guards {
 #[derive(Clone, Debug, Default)]
 #[must_use = "settings take effect only through `apply`"]
 pub struct Settings {
+    backend: Option<Backend>,
     carriers: Option<usize>,
     default_parallelism: Option<usize>,
     io_parallelism: Option<usize>,
@@ -50,6 +66,12 @@ impl Settings {
     /// Settings with nothing given.
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// Insists on a back end. `FIBRELOOM_BACKEND`, which is `auto`, `fibres` or `threads`; by default fibres where
+    /// they can be had, and threads elsewhere.
+    pub fn backend(self, backend: Backend) -> Self {
+        Self { backend: Some(backend), ..self }
     }
 
     /// How many OS threads run virtual threads. `FIBRELOOM_CARRIERS`; by default the cores.
@@ -107,6 +129,14 @@ impl Settings {
         Threads::from_environment()?;
         let any = usize::MAX;
         Ok(Config {
+            backend: choose(
+                self.backend.map(Some),
+                "BACKEND",
+                "auto, fibres or threads",
+                parse_backend,
+                |_| true,
+            )?
+            .flatten(),
             carriers: count(self.carriers, "CARRIERS", cores, MAX_CARRIERS)?,
             default_parallelism: count(
                 self.default_parallelism,
@@ -181,6 +211,15 @@ fn parse_size(text: &str) -> Option<usize> {
     text[..digits].parse::<usize>().ok()?.checked_mul(unit)
 }
 
+fn parse_backend(text: &str) -> Option<Option<Backend>> {
+    match text.to_ascii_lowercase().as_str() {
+        "auto" => Some(None),
+        "fibres" | "fibers" => Some(Some(Backend::Fibres)),
+        "threads" => Some(Some(Backend::Threads)),
+        _ => None,
+    }
+}
+
 fn parse_guards(text: &str) -> Option<Guards> {
     match text.to_ascii_lowercase().as_str() {
         "auto" => Some(Guards::Auto),
@@ -210,6 +249,8 @@ impl Threads {
 
 /// The settings in force.
 pub(crate) struct Config {
+    /// The one that is insisted on.
+    pub(crate) backend: Option<Backend>,
     pub(crate) carriers: usize,
     pub(crate) default_parallelism: usize,
     pub(crate) io_parallelism: usize,

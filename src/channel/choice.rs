@@ -6,7 +6,7 @@ use super::waiter::Claim;
 use super::{TryRecvError, TrySendError};
 use crate::Cancelled;
 use crate::scheduler::{Parker, Reason, Timeout};
-use crate::sys::clock::Moment;
+use crate::sys::moment::Moment;
 use crate::task::{note_seen_cancellation, suspend_quietly};
 use std::time::Duration;
 

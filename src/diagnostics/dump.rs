@@ -3,7 +3,7 @@
 use super::trace::Traces;
 use crate::TaskInfo;
 use crate::scheduler::{self, Header, WaitKind};
-use crate::sys::clock::Moment;
+use crate::sys::moment::Moment;
 use std::sync::Arc;
 use std::time::Duration;
 

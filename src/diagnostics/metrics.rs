@@ -1,9 +1,8 @@
 //! A snapshot of the runtime's counters.
 
 use crate::dispatcher::{limited, standing_limits};
-use crate::scheduler::{self, pool};
-use crate::settings::config;
-use crate::{Dispatchers, fibre, shims, sys};
+use crate::scheduler::{self, backend};
+use crate::{Dispatchers, continuation, fibre, sys};
 
 /// The runtime's counters. They are read one after another, so they may not quite add up.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -15,7 +14,7 @@ pub struct Metrics {
     pub tasks_alive: u64,
     /// Virtual threads, Default, IO, and then each `limited_parallelism` view.
     pub dispatchers: Vec<DispatcherMetrics>,
-    /// OS threads: the pool's, carriers among them, and the monitor.
+    /// OS threads: the pool's, carriers among them, and the monitor. On the thread back end, also each task's own.
     pub threads: usize,
     /// The most that those have ever been.
     pub peak_threads: usize,
@@ -48,7 +47,7 @@ pub struct Metrics {
 pub struct DispatcherMetrics {
     /// The name that it displays.
     pub name: String,
-    /// Its slots; for virtual threads, the carriers.
+    /// Its slots; for virtual threads, the carriers, or the most threads that tasks may have.
     pub limit: usize,
     /// The slots in use.
     pub in_use: usize,
@@ -63,14 +62,22 @@ pub struct DispatcherMetrics {
 /// println!("{} tasks on {} threads", metrics.tasks_alive, metrics.threads);
 /// ```
 pub fn metrics() -> Metrics {
-    let (threads_made_virtual, threads_left_real) = shims::thread_counts();
+    let (threads_made_virtual, threads_left_real) = sys::creation::counts();
     if !scheduler::is_started() {
         return Metrics { threads_left_real, ..Metrics::default() };
     }
-    let (in_use, queued, steals) = scheduler::census();
+    let backend::Census {
+        limit,
+        running,
+        queued,
+        steals,
+        threads,
+        peak_threads,
+        idle_threads,
+        awaiting_thread,
+    } = backend::census();
     let name = Dispatchers::virtual_threads().to_string();
-    let mut dispatchers =
-        vec![DispatcherMetrics { name, limit: config().carriers, in_use, queued }];
+    let mut dispatchers = vec![DispatcherMetrics { name, limit, in_use: running, queued }];
     let views = limited::views();
     for view in standing_limits().into_iter().chain(views.iter().map(|view| &**view)) {
         let (in_use, queued) = view.load();
@@ -82,14 +89,18 @@ pub fn metrics() -> Metrics {
         });
     }
     let (tasks_spawned, tasks_ended) = scheduler::task_counts();
-    let (pool_threads, idle_threads, awaiting_thread) = pool::census();
-    let (stacks_in_use, stacks_pooled, stack_bytes_reserved) = fibre::stack_usage();
+    let optimisations = if backend::has_carriers() {
+        fibre::optimisations().to_vec()
+    } else {
+        vec![("fibres", false)]
+    };
+    let (stacks_in_use, stacks_pooled, stack_bytes_reserved) = continuation::stack_usage();
     Metrics {
         tasks_spawned,
         tasks_alive: tasks_spawned.saturating_sub(tasks_ended),
         dispatchers,
-        threads: pool_threads + 1,
-        peak_threads: sys::thread::most_running().max(pool_threads + 1),
+        threads,
+        peak_threads,
         threads_made_virtual,
         threads_left_real,
         idle_threads,
@@ -99,7 +110,7 @@ pub fn metrics() -> Metrics {
         stacks_in_use,
         stacks_pooled,
         stack_bytes_reserved,
-        optimisations_off: fibre::optimisations()
+        optimisations_off: optimisations
             .into_iter()
             .filter(|(_, is_on)| !is_on)
             .map(|(name, _)| name)

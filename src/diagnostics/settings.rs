@@ -34,6 +34,7 @@ pub fn settings() -> Option<SettingsInEffect> {
         stack_size,
         guards,
         keep_alive,
+        ..
     } = CONFIG.get()?;
     Some(SettingsInEffect {
         carriers,

@@ -1,9 +1,8 @@
 //! Backtraces of parked tasks, taken on their own stacks. Each distinct one is symbolised once.
 
 use crate::scheduler::{Runnable, TaskRef, Wait};
-use crate::sys::callers::_Unwind_Backtrace;
+use crate::sys::callers::return_addresses;
 use std::collections::HashMap;
-use std::ffi::{c_int, c_void};
 use std::sync::Arc;
 
 /// Frames that only say how a task parks or starts.
@@ -17,23 +16,6 @@ const PLUMBING: [&str; 8] = [
     "core::panic::unwind_safe",
     "std::panicking::",
 ];
-
-// `std`'s backtraces will not do: they take a lock that the parked task itself may hold.
-unsafe extern "C" {
-    fn _Unwind_GetIP(context: *mut c_void) -> usize;
-}
-
-fn return_addresses() -> Vec<usize> {
-    unsafe extern "C" fn note(context: *mut c_void, addresses: *mut c_void) -> c_int {
-        // SAFETY: the unwinder passes its context, and the vector from below.
-        unsafe { (*addresses.cast::<Vec<usize>>()).push(_Unwind_GetIP(context)) };
-        0
-    }
-    let mut addresses = Vec::new();
-    // SAFETY: the callback expects this vector.
-    unsafe { _Unwind_Backtrace(note, (&raw mut addresses).cast()) };
-    addresses
-}
 
 /// The distinct backtraces so far, each with its index.
 #[derive(Default)]
@@ -74,7 +56,7 @@ fn describe(address: usize) -> Vec<String> {
     #[allow(unused_mut)]
     let mut frames = Vec::new();
     #[cfg(feature = "symbols")]
-    backtrace::resolve(address as *mut c_void, |symbol| {
+    backtrace::resolve(address as *mut std::ffi::c_void, |symbol| {
         let place = symbol
             .filename()
             .zip(symbol.lineno())

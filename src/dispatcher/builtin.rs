@@ -3,7 +3,7 @@
 use super::in_place::Unconfined;
 use super::limited::Limited;
 use crate::scheduler::quota::Client;
-use crate::scheduler::{Dispatch, Placement, Route, Runnable, pool};
+use crate::scheduler::{Dispatch, Placement, Route, Runnable, backend};
 use crate::settings::config;
 use std::fmt;
 use std::sync::LazyLock;
@@ -36,7 +36,7 @@ struct Pool(Client);
 
 impl Dispatch for Pool {
     fn dispatch(&self, task: Runnable, _: Placement) {
-        pool::submit(task, self.0);
+        backend::submit_to_pool(task, self.0);
     }
 
     fn dispatch_from_pool(&self, task: Runnable) -> Option<(Runnable, Client)> {

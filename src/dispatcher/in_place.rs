@@ -8,7 +8,7 @@ use crate::scheduler::pool::helpers::Helpers;
 use crate::scheduler::quota::Client;
 use crate::scheduler::{Dispatch, Placement, Runnable, TaskQueue, current, door};
 use crate::sys::gate;
-use crate::sys::host::host_local;
+use crate::sys::host::TRAMPOLINE;
 use scopeguard::defer;
 use std::cell::RefCell;
 use std::{fmt, ptr};
@@ -19,14 +19,14 @@ struct Trampoline {
     tasks: RefCell<TaskQueue>,
 }
 
-host_local! {
-    static OPEN: *const Trampoline = ptr::null();
+fn open() -> *const Trampoline {
+    TRAMPOLINE.get().cast()
 }
 
 /// Runs the task now, or as soon as the one that is running in place has suspended or ended.
 pub(crate) fn run(task: Runnable) {
     // SAFETY: a trampoline outlives its stay in the variable, and its opener stays on this thread.
-    if let Some(open) = unsafe { OPEN.get().as_ref() }
+    if let Some(open) = unsafe { open().as_ref() }
         && (task.confined_to().is_none() || open.host == arch::thread_pointer())
     {
         return open.tasks.borrow_mut().push(task);
@@ -42,9 +42,9 @@ pub(crate) fn run(task: Runnable) {
 }
 
 fn replacing_open<R>(trampoline: *const Trampoline, f: impl FnOnce() -> R) -> R {
-    let outer = OPEN.replace(trampoline);
+    let outer = TRAMPOLINE.replace(trampoline.cast());
     defer! {
-        OPEN.replace(outer);
+        TRAMPOLINE.replace(outer);
     }
     current::staying_put(f)
 }
@@ -52,7 +52,7 @@ fn replacing_open<R>(trampoline: *const Trampoline, f: impl FnOnce() -> R) -> R 
 /// Runs a nested event loop. Tasks that wait for the caller to suspend cannot wait that long.
 pub(crate) fn pausing<R>(event_loop: impl FnOnce() -> R) -> R {
     // SAFETY: as in `run`.
-    let Some(trampoline) = (unsafe { OPEN.get().as_ref() }) else { return event_loop() };
+    let Some(trampoline) = (unsafe { open().as_ref() }) else { return event_loop() };
     replacing_open(ptr::null(), || {
         let mut waiting = trampoline.tasks.take();
         while let Some(task) = waiting.pop() {

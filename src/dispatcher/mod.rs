@@ -21,5 +21,5 @@ pub use handle::Dispatcher;
 pub(crate) use immediate::loop_behind;
 pub use main_slot::MainGuard;
 pub(crate) use start::ensure_started;
-pub use start::start;
+pub use start::{backend, start};
 pub(crate) use withdrawal::withdraw;

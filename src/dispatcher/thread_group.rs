@@ -8,9 +8,10 @@ use crate::arch;
 use crate::scheduler::{Dispatch, Header, Placement, Runnable, TaskLine, door};
 use crate::settings::Threads;
 use crate::sys::Lock;
-use crate::sys::clock::Moment;
-use crate::sys::futex::ThreadParker;
-use crate::sys::thread::{THREAD_LIMITS, creating};
+use crate::sys::creation::creating;
+use crate::sys::moment::Moment;
+use crate::sys::parker::ThreadParker;
+use crate::sys::thread::THREAD_LIMITS;
 use std::sync::Arc;
 use std::{fmt, io, thread};
 

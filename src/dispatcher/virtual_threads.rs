@@ -1,6 +1,6 @@
 //! The dispatcher whose tasks the carriers run.
 
-use crate::scheduler::{self, Dispatch, Placement, Runnable};
+use crate::scheduler::{Dispatch, Placement, Runnable, backend};
 use std::fmt;
 
 pub(super) static VIRTUAL_THREADS: VirtualThreads =
@@ -12,11 +12,11 @@ pub(super) struct VirtualThreads {
 
 impl Dispatch for VirtualThreads {
     fn dispatch(&self, task: Runnable, placement: Placement) {
-        scheduler::submit(task, placement);
+        backend::submit(task, placement);
     }
 
     fn parks(&self) -> bool {
-        true
+        backend::has_carriers()
     }
 }
 

@@ -3,6 +3,7 @@
 mod allocator;
 pub(crate) mod attributes;
 mod credentials;
+mod fitness;
 mod guard;
 mod lending;
 pub(crate) mod name;
@@ -11,15 +12,18 @@ pub(crate) mod resolver;
 mod slab;
 mod stack_pool;
 pub(crate) mod switching;
+mod tenancy;
 mod tls;
 pub(crate) mod unwinding;
 
 pub use allocator::CarrierAlloc;
 pub(crate) use credentials::reroute_credential_signal;
+pub(crate) use fitness::examine;
 pub(crate) use lending::on_home_tls;
 pub(crate) use overflow::current_stack;
-pub(crate) use slab::{Tenant, for_each_tenant};
+pub(crate) use slab::for_each_tenant;
 pub(crate) use stack_pool::{has_idle_stacks, trim_stacks, usage as stack_usage};
+pub(crate) use tenancy::{Locals, Step, Tenant, TenantPointer, Unfit};
 
 use crate::arch;
 use crate::settings::StartError;
@@ -29,33 +33,6 @@ use slab::{Bounds, Slot};
 use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 use switching::Switch;
-
-/// Examines the process and prepares what all fibres share. Call it once, on an OS thread.
-pub(crate) fn prepare() -> Result<(), StartError> {
-    arch::detect_features();
-    glibc::discover().map_err(StartError::new)?;
-    tls::make_template()?;
-    lending::find_lent_words()?;
-    guard::choose_kind()?;
-    overflow::install_handler();
-    Ok(())
-}
-
-/// Whose thread-locals a fibre sees.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Locals {
-    /// Fresh ones, in a block that travels with the fibre.
-    Own,
-    /// Those of whoever resumes it.
-    Host,
-}
-
-/// How a fibre gave control back.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Step {
-    Suspended,
-    Finished,
-}
 
 /// What a fibre is resumed with: nothing, to go on, or a function to call before it suspends again.
 type Visit = Option<NonNull<dyn FnMut()>>;
@@ -253,7 +230,7 @@ pub(crate) fn optimisations() -> [(&'static str, bool); 6] {
         ("guard_markers", guard::uses_markers()),
         ("batched_madvise", sys::memory::batches_advice()),
         ("fast_thread_pointer", arch::has_fast_thread_pointer()),
-        ("partial_tls_reset", glibc::get().knows_static_tls_in_use()),
+        ("partial_tls_reset", glibc::try_get().is_some_and(glibc::Glibc::knows_static_tls_in_use)),
         ("shared_malloc_cache", lending::lends_caches()),
         ("loader_lock_detection", sys::loader::has_found_locks()),
     ]

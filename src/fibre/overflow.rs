@@ -1,6 +1,7 @@
 //! Reports a fibre's stack overflow, and passes every other fault on.
 
-use super::slab::{Bounds, GUARD_SIZE, Tenant};
+use super::slab::{Bounds, GUARD_SIZE};
+use super::tenancy::Tenant;
 use crate::sys::host::host_local;
 use crate::sys::memory::{self, Mapping, Pages};
 use crate::sys::thread::KeyLocal;

@@ -7,14 +7,13 @@
 //!
 //! The TLS block shares its pages with the top of the stack, so a shallow task touches only two.
 
+use super::tenancy::{Tenant, TenantPointer};
 use super::tls;
 use crate::arch;
 use crate::settings::StartError;
 use crate::sys::memory::{self, Mapping, Pages};
 use crate::sys::{Errno, Lock, glibc};
 use corosensei::stack::{Stack, StackPointer};
-use std::any::Any;
-use std::fmt;
 use std::ops::Range;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU8;
@@ -28,9 +27,6 @@ pub(super) const MAX_SLOTS: usize = 64;
 const SHALLOW_STACK: usize = 1 << 10;
 
 static SLABS: Lock<Vec<Weak<Slab>>> = Lock::new(Vec::new());
-
-/// Whoever runs on a stack. It displays as the name to use in a report.
-pub(crate) trait Tenant: Any + fmt::Display + Sync {}
 
 pub(super) struct Slab {
     // Declared first, so that the TLS blocks are unlinked before their memory goes.
@@ -48,11 +44,6 @@ struct Record {
     tls: Lock<Option<tls::Block>>,
     tenant: Lock<Option<TenantPointer>>,
 }
-
-struct TenantPointer(NonNull<dyn Tenant>);
-
-// SAFETY: a tenant is `Sync`.
-unsafe impl Send for TenantPointer {}
 
 fn whole_pages(bytes: usize) -> usize {
     bytes.next_multiple_of(memory::page_size())

@@ -8,7 +8,7 @@
 
 use super::guard;
 use super::slab::{self, MAX_SLOTS, Slab, Slot};
-use crate::settings::{MAX_STACK_SIZE, MIN_STACK_SIZE, StartError};
+use crate::settings::StartError;
 use crate::sys::host::{self, SHARDS};
 use crate::sys::memory::{self, Mapping, Pages};
 use crate::sys::{Errno, Lock};
@@ -59,12 +59,7 @@ impl Class {
 /// Takes a stack of at least `size` bytes.
 #[inline]
 pub(super) fn take(size: usize) -> Result<Slot, StartError> {
-    if size > MAX_STACK_SIZE {
-        return Err(StartError::new(format!(
-            "a stack of {size} bytes is above the limit of 64 GiB"
-        )));
-    }
-    let size = size.max(MIN_STACK_SIZE).next_multiple_of(SIZE_STEP);
+    let size = size.next_multiple_of(SIZE_STEP);
     let cached = {
         let mut cache = CACHES[host::shard()].lock();
         cache.iter().rposition(|slot| slot.stack_size() == size).map(|at| cache.swap_remove(at))
@@ -107,18 +102,9 @@ fn carve(size: usize) -> Result<Vec<Slot>, StartError> {
     })
 }
 
-/// Under `RLIMIT_AS` stacks leave some room, or the next allocation would end the whole process.
 fn map_leaving_room(length: usize) -> Result<Mapping, Errno> {
-    let is_too_much = |limit: usize| {
-        let _closed = crate::sys::gate::close();
-        let room = (limit / 4).clamp(64 << 20, 256 << 20).min(limit / 2);
-        memory::address_space_in_use().is_some_and(|used| used + length + room > limit)
-    };
-    if memory::address_space_limit().is_some_and(is_too_much) {
-        Err(Errno::NOMEM)
-    } else {
-        Mapping::new(length)
-    }
+    let _closed = crate::sys::gate::close();
+    if memory::has_room_for_stacks(length) { Mapping::new(length) } else { Err(Errno::NOMEM) }
 }
 
 /// Address space for a slab. Slabs double in size, so that a small program maps little. A burst

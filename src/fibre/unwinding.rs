@@ -27,6 +27,9 @@ pub(crate) fn hide() -> Option<Hidden> {
 fn hide_count() -> Option<Hidden> {
     static OFFSET: OnceLock<Option<isize>> = OnceLock::new();
     let _closed = gate::close();
+    if tls::template().is_null() {
+        return None;
+    }
     let word =
         arch::thread_pointer().wrapping_offset((*OFFSET.get_or_init(find_count))?).cast::<usize>();
     // SAFETY: the word is `std`'s count in the block in effect, which nobody has borrowed.

@@ -9,9 +9,10 @@
 //!
 //! The runtime keeps each such value in a [`Foreign`], which offers no other way to use or drop it.
 
-use super::carrier::instance::{is_prepared, submit};
+use super::backend;
+use super::carrier::instance::is_prepared;
 use super::pool::helpers::Helpers;
-use super::task::{Dispatch, Identity, Placement, Route, Runnable, Task, Work, current};
+use super::task::{Dispatch, Identity, Placement, Route, Runnable, Task, TaskQueue, Work, current};
 use crate::settings::{StartError, config};
 use crate::sys::{fork, gate};
 use scopeguard::defer;
@@ -68,9 +69,7 @@ pub(crate) fn call(f: impl FnOnce() + Send + 'static) {
 }
 
 fn call_here(f: impl FnOnce()) {
-    let interruptible = gate::set_interruptible(false);
-    current::outside_task(|| contain_panic(f));
-    gate::set_interruptible(interruptible);
+    gate::uninterrupted(|| current::outside_task(|| contain_panic(f)));
 }
 
 /// Runs `f`, which is to go on whatever it does. The panic hook has reported any panic.
@@ -84,6 +83,18 @@ pub(crate) fn contain_panic(f: impl FnOnce()) {
 /// Ends a task that has not started, without running it.
 pub(crate) fn abandon(task: Runnable, error: StartError) {
     call(|| task.abandon(error));
+}
+
+/// Like [`abandon`], with one call for them all.
+pub(super) fn abandon_all(mut tasks: TaskQueue, error: StartError) {
+    // Ours drop nothing foreign, and a call for them would only make another.
+    tasks
+        .extract(|task| task.header().identity.is_internal())
+        .drain()
+        .for_each(|task| task.abandon(error.clone()));
+    if !tasks.is_empty() {
+        call(move || tasks.drain().for_each(|task| task.abandon(error.clone())));
+    }
 }
 
 /// Runs a turn for a loop of ours that has other tasks to get on with.
@@ -117,11 +128,11 @@ static DOOR: Door = Door { name: "fibreloom.door" };
 
 impl Dispatch for Door {
     fn dispatch(&self, task: Runnable, placement: Placement) {
-        submit(task, placement);
+        backend::submit(task, placement);
     }
 
     fn parks(&self) -> bool {
-        true
+        backend::has_carriers()
     }
 }
 

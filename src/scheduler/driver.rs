@@ -4,7 +4,7 @@ use super::carrier::instance::{processors, set_own};
 use super::carrier::{Carrier, Driver, Gather, Phase, Turn};
 use super::quota::Client;
 use super::{pool, reactor, stall_hook, tick, time};
-use crate::sys::clock::Moment;
+use crate::sys::moment::Moment;
 use crate::sys::{Lock, kernel, neutral};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering};

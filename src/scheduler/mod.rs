@@ -1,6 +1,6 @@
 //! Runs tasks on threads, and parks and wakes them.
 //!
-//! - A *task* is a closure with a fibre. A *turn* is its run from one resume to the next switch.
+//! - A *task* is a closure with a continuation. A *turn* is its run from one resume to the next switch.
 //! - A [`Runnable`] is the sole right to run a task. A [`Route`] leads it to a thread.
 //! - A *processor* is the right to run virtual threads, with a run queue of its own, like Go's P.
 //!   The OS thread that holds one is a *carrier*, as in Loom.
@@ -20,10 +20,15 @@ mod task;
 
 mod carrier;
 
+mod admission;
+
 pub(crate) mod pool;
+
+pub(crate) mod backend;
 
 pub(crate) mod door;
 
+#[cfg_attr(not(fibres), path = "reactor/portable.rs")]
 pub(crate) mod reactor;
 
 pub(crate) mod time;
@@ -38,7 +43,6 @@ mod monitor;
 
 mod start;
 
-pub(crate) use carrier::instance::{census, submit};
 pub(crate) use door::{Foreign, contain_panic};
 pub(crate) use driver::handoffs;
 pub(crate) use start::{is_started, spread_signal_mask, start, start_with};
@@ -47,4 +51,6 @@ pub(crate) use task::{
     TaskQueue, TaskRef, VirtualClock, Wait, WaitKind, Waker, Work, current, task_counts,
 };
 pub(crate) use time::Timeout;
-pub(crate) use wait::{Parker, offload, offload_at_once, table as wait_table};
+#[cfg(fibres)]
+pub(crate) use wait::offload::{offload, offload_at_once};
+pub(crate) use wait::{Parker, table as wait_table};

@@ -19,6 +19,7 @@ pub(crate) enum Client {
     /// Each blocks in one call, for an event that only a blocked thread is told of.
     Waits,
     Strays,
+    Exits,
     Door,
 }
 

@@ -5,7 +5,7 @@ use super::task::{Departure, Identity, Reason};
 use super::tick;
 use super::time::Timeout;
 use super::wait::Parker;
-use crate::sys::clock::Moment;
+use crate::sys::moment::Moment;
 use crate::sys::{Lock, gate};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};

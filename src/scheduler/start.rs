@@ -1,12 +1,12 @@
 //! Starting the runtime, once.
 
 use super::carrier::instance::processors;
-use super::{driver, monitor, pool, reactor, time};
-use crate::fibre;
+use super::{backend, driver, monitor, pool, reactor, time};
 use crate::settings::{CONFIG, Config, Settings, StartError, config};
-use crate::sys::clock::Moment;
+use crate::sys::moment::Moment;
 use crate::sys::thread::{self, THREAD_LIMITS};
-use crate::sys::{Lock, fork, futex, gate, neutral, real};
+use crate::sys::{Lock, fork, futex, neutral};
+use crate::{continuation, fibre};
 use std::panic::Location;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -53,6 +53,7 @@ fn start_once(settings: Option<&Settings>) -> Result<(), StartError> {
     if is_started() {
         return Ok(());
     }
+    continuation::choose(config().backend)?;
     prepared.get_or_insert_with(prepare).clone()?;
     reactor::prepare().map_err(|error| {
         StartError::new(format!(
@@ -65,26 +66,18 @@ fn start_once(settings: Option<&Settings>) -> Result<(), StartError> {
         ))
     })?;
     // A sandbox that refuses this call has no use for `setuid` either.
-    let _ = fibre::reroute_credential_signal();
+    let _ = backend::has_carriers().then(fibre::reroute_credential_signal);
     STARTED.store(true, Ordering::Release);
     Ok(())
 }
 
 fn prepare() -> Result<(), StartError> {
-    if ![c"clock_nanosleep", c"syscall", c"read"].into_iter().all(real::is_interposed) {
-        return Err(StartError::new(
-            "its replacements for libc's functions are not in effect: it must be linked into the \
-             executable, not into a shared library such as a cdylib, and its symbols must not be hidden",
-        ));
-    }
     fork::prepare()
         .map_err(|errno| StartError::new(format!("no memory could be mapped: {errno}")))?;
-    gate::prepare();
     neutral::prepare();
-    fibre::prepare()?;
-    driver::prepare(config().carriers);
+    driver::prepare(backend::processors_wanted());
     pool::prepare();
-    time::prepare(config().carriers);
+    time::prepare(backend::processors_wanted());
     Ok(())
 }
 

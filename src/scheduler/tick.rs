@@ -8,8 +8,8 @@
 //! The monitor stores its mode, fences, and looks for work. Whoever makes work does so first, and
 //! then reads the mode. So one of the two sees the other.
 
-use crate::sys::clock::Moment;
-use crate::sys::futex::ThreadParker;
+use crate::sys::moment::Moment;
+use crate::sys::parker::ThreadParker;
 use crossbeam_utils::CachePadded;
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering, fence};
 use std::time::Duration;

@@ -2,7 +2,8 @@
 
 use crate::scheduler::{Parker, Reason, Timeout, offload_at_once};
 use crate::sys::Errno;
-use crate::sys::clock::{self, Moment};
+use crate::sys::clock;
+use crate::sys::moment::Moment;
 use libc::{clockid_t, timespec};
 use std::time::Duration;
 

@@ -109,5 +109,3 @@ mod result;
 mod sync;
 mod time;
 mod virtual_thread;
-
-pub(crate) use virtual_thread::life::counts as thread_counts;

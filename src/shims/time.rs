@@ -4,7 +4,7 @@ use super::deadline::Deadline;
 use super::result::report_int;
 use super::virtual_thread::{interrupt, record};
 use crate::scheduler::{Parker, Reason, Timeout, WaitKind, current};
-use crate::sys::clock::Moment;
+use crate::sys::moment::Moment;
 use crate::sys::{Errno, clock, gate};
 use libc::{c_int, c_uint, clockid_t, timespec};
 use std::time::Duration;

@@ -3,10 +3,11 @@
 use std::ffi::{c_int, c_void};
 
 unsafe extern "C" {
-    pub(crate) fn _Unwind_Backtrace(
+    fn _Unwind_Backtrace(
         visit: unsafe extern "C" fn(*mut c_void, *mut c_void) -> c_int,
         data: *mut c_void,
     ) -> c_int;
+    fn _Unwind_GetIP(frame: *mut c_void) -> usize;
     fn _Unwind_GetRegionStart(frame: *mut c_void) -> usize;
 }
 
@@ -25,4 +26,17 @@ pub(crate) fn is_called_from(functions: &[*const ()]) -> bool {
     // SAFETY: `visit` does not unwind.
     unsafe { _Unwind_Backtrace(visit, (&raw mut slots).cast()) };
     functions.iter().any(|function| starts.contains(&function.addr()))
+}
+
+/// `std`'s backtraces will not do for a parked task, which may itself hold their lock.
+pub(crate) fn return_addresses() -> Vec<usize> {
+    unsafe extern "C" fn note(context: *mut c_void, addresses: *mut c_void) -> c_int {
+        // SAFETY: the unwinder passes its context, and the vector from below.
+        unsafe { (*addresses.cast::<Vec<usize>>()).push(_Unwind_GetIP(context)) };
+        0
+    }
+    let mut addresses = Vec::new();
+    // SAFETY: the callback expects this vector.
+    unsafe { _Unwind_Backtrace(note, (&raw mut addresses).cast()) };
+    addresses
 }

@@ -3,7 +3,7 @@
 //! A child has a copy of the runtime's memory but none of its threads, and shares its epoll set. So
 //! in a child every shim passes through, except inside `interruptible`, and no task is woken or spawned.
 
-use super::{Errno, memory, syscall};
+use super::{memory, syscall};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, Ordering::Relaxed};
 
@@ -36,8 +36,13 @@ pub(crate) fn has_forked() -> bool {
     HAS_FORKED.get()
 }
 
+pub(super) fn call_in_child(handler: extern "C" fn()) {
+    // SAFETY: the handler is a plain function.
+    unsafe { libc::pthread_atfork(None, None, Some(handler)) };
+}
+
 /// Starts telling the two apart.
-pub(crate) fn prepare() -> Result<(), Errno> {
+pub(crate) fn prepare() -> std::io::Result<()> {
     extern "C" fn in_parent() {
         HAS_FORKED.set(true);
     }

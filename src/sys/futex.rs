@@ -1,9 +1,9 @@
-//! Futex calls that always go to the kernel, and a parker for OS threads built on them.
+//! Futex calls that always go to the kernel.
 
-use super::clock::{self, Moment};
-use super::syscall;
+use super::moment::Moment;
+use super::{clock, syscall};
 use std::ptr;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
 /// Blocks the OS thread while `word` holds `expected`, at most until `deadline`. May return early.
@@ -24,33 +24,4 @@ pub(crate) fn wake_one(word: *const AtomicU32) {
 /// Blocks the OS thread for `time`, or less if a signal comes.
 pub(crate) fn nap(time: Duration) {
     wait(&AtomicU32::new(0), 0, Moment::after(time));
-}
-
-/// Blocks one OS thread until it is given a token. A token given early is kept.
-pub(crate) struct ThreadParker(AtomicU32);
-
-impl ThreadParker {
-    const EMPTY: u32 = 0;
-    const TOKEN: u32 = 1;
-    const PARKED: u32 = u32::MAX;
-
-    pub(crate) const fn new() -> Self {
-        Self(AtomicU32::new(Self::EMPTY))
-    }
-
-    /// Returns with the token taken, at the deadline, or for no reason.
-    pub(crate) fn park(&self, deadline: Moment) {
-        // TOKEN becomes EMPTY, and EMPTY becomes PARKED.
-        if self.0.fetch_sub(1, Ordering::Acquire) == Self::EMPTY {
-            wait(&self.0, Self::PARKED, deadline);
-            self.0.swap(Self::EMPTY, Ordering::Acquire);
-        }
-    }
-
-    /// Safe to call from a signal handler.
-    pub(crate) fn unpark(&self) {
-        if self.0.swap(Self::TOKEN, Ordering::Release) == Self::PARKED {
-            wake_one(&self.0);
-        }
-    }
 }

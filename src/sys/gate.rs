@@ -11,7 +11,7 @@ use super::{fork, loader};
 use scopeguard::defer;
 use std::cell::Cell;
 use std::marker::PhantomData;
-use std::sync::atomic::{Ordering, compiler_fence};
+use std::sync::atomic::{AtomicBool, Ordering, compiler_fence};
 
 const PARKS: u32 = 1;
 const INTERRUPTIBLE: u32 = 2;
@@ -21,6 +21,9 @@ thread_local! {
     static GATE: Cell<u32> = const { Cell::new(0) };
     static HANDLERS_RUNNING: Cell<u32> = const { Cell::new(0) };
 }
+
+/// Set at start-up if every caller reaches the shims, and they know this libc.
+static HAS_SHIMS: AtomicBool = AtomicBool::new(false);
 
 /// Whether a blocking call should park the running fibre.
 #[inline]
@@ -33,14 +36,15 @@ pub(crate) fn parks() -> bool {
 pub(crate) fn diverts_io() -> bool {
     let gate = GATE.get();
     (1..CLOSED_ONCE).contains(&gate)
-        && (may_divert() || gate & INTERRUPTIBLE != 0 && fork::is_child())
+        && (may_divert()
+            || gate & INTERRUPTIBLE != 0 && fork::is_child() && HAS_SHIMS.load(Ordering::Relaxed))
 }
 
 /// A task that holds the dynamic loader's lock blocks its carrier. Those who want that lock block
 /// theirs, and might leave it none to go on with.
 #[inline]
 fn may_divert() -> bool {
-    !fork::is_child() && !loader::is_locked_by_caller()
+    HAS_SHIMS.load(Ordering::Relaxed) && !fork::is_child() && !loader::is_locked_by_caller()
 }
 
 #[inline]
@@ -63,6 +67,13 @@ pub(crate) fn set_parks(on: bool) -> bool {
 #[inline]
 pub(crate) fn set_interruptible(on: bool) -> bool {
     set_flag(INTERRUPTIBLE, on)
+}
+
+/// Runs `f` where cancellation ends no wait for a descriptor.
+pub(crate) fn uninterrupted<R>(f: impl FnOnce() -> R) -> R {
+    let outer = set_interruptible(false);
+    defer!(set_interruptible(outer););
+    f()
 }
 
 #[inline]
@@ -125,11 +136,12 @@ pub(crate) fn jump_out_of_signal_handlers() {
     GATE.set(GATE.get() - HANDLERS_RUNNING.replace(0) * CLOSED_ONCE);
 }
 
-/// Makes a forked child start outside `interruptible`, since it may be on its way to `exec`.
-pub(crate) fn prepare() {
+/// Lets the shims divert calls from now on.
+pub(crate) fn enable_shims() {
+    // A forked child starts outside `interruptible`, since it may be on its way to `exec`.
     extern "C" fn in_child() {
         set_interruptible(false);
     }
-    // SAFETY: the handler is a plain function.
-    unsafe { libc::pthread_atfork(None, None, Some(in_child)) };
+    fork::call_in_child(in_child);
+    HAS_SHIMS.store(true, Ordering::Relaxed);
 }

@@ -3,8 +3,8 @@
 //! The symbols are private to glibc or meant for debuggers, so they are looked up and never linked.
 //! Offsets are relative to the thread pointer.
 
-use super::clock::Moment;
 use super::lock::RawLock;
+use super::moment::Moment;
 use super::{Lock, futex, loader, real, syscall};
 use crate::arch;
 use std::ffi::{CStr, c_void};
@@ -80,6 +80,10 @@ static GLIBC: OnceLock<Glibc> = OnceLock::new();
 #[inline]
 pub(crate) fn get() -> &'static Glibc {
     GLIBC.get().expect("the runtime has started")
+}
+
+pub(crate) fn try_get() -> Option<&'static Glibc> {
+    GLIBC.get()
 }
 
 /// Examines the glibc in use, or says why it will not do.
@@ -253,9 +257,9 @@ fn stops_thread_creation(word: &'static AtomicU32) -> bool {
     is_awaited
 }
 
-/// Starts a thread that does nothing, and joins it.
-fn run_brief_thread() {
-    start_thread(|| {}).into_iter().for_each(|join| join());
+/// Starts a thread that does nothing, and joins it. False if the OS refuses.
+pub(crate) fn run_brief_thread() -> bool {
+    start_thread(|| {}).map(|join| join()).is_some()
 }
 
 /// Gives what joins the thread. One of `std`'s would need the loader's lock, which the caller may hold.

@@ -143,3 +143,9 @@ pub(crate) fn exit_now() -> ! {
     // SAFETY: the call takes no pointers.
     unsafe { libc::_exit(0) }
 }
+
+/// Whether the calling OS thread has started a process that has not been waited for.
+pub(crate) fn has_own_children() -> bool {
+    let options = libc::WEXITED | libc::WNOHANG | libc::__WALL | libc::__WNOTHREAD;
+    peek_at_children(libc::P_ALL, 0, options).is_ok()
+}

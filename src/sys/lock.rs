@@ -3,7 +3,7 @@
 //! It blocks the OS thread and never parks, so hold it briefly and run no user code under it. The
 //! gate is closed while it is held.
 
-use super::clock::Moment;
+use super::moment::Moment;
 use super::{futex, gate};
 use parking_lot::lock_api;
 use std::sync::atomic::{AtomicU32, Ordering};

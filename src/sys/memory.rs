@@ -206,7 +206,15 @@ pub(crate) fn out_of_memory(errno: Errno) -> StartError {
     ))
 }
 
-pub(crate) fn address_space_in_use() -> Option<usize> {
+/// Under `RLIMIT_AS` stacks leave some room, or the next allocation would end the whole process.
+pub(crate) fn has_room_for_stacks(length: usize) -> bool {
+    address_space_limit().is_none_or(|limit| {
+        let room = (limit / 4).clamp(64 << 20, 256 << 20).min(limit / 2);
+        address_space_in_use().is_none_or(|used| used + length + room <= limit)
+    })
+}
+
+fn address_space_in_use() -> Option<usize> {
     let sizes = std::fs::read_to_string("/proc/self/statm").ok()?;
     Some(sizes.split(' ').next()?.parse::<usize>().ok()? * page_size())
 }

@@ -1,31 +1,63 @@
 //! The ground floor: raw kernel calls, facts about glibc, and the lock that runtime code uses.
 //!
-//! Nothing here waits through a shim, so all of it may run inside one.
+//! Nothing here waits through a shim, so all of it may run inside one. A target that has no fibres gets what the
+//! rest of the crate needs from `portable.rs`, under the same names.
 
-pub(crate) mod attributes;
-pub(crate) mod callers;
-pub(crate) mod clock;
-pub(crate) mod fork;
-pub(crate) mod futex;
+pub(crate) mod creation;
 pub(crate) mod gate;
-pub(crate) mod glibc;
-pub(crate) mod host;
-pub(crate) mod kernel;
 pub(crate) mod list;
-pub(crate) mod loader;
 pub(crate) mod lock;
-pub(crate) mod memory;
-pub(crate) mod neutral;
-pub(crate) mod real;
-pub(crate) mod thread;
+pub(crate) mod moment;
+pub(crate) mod parker;
+pub(crate) mod signal;
 
+#[cfg(fibres)]
+pub(crate) mod attributes;
+#[cfg(fibres)]
+pub(crate) mod callers;
+#[cfg(fibres)]
+pub(crate) mod clock;
+#[cfg(fibres)]
+pub(crate) mod fork;
+#[cfg(fibres)]
+pub(crate) mod futex;
+#[cfg(fibres)]
+pub(crate) mod glibc;
+#[cfg(fibres)]
+pub(crate) mod host;
+#[cfg(fibres)]
+pub(crate) mod kernel;
+#[cfg(fibres)]
+pub(crate) mod loader;
+#[cfg(fibres)]
+pub(crate) mod memory;
+#[cfg(fibres)]
+pub(crate) mod neutral;
+#[cfg(fibres)]
+pub(crate) mod real;
+#[cfg(fibres)]
+pub(crate) mod thread;
+#[cfg(fibres)]
 pub(crate) use kernel::{Errno, fatal, syscall};
+
+#[cfg(not(fibres))]
+mod portable;
+#[cfg(not(fibres))]
+pub(crate) use portable::*;
+
 pub(crate) use lock::Lock;
+
+/// The code of the OS's error for a call that has been cancelled.
+pub(crate) const CANCELLED: i32 = cfg_select! {
+    // `ERROR_CANCELLED`.
+    windows => 1223,
+    _ => libc::ECANCELED,
+};
 
 /// The primitives of the scheduler's protocols. `tests/models` supplies loom's in their place.
 pub(crate) mod sync {
     pub(crate) use super::Lock;
-    pub(crate) use super::futex::ThreadParker;
+    pub(crate) use super::parker::ThreadParker;
     pub(crate) use std::sync::atomic::{
         AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering, fence,
     };

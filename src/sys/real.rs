@@ -68,21 +68,35 @@ pub(crate) fn note_preloaded() {
     IS_PRELOADED.store(true, Ordering::Relaxed);
 }
 
-/// Whether a library that calls `name` reaches the object that this crate is linked into, and that
-/// object is the program itself, or was loaded with it.
-pub(crate) fn is_interposed(name: &CStr) -> bool {
+/// The base address of the program or the library that has `address`.
+fn object_of(address: *const c_void) -> Option<*mut c_void> {
     // SAFETY: `dladdr` only inspects the address, and fills in `info`.
-    let object_of = |address: *const c_void| unsafe {
+    unsafe {
         let mut info: libc::Dl_info = std::mem::zeroed();
         (libc::dladdr(address, &mut info) != 0).then_some(info.dli_fbase)
-    };
-    // SAFETY: the name ends in a zero, and `getauxval` has no preconditions.
-    let (found, program) =
-        unsafe { (libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()), libc::getauxval(libc::AT_PHDR)) };
-    let ours = object_of(is_interposed as *const c_void);
-    ours.is_some()
-        && ours == object_of(found)
-        && (IS_PRELOADED.load(Ordering::Relaxed) || ours == object_of(program as *const c_void))
+    }
+}
+
+/// Whether this crate is linked into the program itself, or into a library that was loaded with it.
+pub(crate) fn is_in_program() -> bool {
+    // SAFETY: it has no preconditions.
+    let program = unsafe { libc::getauxval(libc::AT_PHDR) };
+    IS_PRELOADED.load(Ordering::Relaxed) || object_of(object_of as _) == object_of(program as _)
+}
+
+fn first_definition(name: &CStr) -> *mut c_void {
+    // SAFETY: the name ends in a zero. The second call only clears the error of the first.
+    unsafe { (libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()), libc::dlerror()).0 }
+}
+
+pub(crate) fn is_defined(name: &CStr) -> bool {
+    !first_definition(name).is_null()
+}
+
+/// Whether a library that calls `name` reaches the object that this crate is linked into.
+pub(crate) fn is_interposed(name: &CStr) -> bool {
+    object_of(first_definition(name))
+        .is_some_and(|object| Some(object) == object_of(object_of as _))
 }
 
 /// Finds the addresses of libc's code, given one of them.

@@ -4,10 +4,7 @@
 //! library's constructor holds that for as long as it likes, so the runtime uses neither.
 
 use super::{Errno, gate, glibc, neutral, syscall};
-use crate::settings::Threads;
-use std::cell::Cell;
 use std::ffi::{CStr, c_void};
-use std::io::Write;
 use std::marker::PhantomData;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -22,35 +19,6 @@ unsafe extern "C" {
         attributes: *mut libc::pthread_attr_t,
         mask: *const libc::sigset_t,
     ) -> libc::c_int;
-}
-
-thread_local!(static KIND: Cell<Option<Threads>> = const { Cell::new(None) });
-
-/// Sets what the caller's `pthread_create` makes, and gives the choice before. `None` leaves it to the environment.
-pub(crate) fn choose_kind(kind: Option<Threads>) -> Option<Threads> {
-    KIND.replace(kind)
-}
-
-pub(crate) fn chosen_kind() -> Option<Threads> {
-    KIND.get()
-}
-
-/// Runs `f` with that choice.
-pub(crate) fn creating<R>(kind: Threads, f: impl FnOnce() -> R) -> R {
-    let outer = choose_kind(Some(kind));
-    scopeguard::defer!(choose_kind(outer););
-    f()
-}
-
-pub(crate) fn kind_to_create() -> Threads {
-    static DEFAULT: OnceLock<Threads> = OnceLock::new();
-    let warn = |error| {
-        let _ = writeln!(std::io::stderr(), "fibreloom: {error}; threads stay OS threads");
-        Threads::Os
-    };
-    KIND.get().unwrap_or_else(|| {
-        *DEFAULT.get_or_init(|| Threads::from_environment().unwrap_or_else(warn))
-    })
 }
 
 static RUNNING: AtomicUsize = AtomicUsize::new(0);
@@ -95,7 +63,7 @@ pub(crate) fn spawn<F: FnOnce() + Send + 'static>(
         libc::pthread_attr_setdetachstate(&mut attributes, libc::PTHREAD_CREATE_DETACHED);
         libc::pthread_attr_setstacksize(
             &mut attributes,
-            STACK_SIZE + glibc::get().static_tls.len(),
+            STACK_SIZE + glibc::try_get().map_or(0, |glibc| glibc.static_tls.len()),
         );
         let mut every_signal = std::mem::zeroed();
         libc::sigfillset(&mut every_signal);
@@ -109,6 +77,12 @@ pub(crate) fn spawn<F: FnOnce() + Send + 'static>(
     };
     errno.set();
     if status == 0 { Ok(()) } else { Err(Errno(status)) }
+}
+
+/// By a task's own thread, which is to be like the runtime's and not like whoever has started it.
+pub(crate) fn become_neutral() {
+    neutral::become_neutral();
+    neutral::signal_mask().apply(libc::SIG_SETMASK);
 }
 
 /// A thread-local that is dropped through a `pthread_key`.

@@ -4,7 +4,6 @@ use super::frame::Frame;
 use crate::fibre::on_home_tls;
 use crate::scheduler::current;
 use crate::sys::{gate, host};
-use scopeguard::defer;
 use std::panic::{self, AssertUnwindSafe};
 
 /// Runs `f` as if on the OS thread that is running the task, with that thread's thread-locals.
@@ -21,7 +20,7 @@ use std::panic::{self, AssertUnwindSafe};
 ///
 /// let ids = || (thread::current().id(), with_carrier_locals(|| thread::current().id()));
 /// let (own, carriers) = Dispatchers::virtual_threads().spawn(ids).join().unwrap();
-/// assert_ne!(own, carriers);
+/// assert_eq!(own == carriers, fibreloom::backend() == fibreloom::Backend::Threads);
 /// ```
 ///
 /// As with a thread, nothing that is tied to the task's thread-locals can go in or come out:
@@ -31,11 +30,7 @@ use std::panic::{self, AssertUnwindSafe};
 /// fibreloom::with_carrier_locals(|| *shared);
 /// ```
 pub fn with_carrier_locals<T: Send>(f: impl FnOnce() -> T + Send) -> T {
-    let as_plain_thread = || {
-        let interruptible = gate::set_interruptible(false);
-        defer!(gate::set_interruptible(interruptible););
-        current::staying_put(|| Frame::EMPTY.enter(f))
-    };
+    let as_plain_thread = || gate::uninterrupted(|| current::staying_put(|| Frame::EMPTY.enter(f)));
     if host::home().is_none() {
         return as_plain_thread();
     }

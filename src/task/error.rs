@@ -2,6 +2,7 @@
 
 use crate::scheduler::{Identity, VirtualClock, current};
 use crate::settings::StartError;
+use crate::sys;
 use parking_lot::Mutex;
 use std::any::Any;
 use std::error::Error;
@@ -40,7 +41,7 @@ impl Cancelled {
 pub(super) fn is_caused_by_cancellation(error: &(dyn Error + 'static)) -> bool {
     match error.downcast_ref::<io::Error>() {
         Some(error) => {
-            error.raw_os_error() == Some(libc::ECANCELED)
+            error.raw_os_error() == Some(sys::CANCELLED)
                 || error.get_ref().is_some_and(|inner| is_caused_by_cancellation(inner))
         }
         None => {
@@ -61,7 +62,7 @@ impl Error for Cancelled {}
 
 impl From<Cancelled> for io::Error {
     fn from(Cancelled: Cancelled) -> Self {
-        Self::from_raw_os_error(libc::ECANCELED)
+        Self::from_raw_os_error(sys::CANCELLED)
     }
 }
 

@@ -12,8 +12,8 @@ use super::{
 use crate::Dispatcher;
 use crate::dispatcher::withdraw;
 use crate::scheduler::{Notify, Route, TaskRef, Waker, current};
-use crate::sys::clock::Moment;
 use crate::sys::gate;
+use crate::sys::moment::Moment;
 use scopeguard::defer;
 use std::sync::Arc;
 use std::sync::atomic::{Ordering, fence};

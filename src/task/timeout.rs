@@ -7,7 +7,7 @@ use super::{TimedOut, WaitError, ensure_active};
 use crate::dispatcher::ensure_started;
 use crate::scheduler::time::{self, Alarm};
 use crate::scheduler::{Timeout, Waker};
-use crate::sys::clock::Moment;
+use crate::sys::moment::Moment;
 use std::sync::Arc;
 use std::time::Duration;
 

@@ -2,7 +2,7 @@
 
 use super::timeline::Timeline;
 use crate::scheduler::{Header, Reason, Runnable, TaskRef};
-use crate::sys::clock::Moment;
+use crate::sys::moment::Moment;
 use std::collections::BTreeSet;
 use std::fmt::Write;
 use std::time::Duration;

@@ -17,7 +17,7 @@ mod real_work;
 mod timeline;
 
 use crate::dispatcher::{ensure_started, in_place};
-use crate::sys::clock::Moment;
+use crate::sys::moment::Moment;
 use crate::{Builder, Dispatcher, Dispatchers, MainGuard, OwnedScope};
 use parking_lot::{ReentrantMutex, ReentrantMutexGuard};
 use scopeguard::defer;

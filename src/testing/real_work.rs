@@ -3,7 +3,7 @@
 //! Such work may in turn be waiting for virtual time, so the clock is held only for a while.
 
 use crate::scheduler::{Reason, Runnable, TaskRef};
-use crate::sys::clock::Moment;
+use crate::sys::moment::Moment;
 use std::collections::BTreeMap;
 use std::num::NonZero;
 use std::time::Duration;

@@ -7,7 +7,7 @@ use crate::scheduler::{
     Dispatch, Identity, Parker, Placement, Reason, Route, Runnable, TaskRef, Timeout, VirtualClock,
     Waker, current,
 };
-use crate::sys::clock::Moment;
+use crate::sys::moment::Moment;
 use crate::sys::{Lock, gate};
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt;

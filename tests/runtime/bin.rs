@@ -18,6 +18,15 @@ fn json(arguments: &str) -> Value {
 }
 
 #[test]
+fn it_names_the_back_end_and_picks_a_count_that_threads_can_hold() {
+    isolated(&[("FIBRELOOM_BACKEND", "threads")], || {
+        let report = json("--sleep 10ms");
+        assert_eq!((&report["backend"], &report["tasks"]), (&"threads".into(), &1000.into()));
+    });
+}
+
+#[test]
+#[cfg(fibres)]
 fn each_command_runs_and_reports() {
     test(|| {
         let threads = |arguments| json(arguments)["peak_os_threads"].as_u64().unwrap();
@@ -30,6 +39,7 @@ fn each_command_runs_and_reports() {
             json("legacy --clients 20 --latency 5ms")[1]["clients_run_on"],
             "a thread per task"
         );
+        assert!(json("spawn --tasks 100")[1]["from_a_task_nanos"].as_u64().unwrap() > 0);
         assert!(json("soak --duration 1s")["messages_checked"].as_u64().unwrap() >= 2000);
     });
 }

@@ -45,7 +45,7 @@ fn many_senders_and_receivers_move_each_item_once() {
 
 #[test]
 fn waiters_are_served_in_order_also_after_close() {
-    test(|| {
+    test_both(|| {
         run_blocking(|| {
             let (sender, receiver) = &channel::bounded(1);
             scope(|s| {
@@ -68,7 +68,7 @@ fn waiters_are_served_in_order_also_after_close() {
 
 #[test]
 fn cancelling_a_channel_discards_its_buffer_and_hands_back_the_rest() {
-    test(|| {
+    test_both(|| {
         run_blocking(|| {
             let ((sender, receiver), dropped) = (channel::bounded(1), Counter::default());
             scope(|s| {

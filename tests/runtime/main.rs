@@ -1,4 +1,11 @@
 //! The tests that need only Rust and a C compiler. Each module tests the one of its name in `src/`.
+//!
+//! A test that calls `test_both` runs on both back ends.
+
+#![cfg_attr(
+    not(fibres),
+    allow(unused_imports, dead_code, reason = "some serve only the tests of fibres")
+)]
 
 #[path = "../support/mod.rs"]
 mod support;
@@ -6,10 +13,14 @@ mod support;
 #[cfg(feature = "cli")]
 mod bin;
 mod channel;
+mod continuation;
+#[cfg(fibres)]
 mod diagnostics;
-#[cfg(feature = "cli")]
+#[cfg(all(fibres, feature = "cli"))]
 mod launcher;
+#[cfg(fibres)]
 mod settings;
+#[cfg(fibres)]
 mod shims;
 mod testing;
 
@@ -20,6 +31,7 @@ mod dispatcher {
     mod pools;
 }
 
+#[cfg(fibres)]
 mod fibre {
     mod stacks;
     mod thread_locals;
@@ -31,6 +43,7 @@ mod flow {
     mod operators;
 }
 
+#[cfg(fibres)]
 mod scheduler {
     mod door;
     mod fairness;
@@ -39,6 +52,7 @@ mod scheduler {
     mod stress;
 }
 
+#[cfg(fibres)]
 mod sys {
     mod exhaustion;
     mod fallbacks;
@@ -51,6 +65,7 @@ mod task {
     mod deadlines;
     mod echoes;
     mod futures;
+    #[cfg(fibres)]
     mod interruption;
     mod many;
     mod races;

@@ -9,7 +9,7 @@ const HOUR: Duration = Duration::from_secs(3600);
 
 #[test]
 fn tasks_run_by_time_and_then_by_submission() {
-    test(|| {
+    test_both(|| {
         let (test, log) = (TestDispatcher::new(), Log::default());
         for (name, millis) in [("d", 20), ("b", 10), ("c", 10), ("a", 0)] {
             let log = log.clone();
@@ -26,8 +26,9 @@ fn tasks_run_by_time_and_then_by_submission() {
 }
 
 #[test]
+#[cfg(fibres)]
 fn hours_take_no_time_but_other_dispatchers_keep_real_time() {
-    test(|| {
+    test_both(|| {
         let cleaned = Counter::default();
         let guard = cleaned.on_drop();
         TestDispatcher::new().deadlock_grace(ms(20)).run(|test| {
@@ -47,8 +48,9 @@ fn hours_take_no_time_but_other_dispatchers_keep_real_time() {
 }
 
 #[test]
+#[cfg(fibres)]
 fn a_deadlock_or_an_endless_test_fails_with_its_tasks() {
-    test(|| {
+    test_both(|| {
         let report = panic_of(|| {
             TestDispatcher::new().deadlock_grace(ms(20)).run(|test| {
                 let (_sender, receiver) = std::sync::mpsc::channel::<()>();
@@ -76,7 +78,7 @@ fn a_deadlock_or_an_endless_test_fails_with_its_tasks() {
 
 #[test]
 fn a_step_inside_an_unconfined_task_runs_the_limited_child_that_waited_for_it() {
-    test(|| {
+    test_both(|| {
         TestDispatcher::new().run(|test| {
             let (stepper, one) = (test.clone(), test.unconfined().limited_parallelism(1));
             let parent = test.unconfined().spawn(move || {

@@ -3,6 +3,7 @@
 //! That gives it its own settings, thread count and memory, and turns a hang into a failure with a
 //! task dump. CONTRIBUTING.md lists the variables that steer it.
 
+use super::platform::{cpu_time, fail_at_once, raise_descriptor_limit};
 use std::cell::Cell;
 use std::io::{BufRead, BufReader};
 use std::path::Path;
@@ -11,6 +12,8 @@ use std::time::{Duration, Instant};
 use std::{env, thread};
 
 const CASE: &str = "FIBRELOOM_TEST_CASE";
+const BACKEND: &str = "FIBRELOOM_BACKEND";
+const HAS_FIBRES: bool = cfg!(all(target_os = "linux", target_env = "gnu"));
 const PATIENCE: &str = "FIBRELOOM_TEST_SECONDS";
 const RETURNED: &str = "the test body has returned";
 /// A child that keeps computing gets this many times the patience that an idle one does.
@@ -33,7 +36,7 @@ pub fn in_child() -> bool {
     env::var_os(CASE).is_some()
 }
 
-/// Runs `body` in a child. A test may call this several times. In a child the other calls give `None`.
+/// Runs `body` in a child, on fibres where the target has them. A test may call this several times. In a child the other calls give `None`.
 pub fn child(variables: Env, body: impl FnOnce()) -> Option<Ending> {
     run_child(variables, Box::new(body))
 }
@@ -56,6 +59,7 @@ fn run_child(variables: Env, body: Box<dyn FnOnce() + '_>) -> Option<Ending> {
     let mut process = runner(&env::current_exe().unwrap())
         .args(["--exact", &test, "--nocapture"])
         .env(CASE, case)
+        .env(BACKEND, if HAS_FIBRES { "fibres" } else { "auto" })
         .envs(variables.iter().copied())
         .stdin(Stdio::null())
         .stdout(writer.try_clone().unwrap())
@@ -102,21 +106,26 @@ pub fn test(body: impl FnOnce()) {
     isolated(TWO_CARRIERS, body);
 }
 
+/// [`isolated`], on each back end that the target has.
+#[track_caller]
+pub fn isolated_both(variables: Env, body: impl FnOnce()) {
+    let (mut body, only) = (Some(body), env::var("FIBRELOOM_TEST_BACKEND").ok());
+    for backend in ["fibres", "threads"].into_iter().skip(usize::from(!HAS_FIBRES)) {
+        if only.as_ref().is_none_or(|only| only == backend) {
+            isolated(&[variables, &[(BACKEND, backend)]].concat(), || body.take().unwrap()());
+        }
+    }
+}
+
+/// [`test`], on each back end that the target has.
+#[track_caller]
+pub fn test_both(body: impl FnOnce()) {
+    isolated_both(TWO_CARRIERS, body);
+}
+
 /// How long a child may do next to nothing.
 fn patience() -> Duration {
     Duration::from_secs(env::var(PATIENCE).map_or(20, |text| text.parse().unwrap()))
-}
-
-/// The CPU time that this process has used.
-pub fn cpu_time() -> Duration {
-    read_clock(libc::CLOCK_PROCESS_CPUTIME_ID)
-}
-
-pub fn read_clock(clock: libc::clockid_t) -> Duration {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: `time` is valid for the write.
-    unsafe { libc::clock_gettime(clock, &mut time) };
-    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
 /// In a child: fails with a dump once its time is up.
@@ -132,23 +141,8 @@ fn start_watchdog() {
             }
         }
         let (metrics, dump) = (fibreloom::diagnostics::metrics(), fibreloom::diagnostics::dump());
-        let report = format!("the test has hung\n{metrics:?}\n{dump}");
-        // SAFETY: the buffer has that length. A stuck task may hold the lock of `std`'s streams.
-        unsafe {
-            libc::write(libc::STDERR_FILENO, report.as_ptr().cast(), report.len());
-            libc::_exit(1)
-        }
+        fail_at_once(&format!("the test has hung\n{metrics:?}\n{dump}"))
     };
     thread::Builder::new().name("watchdog".into()).spawn(watch).unwrap();
     has_started.recv().unwrap();
-}
-
-fn raise_descriptor_limit() {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: the structure is valid for both calls.
-    unsafe {
-        libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit);
-        limit.rlim_cur = limit.rlim_max;
-        libc::setrlimit(libc::RLIMIT_NOFILE, &limit);
-    }
 }

@@ -3,13 +3,16 @@
 #![allow(dead_code, reason = "each test binary uses a part")]
 
 mod isolation;
+#[cfg_attr(all(target_os = "linux", target_env = "gnu"), path = "glibc.rs")]
+#[cfg_attr(not(all(target_os = "linux", target_env = "gnu")), path = "portable.rs")]
+mod platform;
 
 pub use isolation::*;
+pub use platform::*;
 
 use fibreloom::{Dispatcher, Dispatchers, JoinHandle};
-use std::ffi::{CStr, CString, c_void};
+use std::ffi::CString;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
@@ -23,6 +26,20 @@ pub const fn ms(millis: u64) -> Duration {
 
 pub fn nap(millis: u64) {
     thread::sleep(ms(millis));
+}
+
+/// Lets time pass on the task's own clock, cancelled or not. Unlike [`nap`], it needs no shim to take virtual time.
+pub fn linger(millis: u64) {
+    fibreloom::non_cancellable(|| fibreloom::delay(ms(millis))).unwrap();
+}
+
+pub fn on_fibres() -> bool {
+    fibreloom::backend() == fibreloom::Backend::Fibres
+}
+
+/// A number of tasks to have at once: `on_fibres`, or as many of them as threads can easily be.
+pub fn crowd(on_fibres: usize) -> usize {
+    if self::on_fibres() { on_fibres } else { on_fibres.min(500) }
 }
 
 // The helpers below box their closures: compiling the spawn path afresh for each of hundreds of
@@ -91,30 +108,6 @@ pub fn spin_until(mut condition: impl FnMut() -> bool) {
     }
 }
 
-/// A sleep that no shim sees.
-pub fn sleep_inline(time: Duration) {
-    let time = libc::timespec { tv_sec: time.as_secs() as _, tv_nsec: time.subsec_nanos().into() };
-    // SAFETY: that is the function's type.
-    unsafe {
-        symbol::<extern "C" fn(&libc::timespec, usize) -> i32>("libc.so.6", c"nanosleep")(&time, 0)
-    };
-}
-
-/// A number from `/proc/self/status`. Sizes there are in KiB.
-pub fn status(field: &str) -> usize {
-    let status = fs::read_to_string("/proc/self/status").unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')).unwrap();
-    line.split_whitespace().next().unwrap().parse().unwrap()
-}
-
-/// The OS threads that the runtime has started. Idle ones stay for a minute, so it is also the peak.
-pub fn runtime_threads() -> usize {
-    let names = fs::read_dir("/proc/self/task")
-        .unwrap()
-        .filter_map(|task| fs::read_to_string(task.ok()?.path().join("comm")).ok());
-    names.filter(|name| name.starts_with("fibreloom-")).count()
-}
-
 pub fn carriers() -> usize {
     env::var("FIBRELOOM_CARRIERS").unwrap().parse().unwrap()
 }
@@ -124,12 +117,10 @@ pub fn carriers() -> usize {
 pub fn assert_few_threads(beyond_carriers: usize) {
     let threads = runtime_threads();
     // Translating code takes an emulator so long that the monitor rightly steps in.
-    assert!(cfg!(emulated) || threads <= carriers() + beyond_carriers, "{threads} OS threads");
-}
-
-pub fn os_thread_id() -> i32 {
-    // SAFETY: it has no preconditions.
-    unsafe { libc::gettid() }
+    assert!(
+        cfg!(emulated) || !on_fibres() || threads <= carriers() + beyond_carriers,
+        "{threads} OS threads"
+    );
 }
 
 pub fn errno() -> i32 {
@@ -227,69 +218,6 @@ impl Scratch {
 impl Drop for Scratch {
     fn drop(&mut self) {
         let _ = fs::remove_file(&self.0);
-    }
-}
-
-/// Compiles a file of `fixtures/` into a shared library, with `$CC`, and gives its path.
-pub fn fixture(file: &str) -> String {
-    let directory = Path::new(env!("CARGO_TARGET_TMPDIR"));
-    let library = directory.join(format!("{file}-{}.so", env::consts::ARCH));
-    if !in_child() {
-        let manifest = Path::new(env!("CARGO_MANIFEST_DIR"));
-        let source = ["tests/fixtures", "fixtures"].map(|folder| manifest.join(folder).join(file));
-        let (draft, compiler) = (Scratch::new(), env::var("CC").unwrap_or("cc".into()));
-        let mut command = Command::new(if file.ends_with(".cpp") { "c++" } else { &compiler });
-        command
-            .args(["-shared", "-fPIC", "-O1", "-fno-stack-clash-protection", "-o"])
-            .arg(&draft.0);
-        assert!(
-            command.args(source.iter().filter(|path| path.exists())).status().unwrap().success()
-        );
-        fs::rename(&draft.0, &library).unwrap();
-    }
-    library.to_str().unwrap().to_owned()
-}
-
-/// Loads a library, and gives one of its symbols.
-///
-/// # Safety
-/// `T` must be a pointer of the symbol's type.
-pub unsafe fn symbol<T>(library: &str, name: &CStr) -> T {
-    // SAFETY: the caller's promise.
-    unsafe {
-        let handle = libc::dlopen(CString::new(library).unwrap().as_ptr(), libc::RTLD_NOW);
-        assert!(!handle.is_null(), "{:?}", CStr::from_ptr(libc::dlerror()));
-        let address: *mut c_void = libc::dlsym(handle, name.as_ptr());
-        assert!(!address.is_null(), "no {name:?}");
-        std::mem::transmute_copy(&address)
-    }
-}
-
-/// Uses this much of the OS thread's CPU time, without a call that could switch.
-pub fn compute(time: Duration) {
-    let used = || read_clock(libc::CLOCK_THREAD_CPUTIME_ID);
-    let end = used() + time;
-    spin_until(|| used() >= end);
-}
-
-/// Sets a soft limit until the guard is dropped.
-pub fn limit(resource: libc::__rlimit_resource_t, rlim_cur: usize) -> impl Drop {
-    let mut before = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: the structures are valid.
-    unsafe {
-        libc::getrlimit(resource, &mut before);
-        libc::setrlimit(resource, &libc::rlimit { rlim_cur: rlim_cur as _, ..before });
-        OnDrop(move || _ = libc::setrlimit(resource, &before))
-    }
-}
-
-/// How often the threads of this process have gone to sleep.
-pub fn sleeps() -> i64 {
-    // SAFETY: zeroes are a valid structure, which is valid for the write.
-    unsafe {
-        let mut usage: libc::rusage = std::mem::zeroed();
-        libc::getrusage(libc::RUSAGE_SELF, &mut usage);
-        usage.ru_nvcsw
     }
 }
 

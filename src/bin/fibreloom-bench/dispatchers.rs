@@ -1,7 +1,7 @@
 //! Four kinds of work on five dispatchers.
 
 use crate::Result;
-use crate::report::{Table, figure, label, progress};
+use crate::report::{Table, backend, figure, label, progress};
 use fibreloom::{Dispatcher, Dispatchers};
 use std::hint::black_box;
 use std::num::NonZero;
@@ -62,6 +62,7 @@ pub fn run(options: &Options) -> Result<Table> {
             )?;
             row.push(figure(key, start.elapsed().as_secs_f64(), 3));
         }
+        row.push(backend());
         rows.push(row);
     }
     Ok(Table::Rows(rows))

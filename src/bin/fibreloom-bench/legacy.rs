@@ -1,20 +1,19 @@
 //! One blocking client, written for `std::net` alone, run in three ways.
 
-use crate::report::{Table, count, figure, label, progress};
+use crate::report::{Table, backend, count, figure, label, progress};
 use crate::{Result, process};
-use fibreloom::{Dispatcher, Dispatchers};
+use fibreloom::{Backend, Dispatcher, Dispatchers};
 use std::io::{self, BufRead, BufReader, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::num::NonZero;
-use std::os::fd::AsRawFd;
 use std::thread;
 use std::time::Duration;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// How many clients to run.
-    #[arg(long, short = 'n', default_value = "2000")]
-    clients: NonZero<usize>,
+    /// How many clients to run. By default 2,000 on fibres, and 100 on threads.
+    #[arg(long, short = 'n')]
+    clients: Option<NonZero<usize>>,
     /// How many requests each one makes.
     #[arg(long, default_value = "2")]
     requests: NonZero<usize>,
@@ -38,8 +37,11 @@ fn client(server: SocketAddr, id: usize, requests: usize) -> io::Result<()> {
 
 fn start_server(latency: Duration) -> io::Result<SocketAddr> {
     let listener = TcpListener::bind("127.0.0.1:0")?;
+    #[cfg(unix)]
     // SAFETY: the call takes no pointers. It lengthens the backlog, for the burst of connections.
-    unsafe { libc::listen(listener.as_raw_fd(), i32::MAX) };
+    unsafe {
+        libc::listen(std::os::fd::AsRawFd::as_raw_fd(&listener), i32::MAX)
+    };
     let address = listener.local_addr()?;
     Dispatchers::virtual_threads().spawn(move || {
         for connection in listener.incoming().flatten() {
@@ -55,7 +57,9 @@ fn start_server(latency: Duration) -> io::Result<SocketAddr> {
 }
 
 pub fn run(options: &Options) -> Result<Table> {
-    let (clients, requests) = (options.clients.get(), options.requests.get());
+    fibreloom::start()?;
+    let usual = if fibreloom::backend() == Backend::Fibres { 2000 } else { 100 };
+    let (clients, requests) = (options.clients.map_or(usual, NonZero::get), options.requests.get());
     let limit = process::raise_descriptor_limit();
     if clients.saturating_mul(2).saturating_add(32) > limit {
         return Err(format!(
@@ -63,7 +67,6 @@ pub fn run(options: &Options) -> Result<Table> {
         )
         .into());
     }
-    fibreloom::start()?;
     let server = start_server(options.latency)?;
     let on = |dispatcher: Dispatcher| -> Result {
         let tasks = (0..clients).map(|id| dispatcher.spawn(move || client(server, id, requests)));
@@ -86,9 +89,10 @@ pub fn run(options: &Options) -> Result<Table> {
         let usage = process::measure(way)?;
         Ok(vec![
             label("clients_run_on", name),
-            figure("wall_time_seconds", usage.wall.as_secs_f64(), 3),
-            figure("cpu_time_seconds", usage.cpu.as_secs_f64(), 3),
+            figure("wall_time_seconds", usage.wall_seconds, 3),
+            figure("cpu_time_seconds", usage.cpu_seconds, 3),
             count("peak_os_threads", usage.peak_threads),
+            backend(),
         ])
     });
     rows.collect::<Result<_>>().map(Table::Rows)

@@ -5,7 +5,9 @@ mod legacy;
 mod process;
 mod report;
 mod sleepers;
+#[cfg(fibres)]
 mod soak;
+mod spawn;
 
 use clap::{Parser, Subcommand};
 use std::process::ExitCode;
@@ -15,7 +17,7 @@ type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + 
 
 /// Measures fibreloom on this machine.
 ///
-/// With no command it runs 100,000 tasks, each in a plain std::thread::sleep of 1 s, and fails if
+/// With no command it runs 100,000 tasks, or 1,000 on the thread back end, each in a plain std::thread::sleep of 1 s, and fails if
 /// one does not finish or wakes early. The FIBRELOOM_* environment variables apply.
 #[derive(Parser)]
 #[command(version)]
@@ -36,7 +38,10 @@ enum Command {
     /// One blocking client on virtual threads, on a thread per task, and on IO.
     Legacy(legacy::Options),
     /// Mixed sockets, locks, timers, cancellation and churn, checked for losses and leaks.
+    #[cfg(fibres)]
     Soak(soak::Options),
+    /// The cost of spawning and joining a task that does nothing.
+    Spawn(spawn::Options),
 }
 
 fn main() -> ExitCode {
@@ -45,7 +50,9 @@ fn main() -> ExitCode {
         None => sleepers::run(&arguments.sleepers),
         Some(Command::Dispatchers(options)) => dispatchers::run(options),
         Some(Command::Legacy(options)) => legacy::run(options),
+        #[cfg(fibres)]
         Some(Command::Soak(options)) => soak::run(options),
+        Some(Command::Spawn(options)) => spawn::run(options),
     };
     report::progress(format_args!(""));
     match table.and_then(|table| Ok(table.print(arguments.json)?)) {

@@ -16,12 +16,17 @@ pub fn label(key: &'static str, text: impl fmt::Display) -> Cell {
     Cell { key, text: text.to_string(), value: text.to_string().into() }
 }
 
-pub fn count(key: &'static str, count: usize) -> Cell {
-    figure(key, count as f64, 0)
+pub fn backend() -> Cell {
+    label("backend", fibreloom::backend())
 }
 
-pub fn figure(key: &'static str, value: f64, decimals: usize) -> Cell {
-    let text = format!("{value:.decimals$}");
+pub fn count(key: &'static str, count: impl Into<Option<usize>>) -> Cell {
+    figure(key, count.into().map(|count| count as f64), 0)
+}
+
+/// One that the platform does not tell is a dash, and null in JSON.
+pub fn figure(key: &'static str, value: impl Into<Option<f64>>, decimals: usize) -> Cell {
+    let text = value.into().map_or("-".into(), |value| format!("{value:.decimals$}"));
     Cell { key, value: text.parse().unwrap_or_default(), text }
 }
 
@@ -29,6 +34,7 @@ impl Cell {
     fn heading(&self) -> String {
         let units = [
             ("_seconds", " (s)"),
+            ("_nanos", " (ns)"),
             ("_mib", " (MiB)"),
             ("_kib", " (KiB)"),
             ("cpu", "CPU"),

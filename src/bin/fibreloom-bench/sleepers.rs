@@ -1,16 +1,16 @@
 //! The headline: many tasks in a plain `std::thread::sleep`.
 
-use crate::report::{Table, count, figure, label};
+use crate::report::{Table, backend, count, figure, label};
 use crate::{Result, process};
-use fibreloom::{Dispatcher, Dispatchers};
+use fibreloom::{Backend, Dispatcher, Dispatchers};
 use std::num::NonZero;
 use std::time::{Duration, Instant};
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// How many tasks to run.
-    #[arg(long, short = 'n', default_value = "100000")]
-    tasks: NonZero<usize>,
+    /// How many tasks to run. By default 100,000 on fibres, and 1,000 on threads.
+    #[arg(long, short = 'n')]
+    tasks: Option<NonZero<usize>>,
     /// How long each one sleeps, such as 250ms or 2s.
     #[arg(long, default_value = "1s", value_parser = crate::duration)]
     sleep: Duration,
@@ -44,10 +44,12 @@ fn choice(text: &str) -> std::result::Result<Choice, String> {
 pub fn run(
     &Options { tasks, sleep, dispatcher: Choice { root, limit } }: &Options,
 ) -> Result<Table> {
-    let resident_before = process::status("VmRSS")?;
-    let mut name = String::new();
+    let resident_before = process::status("VmRSS");
+    let (mut name, mut count_run) = (String::new(), 0);
     let usage = process::measure(|| {
         fibreloom::start()?;
+        let usual = if fibreloom::backend() == Backend::Fibres { 100_000 } else { 1000 };
+        count_run = tasks.map_or(usual, NonZero::get);
         let dispatcher = limit.map_or_else(root, |limit| root().limited_parallelism(limit.get()));
         name = dispatcher.to_string();
         let sleeper = move || {
@@ -55,24 +57,24 @@ pub fn run(
             std::thread::sleep(sleep);
             start.elapsed() >= sleep
         };
-        let handles: Vec<_> = (0..tasks.get()).map(|_| dispatcher.spawn(sleeper)).collect();
-        // The last to be spawned ends about last, so in this order the joins seldom wait.
-        for handle in handles.into_iter().rev() {
-            handle.join()?.then_some(()).ok_or("a task woke early")?;
-        }
-        Ok(())
+        let on_time = fibreloom::join_all((0..count_run).map(|_| dispatcher.spawn(sleeper)))?;
+        if on_time.contains(&false) { Err("a task woke early".into()) } else { Ok(()) }
     })?;
-    let peak = process::status("VmHWM")?;
-    let per_task = |kib: usize| kib as f64 / tasks.get() as f64;
+    let peak = process::status("VmHWM");
+    let growth = peak.zip(resident_before).map(|(peak, before)| peak.saturating_sub(before));
+    let per_task = |kib: usize| kib as f64 / count_run as f64;
+    let peak_threads =
+        usage.peak_threads.unwrap_or_else(|| fibreloom::diagnostics::metrics().peak_threads + 1);
     Ok(Table::Record(vec![
+        backend(),
         label("dispatcher", name),
-        count("tasks", tasks.get()),
+        count("tasks", count_run),
         figure("sleep_seconds", sleep.as_secs_f64(), 3),
-        figure("wall_time_seconds", usage.wall.as_secs_f64(), 3),
-        figure("cpu_time_seconds", usage.cpu.as_secs_f64(), 3),
-        figure("peak_memory_mib", peak as f64 / 1024.0, 1),
-        figure("memory_per_task_kib", per_task(peak.saturating_sub(resident_before)), 2),
-        figure("page_tables_per_task_kib", per_task(usage.peak_page_tables_kib), 2),
-        count("peak_os_threads", usage.peak_threads),
+        figure("wall_time_seconds", usage.wall_seconds, 3),
+        figure("cpu_time_seconds", usage.cpu_seconds, 3),
+        figure("peak_memory_mib", peak.map(|kib| kib as f64 / 1024.0), 1),
+        figure("memory_per_task_kib", growth.map(per_task), 2),
+        figure("page_tables_per_task_kib", usage.peak_page_tables_kib.map(per_task), 2),
+        count("peak_os_threads", peak_threads),
     ]))
 }

@@ -1,6 +1,6 @@
 //! Rounds of mixed work that must lose nothing and leak nothing.
 
-use crate::report::{Table, count, figure, progress};
+use crate::report::{Table, backend, count, figure, progress};
 use crate::{Result, process};
 use fibreloom::{
     Dispatchers, TimedOut, channel, delay, interruptible, try_scope, with_context, with_timeout,
@@ -107,7 +107,8 @@ fn round(number: u64, delivered: &Mutex<u64>) -> Result {
 pub fn run(options: &Options) -> Result<Table> {
     fibreloom::start()?;
     let levels = || -> Result<[usize; 3]> {
-        Ok([process::status("VmRSS")?, process::descriptors()?, process::status("Threads")?])
+        let status = |field| process::status(field).ok_or("/proc is not mounted");
+        Ok([status("VmRSS")?, std::fs::read_dir("/proc/self/fd")?.count(), status("Threads")?])
     };
     let (start, delivered) = (Instant::now(), Mutex::new(0));
     let (mut rounds, mut warm, mut next_report) = (0, [0; 3], Duration::ZERO);
@@ -144,6 +145,7 @@ pub fn run(options: &Options) -> Result<Table> {
         }
     }
     Ok(Table::Record(vec![
+        backend(),
         figure("wall_time_seconds", start.elapsed().as_secs_f64(), 1),
         count("messages_checked", delivered as usize),
         count("tasks_run", fibreloom::diagnostics::metrics().tasks_spawned as usize),

@@ -3,126 +3,19 @@
 //! `cargo install` installs only programs, so this one is linked as a shared library with an entry point, and
 //! preloads itself. Nothing is unpacked. It has no `main` of `std`'s, which would change `SIGPIPE` for the program.
 
-#![no_main]
+#![cfg_attr(fibres, no_main)]
 
+#[cfg(fibres)]
+mod launch;
+#[cfg(fibres)]
 mod preloaded;
+#[cfg(fibres)]
 mod program;
 
-use std::ffi::{CString, OsString, c_char, c_int};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::PathBuf;
-use std::{env, io};
-
-const HELP: &str = "\
-Runs a dynamically linked program with each thread that it starts as a virtual thread.
-
-Usage: fibreloom-run [OPTIONS] [--] PROGRAM [ARGUMENTS]
-
-Options:
-  --stats           On exit, print how many threads ran on how many OS threads
-  --dump-on SIGNAL  Print every thread's stack on this signal: QUIT, USR1, USR2 or a number
-  -h, --help        Print this
-  -V, --version     Print the version
-
-The program's children are run so too. The FIBRELOOM_* variables apply, such as FIBRELOOM_CARRIERS.
-Exit status: the program's, or 125 for a mistake here, 126 if it cannot be run so, and 127 if it is not found.";
-
-/// The linker names no loader in a shared library.
-#[used]
-#[unsafe(link_section = ".interp")]
-#[cfg(target_arch = "x86_64")]
-static LOADER: [u8; 28] = *b"/lib64/ld-linux-x86-64.so.2\0";
-#[used]
-#[unsafe(link_section = ".interp")]
-#[cfg(target_arch = "aarch64")]
-static LOADER: [u8; 27] = *b"/lib/ld-linux-aarch64.so.1\0";
-
-/// An exit status, and why.
-struct Failure(c_int, String);
-
-fn mistake(problem: impl std::fmt::Display) -> Failure {
-    Failure(125, format!("{problem}; see --help"))
-}
-
-fn signal_number(name: &str) -> Option<c_int> {
-    match name.trim_start_matches("SIG") {
-        "QUIT" => Some(libc::SIGQUIT),
-        "USR1" => Some(libc::SIGUSR1),
-        "USR2" => Some(libc::SIGUSR2),
-        number => number.parse().ok().filter(|number| (1..=64).contains(number)),
-    }
-}
-
-/// The loader splits its list at spaces and colons, and knows no way to escape them.
-fn preload_list() -> Result<OsString, Failure> {
-    let own: PathBuf =
-        env::current_exe().map_err(|error| Failure(125, format!("cannot find itself: {error}")))?;
-    if own.as_os_str().as_bytes().iter().any(|byte| b" :".contains(byte)) {
-        return preloaded::link_to(&own).map(PathBuf::into_os_string).map(with_others).map_err(
-            |error| {
-                Failure(
-                    125,
-                    format!(
-                        "cannot be preloaded from {}, whose name has a space or a colon: {error}",
-                        own.display()
-                    ),
-                )
-            },
-        );
-    }
-    Ok(with_others(own.into()))
-}
-
-fn with_others(mut list: OsString) -> OsString {
-    if let Some(others) = env::var_os("LD_PRELOAD").filter(|others| !others.is_empty()) {
-        list.extend([":".into(), others]);
-    }
-    list
-}
-
-fn launch() -> Result<(), Failure> {
-    let mut arguments = env::args_os().skip(1).peekable();
-    let mut variables =
-        vec![("FIBRELOOM_THREADS", "virtual".into()), ("LD_PRELOAD", preload_list()?)];
-    while let Some(option) = arguments.next_if(|argument| argument.as_bytes().starts_with(b"-")) {
-        let for_this_process = |value| OsString::from(format!("{} {value}", std::process::id()));
-        match option.to_str().unwrap_or_default() {
-            "--" => break,
-            "-h" | "--help" => return (println!("{HELP}"), Ok(())).1,
-            "-V" | "--version" => {
-                return (println!("fibreloom-run {}", env!("CARGO_PKG_VERSION")), Ok(())).1;
-            }
-            "--stats" => variables.push((preloaded::STATS, for_this_process(1))),
-            "--dump-on" => {
-                let signal = arguments.next().and_then(|name| signal_number(name.to_str()?));
-                variables.push((
-                    preloaded::DUMP_ON,
-                    for_this_process(signal.ok_or_else(|| mistake("--dump-on needs a signal"))?),
-                ));
-            }
-            _ => return Err(mistake(format_args!("there is no option {}", option.display()))),
-        }
-    }
-    let arguments = Vec::from_iter(arguments);
-    let path = program::find(arguments.first().ok_or_else(|| mistake("no program is given"))?)?;
-    let c_string =
-        |text: OsString| CString::new(text.into_vec()).expect("it has come from a C string");
-    let (c_path, arguments) =
-        (c_string(path.clone().into()), Vec::from_iter(arguments.into_iter().map(c_string)));
-    let list = Vec::from_iter(
-        arguments.iter().map(|argument| argument.as_ptr()).chain([std::ptr::null()]),
+#[cfg(not(fibres))]
+fn main() -> std::process::ExitCode {
+    eprintln!(
+        "fibreloom-run: threads can be made virtual only on Linux with a dynamically linked glibc, on x86-64 or aarch64"
     );
-    // SAFETY: the process has one thread, and the list is of strings and ends in a null.
-    unsafe {
-        variables.into_iter().for_each(|(name, value)| env::set_var(name, value));
-        libc::execvp(c_path.as_ptr(), list.as_ptr());
-    }
-    Err(Failure(126, format!("cannot run {}: {}", path.display(), io::Error::last_os_error())))
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn main(_: c_int, _: *const *const c_char) -> c_int {
-    let Err(Failure(status, problem)) = launch() else { return 0 };
-    eprintln!("fibreloom-run: {problem}");
-    status
+    std::process::ExitCode::from(125)
 }

@@ -1,12 +1,14 @@
 //! Finds the program, and checks that a preloaded library will reach it.
 
-use super::Failure;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::{env, io};
+
+/// An exit status, and why.
+pub(super) struct Failure(pub(super) i32, pub(super) String);
 
 pub(super) fn find(name: &OsStr) -> Result<PathBuf, Failure> {
     let is_program =

@@ -36,7 +36,7 @@ pub(in crate::scheduler) fn own_index() -> Option<usize> {
 
 /// Runs the task on a carrier. Never blocks, and never allocates.
 #[inline]
-pub(crate) fn submit(task: Runnable, placement: Placement) {
+pub(in crate::scheduler) fn submit(task: Runnable, placement: Placement) {
     let processors = processors();
     match (OWN.get(), placement) {
         (Some(own), Placement::Next) => processors.push_next(own, task),
@@ -49,6 +49,6 @@ pub(crate) fn submit(task: Runnable, placement: Placement) {
 }
 
 /// The virtual threads that are running, those that wait for a turn, and the steals so far.
-pub(crate) fn census() -> (usize, usize, u64) {
+pub(in crate::scheduler) fn census() -> (usize, usize, u64) {
     processors().census()
 }

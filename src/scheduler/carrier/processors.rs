@@ -9,7 +9,7 @@
 use super::idle::Idle;
 use super::state::{Phase, State};
 use crate::scheduler::queue::{Local, Queued, Shared};
-use crate::sys::clock::Moment;
+use crate::sys::moment::Moment;
 use crate::sys::sync::{AtomicBool, AtomicU64, Ordering, ThreadParker};
 use crossbeam_utils::CachePadded;
 

@@ -3,7 +3,7 @@
 use super::processors::{Gather, Processor, Processors};
 use super::state::Phase;
 use crate::scheduler::queue::{Queued, Taken};
-use crate::sys::clock::Moment;
+use crate::sys::moment::Moment;
 use crate::sys::sync::{Ordering, SEARCH_SPINS, fence};
 use std::time::Duration;
 

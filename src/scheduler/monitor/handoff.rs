@@ -8,7 +8,8 @@ use crate::scheduler::carrier::{Gather, Processor, Turn};
 use crate::scheduler::driver;
 use crate::scheduler::task::Runnable;
 use crate::scheduler::{reactor, tick, time};
-use crate::sys::clock::{self, Moment};
+use crate::sys::clock;
+use crate::sys::moment::Moment;
 use crate::sys::{kernel, lock};
 use std::time::Duration;
 

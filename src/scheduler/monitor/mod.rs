@@ -11,10 +11,9 @@ mod staffing;
 mod trimming;
 
 use super::carrier::instance::processors;
-use super::pool::helpers;
 use super::tick::{self, Mode};
 use super::wait::table;
-use crate::sys::clock::Moment;
+use crate::sys::moment::Moment;
 use handoff::Handoffs;
 use staffing::Staffing;
 use trimming::Trimming;
@@ -44,7 +43,7 @@ pub(super) fn run() {
             continue;
         }
         tick::set_mode(Mode::Dormant);
-        if !carriers_are_active() && !helpers::grow_stalled(Moment::now()) {
+        if !carriers_are_active() && !staffing.tick(Moment::now()) {
             trimming.sleep();
         }
         // Lingering spares a busy program its pokes. After a long sleep it would only add wakes.

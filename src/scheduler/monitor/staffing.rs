@@ -1,5 +1,6 @@
 //! Finding threads for work that has none, and failing that work if none can ever be had.
 
+use crate::scheduler::backend::threads;
 use crate::scheduler::carrier::Phase;
 use crate::scheduler::carrier::instance::processors;
 use crate::scheduler::pool::helpers::{self, Helpers};
@@ -7,11 +8,11 @@ use crate::scheduler::pool::{self, Supply};
 use crate::scheduler::task::TaskQueue;
 use crate::scheduler::{door, driver};
 use crate::settings::StartError;
-use crate::sys::clock::Moment;
+use crate::sys::moment::Moment;
 use crate::sys::thread::THREAD_LIMITS;
 use std::time::Duration;
 
-/// How long tasks wait for a dispatcher's very first thread before they fail.
+/// How long tasks wait, while the OS allows no thread that could run them, before they fail.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
@@ -28,7 +29,7 @@ impl Staffing {
         if has_lost_patience(&mut self.no_worker_since, supply == Supply::None, now) {
             pool::take_unstarted().into_iter().for_each(abandon);
         }
-        calls_wait || supply != Supply::Adequate
+        serve_task_threads() || calls_wait || supply != Supply::Adequate
     }
 
     /// Finds each processor that has been called its first carrier, and with `retry` those that have been
@@ -53,14 +54,28 @@ impl Staffing {
     }
 }
 
+/// Starts the tasks that wait for a thread of their own, or fails them. True if it is worth looking again.
+///
+/// Those threads may have left no room for a helper. Then the monitor stands in, though that runs foreign code.
+fn serve_task_threads() -> bool {
+    while Helpers::Exits.is_unserved() && Helpers::Exits.help_once() {}
+    let any_waits = threads::start_waiting();
+    if any_waits && let Some((tasks, error)) = threads::take_refused(PATIENCE) {
+        door::abandon_all(tasks, error);
+        while Helpers::Door.is_unserved() && Helpers::Door.help_once() {}
+    }
+    any_waits
+}
+
 /// Whether `lacking` has held for longer than [`PATIENCE`].
 fn has_lost_patience(since: &mut Option<Moment>, lacking: bool, now: Moment) -> bool {
     *since = lacking.then(|| since.unwrap_or(now));
     since.is_some_and(|since| now.since(since) > PATIENCE)
 }
 
-fn abandon(mut tasks: TaskQueue) {
-    let error =
-        || StartError::new(format!("no thread could be started to run it; {THREAD_LIMITS}"));
-    tasks.drain().for_each(|task| door::abandon(task, error()));
+fn abandon(tasks: TaskQueue) {
+    door::abandon_all(
+        tasks,
+        StartError::new(format!("no thread could be started to run it; {THREAD_LIMITS}")),
+    );
 }

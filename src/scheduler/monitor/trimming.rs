@@ -2,7 +2,7 @@
 
 use crate::fibre;
 use crate::scheduler::tick::{self, Mode};
-use crate::sys::clock::Moment;
+use crate::sys::moment::Moment;
 use std::time::Duration;
 
 const PERIOD: Duration = Duration::from_secs(3);

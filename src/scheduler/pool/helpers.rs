@@ -8,9 +8,9 @@ use crate::scheduler::quota::Client;
 use crate::scheduler::task::Waker;
 use crate::scheduler::tick;
 use crate::sys::Lock;
-use crate::sys::clock::Moment;
 use crate::sys::list::{List, Node};
 use crate::sys::lock::LockGuard;
+use crate::sys::moment::Moment;
 use std::cell::Cell;
 use std::collections::VecDeque;
 use std::ptr::NonNull;
@@ -27,6 +27,8 @@ pub(crate) enum Helpers {
     Names,
     /// They run tasks that have no thread of their own.
     Strays,
+    /// They wait for the threads of tasks that have finished, whose thread-locals may take any time to destroy.
+    Exits,
     /// They stand in for the virtual threads that make the door's calls, when those cannot run.
     Door,
 }
@@ -72,13 +74,14 @@ static QUEUES: [Lock<Queue>; Helpers::ALL.len()] = [const {
 }; _];
 
 impl Helpers {
-    const ALL: [Self; 4] = [Self::Files, Self::Names, Self::Strays, Self::Door];
+    const ALL: [Self; 5] = [Self::Files, Self::Names, Self::Strays, Self::Exits, Self::Door];
 
     fn growth(self) -> Growth {
         let (client, at_once, most, stall_millis, doubles) = match self {
             Self::Files => (Client::Files, 2, 32, 5, false),
             Self::Names => (Client::Names, 2, 4096, 2, true),
             Self::Strays => (Client::Strays, 4, usize::MAX, 5, true),
+            Self::Exits => (Client::Exits, 1, usize::MAX, 10, true),
             Self::Door => (Client::Door, 0, usize::MAX, 20, true),
         };
         Growth { client, at_once, most, stall: Duration::from_millis(stall_millis), doubles }
@@ -145,6 +148,12 @@ impl Helpers {
     pub(in crate::scheduler) fn help_once(self) -> bool {
         let queue = QUEUES[self as usize].lock();
         (queue.len > 0).then(|| make_first_call(queue, tick::coarse_now())).is_some()
+    }
+
+    /// Whether calls wait, and no thread is there to make them.
+    pub(in crate::scheduler) fn is_unserved(self) -> bool {
+        let queue = QUEUES[self as usize].lock();
+        queue.len > 0 && queue.threads == 0
     }
 
     /// True if any call waits that more threads could help.

@@ -6,5 +6,5 @@
 pub(crate) mod helpers;
 mod threads;
 
-pub(super) use threads::{Supply, prepare, replenish, rouse_free, take_unstarted};
-pub(crate) use threads::{census, lend, submit};
+pub(crate) use threads::lend;
+pub(super) use threads::{Supply, census, prepare, replenish, rouse_free, submit, take_unstarted};

@@ -3,13 +3,14 @@
 //! A thread is started only for a task that no thread is on its way to. So a worker counts itself as
 //! coming back *before* its task's slots are released, and the threads never outnumber the slots.
 
-use crate::scheduler::quota::{Client, Quota};
+use crate::scheduler::admission::Admission;
+use crate::scheduler::quota::Client;
 use crate::scheduler::task::{Placement, Runnable, TaskQueue};
 use crate::scheduler::tick;
 use crate::settings::config;
-use crate::sys::clock::Moment;
-use crate::sys::futex::ThreadParker;
 use crate::sys::lock::LockGuard;
+use crate::sys::moment::Moment;
+use crate::sys::parker::ThreadParker;
 use crate::sys::{Lock, gate, kernel, neutral, thread};
 use std::collections::VecDeque;
 use std::sync::{Arc, OnceLock};
@@ -28,11 +29,7 @@ enum Orders {
 }
 
 struct Pool {
-    /// One for each of [`Client::DISPATCHERS`].
-    queues: [TaskQueue; 3],
-    /// The queue to serve first, so that they take turns at the cap.
-    next_queue: usize,
-    quota: Quota,
+    tasks: Admission,
     /// Most recently idle last, so that the others can retire.
     idle: VecDeque<Arc<Worker>>,
     threads: usize,
@@ -46,8 +43,7 @@ static POOL: OnceLock<Lock<Pool>> = OnceLock::new();
 
 pub(in crate::scheduler) fn prepare() {
     POOL.get_or_init(|| {
-        let (queues, idle, quota) = (Default::default(), VecDeque::new(), Quota::new(config()));
-        Lock::new(Pool { queues, next_queue: 0, quota, idle, threads: 0, coming: 0 })
+        Lock::new(Pool { tasks: Admission::new(), idle: VecDeque::new(), threads: 0, coming: 0 })
     });
 }
 
@@ -58,41 +54,21 @@ fn lock() -> Locked {
 
 impl Pool {
     #[inline]
-    fn queued(&self) -> usize {
-        self.queues.iter().map(TaskQueue::len).sum()
-    }
-
-    /// Whether the quota would let more tasks start than workers are coming.
-    #[inline]
     fn needs_worker(&self) -> bool {
-        let within_floor =
-            |client| self.queues[client as usize].len().min(self.quota.below_floor(client));
-        let within_floors = || Client::DISPATCHERS.map(within_floor).iter().sum::<usize>();
-        self.queued() > self.coming && self.quota.below_cap().max(within_floors()) > self.coming
-    }
-
-    fn pop(&mut self) -> Option<(Runnable, Client)> {
-        for _ in Client::DISPATCHERS {
-            let client = Client::DISPATCHERS[self.next_queue];
-            self.next_queue = (self.next_queue + 1) % Client::DISPATCHERS.len();
-            if !self.queues[client as usize].is_empty() && self.quota.acquire(client) {
-                return self.queues[client as usize].pop().map(|task| (task, client));
-            }
-        }
-        None
+        self.tasks.admits_more_than(self.coming)
     }
 
     /// Counts a worker that has finished its work for `client`.
     fn come_back(&mut self, client: Client) {
-        self.quota.release(client);
+        self.tasks.quota.release(client);
         self.coming += 1;
     }
 }
 
 /// Runs the task on a pool thread.
-pub(crate) fn submit(task: Runnable, client: Client) {
+pub(in crate::scheduler) fn submit(task: Runnable, client: Client) {
     let mut pool = lock();
-    pool.queues[client as usize].push(task);
+    pool.tasks.push(task, client);
     supply(pool);
 }
 
@@ -110,13 +86,13 @@ fn supply(mut pool: Locked) {
 /// Starts an errand at once. False if the quota or the OS refuses a thread.
 pub(crate) fn lend(client: Client, function: fn(usize), argument: usize) -> bool {
     let mut pool = lock();
-    if !pool.quota.acquire(client) {
+    if !pool.tasks.quota.acquire(client) {
         return false;
     }
     let started = engage(pool, Orders::Errand { client, function, argument });
     if !started {
         let mut pool = lock();
-        pool.quota.release(client);
+        pool.tasks.quota.release(client);
         supply(pool);
     }
     started
@@ -158,7 +134,7 @@ fn work(first: Orders) {
             }
         };
         pool.coming -= 1;
-        while let Some((task, client)) = pool.pop() {
+        while let Some((task, client)) = pool.tasks.pop() {
             // What we have taken may not be what we were counted on for.
             supply(pool);
             neutral::refresh_signal_mask();
@@ -185,8 +161,8 @@ fn run_task(mut task: Runnable, mut client: Client) {
         // In this order the thread is still free to take the task itself.
         let admitted = moving.schedule_from_pool();
         let mut pool = lock();
-        pool.quota.release(client);
-        let keeps = admitted.as_ref().is_some_and(|&(_, client)| pool.quota.acquire(client));
+        pool.tasks.quota.release(client);
+        let keeps = admitted.as_ref().is_some_and(|&(_, client)| pool.tasks.quota.acquire(client));
         pool.coming += usize::from(!keeps);
         supply(pool);
         left.release();
@@ -213,9 +189,7 @@ fn await_orders(worker: &Arc<Worker>) -> Option<Orders> {
             return Some(orders);
         }
         // A child can ask for a signal when its parent dies, and to the kernel that is this thread.
-        let own_children = libc::WEXITED | libc::WNOHANG | libc::__WALL | libc::__WNOTHREAD;
-        if retirement.has_passed() && kernel::peek_at_children(libc::P_ALL, 0, own_children).is_ok()
-        {
+        if retirement.has_passed() && kernel::has_own_children() {
             retirement = Moment::after(config().keep_alive.max(Duration::from_secs(1)));
         } else if retirement.has_passed() {
             let mut pool = lock();
@@ -247,7 +221,7 @@ pub(in crate::scheduler) fn replenish() -> Supply {
             return Supply::Adequate;
         }
         let is_served = pool.coming > 0
-            || Client::DISPATCHERS.iter().any(|&client| pool.quota.busy(client) > 0);
+            || Client::DISPATCHERS.iter().any(|&client| pool.tasks.quota.busy(client) > 0);
         pool.coming += 1;
         if !engage(pool, Orders::RunTasks) {
             lock().coming -= 1;
@@ -264,11 +238,11 @@ pub(in crate::scheduler) fn rouse_free() -> usize {
 
 /// Takes out the queued tasks that have not started.
 pub(in crate::scheduler) fn take_unstarted() -> [TaskQueue; 3] {
-    lock().queues.each_mut().map(|queue| queue.extract(|task| !task.has_started()))
+    lock().tasks.take_unstarted()
 }
 
 /// The pool's threads, how many of them are idle, and how many tasks wait for one.
-pub(crate) fn census() -> (usize, usize, usize) {
+pub(in crate::scheduler) fn census() -> (usize, usize, usize) {
     let pool = lock();
-    (pool.threads, pool.idle.len(), pool.queued())
+    (pool.threads, pool.idle.len(), pool.tasks.len())
 }

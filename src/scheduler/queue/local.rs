@@ -11,7 +11,7 @@
 use super::linked::{Fifo, Slot};
 use super::round::{Class, Round};
 use super::shared::{Queued, Shared};
-use crate::sys::clock::Moment;
+use crate::sys::moment::Moment;
 use crate::sys::sync::{AtomicU32, AtomicUsize, Lock, Ordering};
 use crossbeam_deque::Worker;
 

@@ -7,7 +7,7 @@
 //! Taking one task from each class in turn was rejected: a crowd that wakes would wait for a whole
 //! backlog, if that were made of long tasks.
 
-use crate::sys::clock::Moment;
+use crate::sys::moment::Moment;
 use std::time::Duration;
 
 /// About as long as one turn can keep a processor from those who wait for it.

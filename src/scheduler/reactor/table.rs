@@ -4,8 +4,8 @@ use super::held::{Direction, Entry, Held, Interests, Registration, System, Token
 use super::{aside, epoll};
 use crate::scheduler::carrier::instance::{own_index, processors};
 use crate::scheduler::task::{Placement, Waker};
-use crate::sys::clock::Moment;
 use crate::sys::memory::Mapping;
+use crate::sys::moment::Moment;
 use crate::sys::{Errno, fork, gate, kernel, syscall};
 use std::ops::RangeInclusive;
 use std::os::fd::{AsRawFd, RawFd};

@@ -7,9 +7,10 @@
 use super::identity::Identity;
 use super::reason::{Reason, Wait, WaitKind};
 use super::record::{Header, Request, Route, Task, TaskRef};
-use crate::fibre::{self, Locals, Suspender, attributes, unwinding};
+use crate::continuation::Suspender;
+use crate::fibre::{Locals, attributes, unwinding};
 use crate::scheduler::tick;
-use crate::sys::{fork, gate, thread};
+use crate::sys::{creation, fork, gate};
 use scopeguard::defer;
 use std::cell::Cell;
 use std::ptr::{self, NonNull};
@@ -55,26 +56,26 @@ pub(crate) fn set_frame(frame: *const ()) {
 /// The life of a task.
 ///
 /// # Safety
-/// This must be the body of `task`'s fibre, which has the given `suspender` and `locals`.
-pub(super) unsafe fn live(task: &Task, suspender: &Suspender, locals: Locals) {
+/// This must be the body of `task`'s continuation, which has the given `suspender` and `locals`.
+pub(super) unsafe fn live(task: &Task, suspender: &Suspender<'_>, locals: Locals) {
     let current = Current(NonNull::from(&task.header));
-    task.header.suspender.set(suspender);
+    task.header.suspender.set(ptr::from_ref(suspender).cast());
     INNERMOST.set(Some(current));
     if locals == Locals::Host {
         gate::set_interruptible(false);
         return work(task);
     }
     OWNER.set(Some(current));
-    if let Some(name) = &task.header.identity.name {
-        // SAFETY: the block is the fibre's own, and nothing has run with it yet.
-        unsafe { fibre::name::give_to_std(name) };
-    }
-    gate::set_parks(current.with_route(|route| route.parks()));
-    work(task);
-    // SAFETY: the block is the fibre's own, and the work has returned.
-    unsafe { fibre::destroy_locals() };
-    // A signal handler that runs from here on must not park.
+    let body = || {
+        gate::set_parks(current.with_route(|route| route.parks()));
+        work(task);
+    };
+    // SAFETY: the caller's promise.
+    unsafe { suspender.as_thread(task.header.identity.name.as_deref(), body) };
+    // A signal handler that runs from here on must not park, nor must an OS thread's destructors.
     gate::set_parks(false);
+    gate::set_interruptible(false);
+    INNERMOST.set(None);
 }
 
 #[inline]
@@ -106,9 +107,9 @@ pub(crate) fn staying_put<R>(f: impl FnOnce() -> R) -> R {
 pub(super) fn sharing_locals<R>(is_confined: bool, switch: impl FnOnce() -> R) -> R {
     let (innermost, interruptible) = (INNERMOST.get(), gate::is_interruptible());
     let panics = if is_confined { unwinding::hide() } else { None };
-    let kind = is_confined.then(thread::chosen_kind);
+    let kind = is_confined.then(creation::chosen_kind);
     let result = switch();
-    kind.into_iter().for_each(|kind| _ = thread::choose_kind(kind));
+    kind.into_iter().for_each(|kind| _ = creation::choose_kind(kind));
     drop(panics);
     INNERMOST.set(innermost);
     gate::set_interruptible(interruptible);

@@ -1,6 +1,6 @@
 //! Why a task waits.
 
-use crate::sys::clock::Moment;
+use crate::sys::moment::Moment;
 use std::fmt;
 
 /// Why a task last left its thread.

@@ -13,11 +13,12 @@ use super::park_state::ParkState;
 use super::reason::{Reason, Wait, WaitKind};
 use super::virtual_clock::VirtualClock;
 use super::work::Work;
-use crate::fibre::{Fibre, Suspender, Tenant};
+use crate::continuation::{self, Continuation, Suspender};
+use crate::fibre::Tenant;
 use crate::scheduler::queue::{Class, Fifo, Link, Linked};
 use crate::scheduler::quota::Client;
 use crate::sys::Lock;
-use crate::sys::clock::Moment;
+use crate::sys::moment::Moment;
 use std::any::Any;
 use std::cell::{Cell, UnsafeCell};
 use std::fmt;
@@ -46,10 +47,10 @@ pub(crate) struct Header {
     pub(super) line: AtomicU64,
     pub(super) withdrawal: AtomicU8,
     pub(super) class: Cell<Class>,
-    pub(super) fibre: UnsafeCell<Option<Fibre>>,
+    pub(super) continuation: UnsafeCell<Option<Continuation>>,
     /// Set if the task uses its host's thread-locals: which of its dispatcher's threads that is.
     pub(super) confined_to: Cell<Option<u32>>,
-    pub(super) suspender: Cell<*const Suspender>,
+    pub(super) suspender: Cell<*const Suspender<'static>>,
     pub(super) request: Cell<Request>,
     pub(super) wait: Cell<Wait>,
     /// The task that this is the header of, from its first run on.
@@ -91,7 +92,7 @@ impl Header {
     /// Every task that has a stack.
     pub(crate) fn all_started() -> Vec<TaskRef> {
         let mut tasks = Vec::new();
-        crate::fibre::for_each_tenant(|tenant| {
+        continuation::for_each_tenant(|tenant| {
             let header = (tenant as &dyn Any).downcast_ref::<Self>();
             // SAFETY: a tenant keeps its fibre while it is shown.
             tasks.extend(header.map(|header| unsafe { header.to_task_ref() }));
@@ -104,7 +105,7 @@ impl Header {
     #[inline]
     pub(super) unsafe fn to_task_ref(&self) -> TaskRef {
         let whole = self.whole.get().expect("the task has run").as_ptr().cast_const();
-        // SAFETY: `whole` is written once, before the fibre exists. It comes from an `Arc`, which
+        // SAFETY: `whole` is written only while the task has no stack. It comes from an `Arc`, which
         // the right to run keeps alive.
         unsafe {
             Arc::increment_strong_count(whole);
@@ -119,7 +120,11 @@ impl fmt::Display for Header {
     }
 }
 
-impl Tenant for Header {}
+impl Tenant for Header {
+    fn name(&self) -> Option<&str> {
+        self.identity.name.as_deref()
+    }
+}
 
 /// A task and its work, in one allocation.
 pub(crate) struct Task<W: ?Sized = dyn Work> {
@@ -171,7 +176,7 @@ impl<W: Work> Task<W> {
             line: AtomicU64::new(0),
             withdrawal: AtomicU8::new(0),
             class: Cell::new(Class::New),
-            fibre: UnsafeCell::new(None),
+            continuation: UnsafeCell::new(None),
             confined_to: Cell::new(None),
             suspender: Cell::new(ptr::null()),
             request: Cell::new(Request::Park),

@@ -3,6 +3,7 @@
 use super::current;
 use super::reason::{Wait, WaitKind};
 use super::record::{Header, Placement, Request, Route, Runnable, Task, TaskRef};
+use crate::continuation::Continuation;
 use crate::fibre::{Fibre, Locals, Step};
 use crate::scheduler::queue::{Class, Queued};
 use crate::scheduler::quota::Client;
@@ -24,6 +25,10 @@ impl Runnable {
 
     pub(crate) fn has_started(&self) -> bool {
         self.header().whole.get().is_some()
+    }
+
+    pub(in crate::scheduler) fn stack_size(&self) -> usize {
+        self.header().stack_size
     }
 
     /// Which of its dispatcher's threads the task is confined to.
@@ -89,30 +94,44 @@ impl Runnable {
         unsafe { self.header().route() }
     }
 
+    #[inline]
+    fn continuation(&mut self) -> &mut Option<Continuation> {
+        // SAFETY: we hold the right to run, and the running task never touches this field.
+        unsafe { &mut *self.header().continuation.get() }
+    }
+
+    #[inline]
+    fn fibre(&mut self) -> Option<&mut Fibre> {
+        self.continuation().as_mut()?.as_fibre()
+    }
+
     /// Gets the task its stack and guard, which may take the kernel a while. A failure shows when it
     /// is run.
     #[inline]
     pub(in crate::scheduler) fn prepare(&mut self) {
-        // SAFETY: we hold the right to run.
-        let fibre = unsafe { &mut *self.header().fibre.get() };
-        if fibre.is_none() {
-            *fibre = self.make_fibre().ok();
-        }
-        fibre.iter_mut().for_each(Fibre::secure);
+        let _ = self.reserve_stack();
+        self.fibre().into_iter().for_each(Fibre::secure);
     }
 
-    /// Gets a task that has not been scheduled its stack.
+    /// Gets the task its stack, unless it has one.
+    #[inline]
     pub(crate) fn reserve_stack(&mut self) -> Result<(), StartError> {
-        let fibre = self.make_fibre()?;
-        // SAFETY: we hold the right to run.
-        unsafe { *self.header().fibre.get() = Some(fibre) };
-        Ok(())
+        if self.continuation().is_none() { self.make_continuation() } else { Ok(()) }
     }
 
-    /// The extent of its stack, if it has one, and the size of the guard below.
-    pub(crate) fn stack(&self) -> (std::ops::Range<usize>, usize) {
-        // SAFETY: we hold the right to run.
-        unsafe { &*self.header().fibre.get() }.as_ref().map(Fibre::stack).unwrap_or_default()
+    /// The extent of its stack, if it has a fibre, and the size of the guard below.
+    pub(crate) fn stack(&mut self) -> (std::ops::Range<usize>, usize) {
+        self.fibre().map(|fibre| fibre.stack()).unwrap_or_default()
+    }
+
+    /// Starts a turn on the task's own thread, which calls `then` at its end. A task that has finished must be passed
+    /// on by another thread.
+    ///
+    /// # Panics
+    /// If the task has no such thread.
+    pub(in crate::scheduler) fn let_go(mut self, then: impl FnOnce(Departure) + Send + 'static) {
+        let baton = self.continuation().as_ref().and_then(Continuation::baton);
+        baton.expect("the task has a thread").pass(|step| then(Departure { task: self, step }));
     }
 
     /// Runs one turn, and passes the task on.
@@ -128,40 +147,37 @@ impl Runnable {
 
     #[inline(always)]
     fn resume(&mut self) -> Step {
-        let header = &self.0.header;
-        // SAFETY: we hold the right to run, and the fibre itself never touches this field.
-        let fibre = match unsafe { &mut *header.fibre.get() } {
-            Some(fibre) => fibre,
-            vacant => match self.make_fibre() {
-                Ok(fibre) => vacant.insert(fibre),
-                Err(error) => {
-                    self.0.work.abandon(error);
-                    return Step::Finished;
-                }
-            },
-        };
-        // SAFETY: a fibre uses its host's TLS only after `confine`, whose caller vouches for that.
+        if let Err(error) = self.reserve_stack() {
+            self.0.work.abandon(error);
+            return Step::Finished;
+        }
+        let is_confined = self.confined_to().is_some();
+        let Some(continuation) = self.continuation() else { unreachable!("it has a stack") };
+        // SAFETY: a task uses its host's TLS only after `confine`, whose caller vouches for that.
         unsafe {
             // Not one closure for both, which would get a frame of its own around the switch.
-            match header.confined_to.get() {
-                Some(_) => current::sharing_locals(true, || fibre.resume()),
-                None => fibre.resume(),
+            match is_confined {
+                true => current::sharing_locals(true, || continuation.resume()),
+                false => continuation.resume(),
             }
         }
     }
 
-    fn make_fibre(&self) -> Result<Fibre, StartError> {
+    #[inline(never)]
+    fn make_continuation(&mut self) -> Result<(), StartError> {
         let task: &Task = &self.0;
         let header = &task.header;
         header.whole.set(NonNull::new(Arc::as_ptr(&self.0).cast_mut()));
         header.bar_withdrawal();
         let locals = if self.confined_to().is_some() { Locals::Host } else { Locals::Own };
-        // SAFETY: the task owns the fibre, and `Work::run` does not unwind. `live` runs on the fibre.
-        unsafe {
-            Fibre::new(header.stack_size, locals, header, move |suspender| {
-                current::live(task, suspender, locals);
+        // SAFETY: the task owns the continuation and is `Sync`, and `Work::run` does not unwind. `live` is its entry.
+        let made = unsafe {
+            Continuation::new(header.stack_size, locals, header, move |suspender| {
+                current::live(task, suspender, locals)
             })
-        }
+        };
+        *self.continuation() = Some(made.inspect_err(|_| header.whole.set(None))?);
+        Ok(())
     }
 
     /// Leaves the right to run in the task's state, unless a wake has come.
@@ -178,12 +194,10 @@ impl Runnable {
         }
     }
 
-    fn finish(self) {
-        // SAFETY: we hold the right to run, and no reference to the fibre or the route.
-        let route = unsafe {
-            *self.header().fibre.get() = None;
-            self.header().replace_route(None)
-        };
+    fn finish(mut self) {
+        *self.continuation() = None;
+        // SAFETY: we hold the right to run, and no reference to the route.
+        let route = unsafe { self.header().replace_route(None) };
         route.release();
         route.finished(&self.header().identity);
         drop(route);
@@ -241,9 +255,9 @@ impl Runnable {
         }
         // SAFETY: `borrow` has given us the right to run, and the caller vouches for `f`.
         unsafe {
-            let this = Self::unparked(task);
+            let mut this = Self::unparked(task);
             let wait = this.header().wait.get();
-            if let Some(fibre) = &mut *this.header().fibre.get() {
+            if let Some(fibre) = this.fibre() {
                 fibre.visit(f);
             }
             this.publish();
@@ -261,7 +275,9 @@ impl Queued for Runnable {
     #[inline]
     fn prefetch(&self) {
         // SAFETY: we hold the right to run.
-        unsafe { &*self.header().fibre.get() }.iter().for_each(Fibre::prefetch);
+        if let Some(Continuation::Fibre(fibre)) = unsafe { &*self.header().continuation.get() } {
+            fibre.prefetch();
+        }
     }
 }
 
@@ -279,6 +295,13 @@ impl Departure {
 
     pub(in crate::scheduler) fn has_finished(&self) -> bool {
         self.step == Step::Finished
+    }
+
+    /// If the task has finished, frees its stack, which for an OS thread is to wait for its exit.
+    pub(in crate::scheduler) fn free_stack(&mut self) {
+        if self.has_finished() {
+            *self.task.continuation() = None;
+        }
     }
 
     /// If the task is moving to another dispatcher, gives it with the one whose slots are to be freed.

@@ -2,7 +2,7 @@
 
 use super::record::{Placement, Runnable, TaskRef};
 use crate::sys::fork;
-use crate::sys::futex::ThreadParker;
+use crate::sys::parker::ThreadParker;
 use std::sync::Arc;
 
 /// Runtime code to call in place of a wake. It must not block or unwind.

@@ -1,8 +1,8 @@
 //! The ways to wait.
 
-mod offload;
+#[cfg(fibres)]
+pub(super) mod offload;
 mod parker;
 pub(crate) mod table;
 
-pub(crate) use offload::{offload, offload_at_once};
 pub(crate) use parker::Parker;

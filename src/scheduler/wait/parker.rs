@@ -3,8 +3,8 @@
 use crate::scheduler::task::current::{self, Current};
 use crate::scheduler::task::{Reason, WaitKind, Waker};
 use crate::scheduler::time::{self, Timeout};
-use crate::sys::clock::Moment;
-use crate::sys::futex::ThreadParker;
+use crate::sys::moment::Moment;
+use crate::sys::parker::ThreadParker;
 use crate::sys::thread::KeyLocal;
 use std::sync::Arc;
 

@@ -54,7 +54,8 @@ static BUCKETS: [Bucket; 1 << BUCKET_BITS] =
 
 #[inline]
 fn bucket(key: usize) -> &'static Bucket {
-    &BUCKETS[key.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> (usize::BITS - BUCKET_BITS)]
+    &BUCKETS
+        [((key as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> (u64::BITS - BUCKET_BITS)) as usize]
 }
 
 /// How a wait ended.

@@ -7,7 +7,7 @@ use super::descriptor::{Kind, file_system, status_flags};
 use super::transfer::{HERE, Transfer, means_no_nowait};
 use crate::scheduler::reactor::{Direction, HeldFile};
 use crate::shims::result::SysResult;
-use crate::sys::clock::Moment;
+use crate::sys::moment::Moment;
 use crate::sys::{gate, syscall};
 use libc::{c_int, c_uint, c_void, dev_t, off_t};
 use std::os::fd::RawFd;

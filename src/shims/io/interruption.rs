@@ -6,10 +6,10 @@
 use super::descriptor::{Kind, is_blocking, socket_option, stat};
 use crate::scheduler::reactor::HeldFile;
 use crate::shims::result::SysResult;
-use crate::sys::{Errno, callers, fork, gate, syscall};
+use crate::sys::gate::uninterrupted;
+use crate::sys::{Errno, callers, fork, syscall};
 use crate::task::{is_cancelled, is_under_cancellation};
 use libc::c_int;
-use scopeguard::defer;
 use std::cell::Cell;
 use std::os::fd::RawFd;
 use std::process::{Child, Command};
@@ -17,12 +17,6 @@ use std::process::{Child, Command};
 thread_local! {
     /// The inodes of the two pipes that `std` has last been found to poll, and goes on to read.
     static CHILDS_OUTPUT: Cell<[u32; 2]> = const { Cell::new([0; 2]) };
-}
-
-pub(super) fn uninterrupted<R>(call: impl FnOnce() -> R) -> R {
-    let interruptible = gate::set_interruptible(false);
-    defer!(gate::set_interruptible(interruptible););
-    call()
 }
 
 pub(super) fn is_standard_output(fd: RawFd) -> bool {

@@ -2,7 +2,7 @@
 
 use super::buffers::Buffers;
 use super::descriptor::{Kind, ask, if_ready, is_blocking};
-use super::interruption::{is_standard_output, uninterrupted};
+use super::interruption::is_standard_output;
 use super::retry::{Attempt, Patience, retry, unless_nonblocking};
 use super::transfer::{Transfer, means_no_nowait};
 use crate::scheduler::Reason;
@@ -11,6 +11,7 @@ use crate::scheduler::reactor::HeldFile;
 use crate::shims::deadline::Deadline;
 use crate::shims::line::{Resource, in_line};
 use crate::shims::result::SysResult;
+use crate::sys::gate::uninterrupted;
 use crate::sys::{Errno, syscall};
 use std::os::fd::RawFd;
 use std::time::Duration;

@@ -11,7 +11,7 @@ fn exit_with_the_last_thread() {
     let is_over = || {
         let (created, ended) = scheduler::task_counts();
         created == ended
-            && glibc::get().thread_count() <= thread::running()
+            && glibc::try_get().is_some_and(|glibc| glibc.thread_count() <= thread::running())
             && scheduler::task_counts().0 == created
     };
     // Twice in a row, since a thread of ours may end between the two counts.

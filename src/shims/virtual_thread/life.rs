@@ -5,22 +5,14 @@ use super::{interrupt, signals};
 use crate::fibre::attributes::{self, Attribute};
 use crate::scheduler::wait_table::{self, ANY};
 use crate::scheduler::{self, Identity, Placement, Reason, Task, Work, current};
-use crate::settings::{StartError, Threads};
+use crate::settings::{Backend, StartError, Threads};
 use crate::shims::deadline::Deadline;
 use crate::sys::attributes::SignalMask;
-use crate::sys::{Lock, fork, glibc, syscall, thread};
-use crate::{Dispatchers, arch, fibre};
+use crate::sys::{Lock, creation, fork, glibc, syscall};
+use crate::{Dispatchers, arch, continuation, fibre};
 use libc::{c_int, c_void, pthread_attr_t, pthread_t};
-use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, Ordering, fence};
+use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering, fence};
 use std::{mem, ptr};
-
-static VIRTUAL: AtomicU64 = AtomicU64::new(0);
-static REFUSED: AtomicU64 = AtomicU64::new(0);
-
-/// How many threads have been made virtual, and how many more were meant to be.
-pub(crate) fn counts() -> (u64, u64) {
-    (VIRTUAL.load(Ordering::Relaxed), REFUSED.load(Ordering::Relaxed))
-}
 
 unsafe extern "C" {
     fn pthread_getattr_default_np(attributes: *mut pthread_attr_t) -> c_int;
@@ -95,14 +87,17 @@ pub(in crate::shims) unsafe fn create(
     routine: *const c_void,
     argument: *mut c_void,
 ) -> Option<c_int> {
-    if thread::kind_to_create() == Threads::Os {
+    if creation::kind_to_create() == Threads::Os {
         return None;
     }
     // SAFETY: the caller's promise.
-    let request = unsafe { read_or_default(attributes) }
-        .filter(|_| !fork::is_child() && scheduler::start().is_ok());
+    let request = unsafe { read_or_default(attributes) }.filter(|_| {
+        !fork::is_child()
+            && scheduler::start().is_ok()
+            && continuation::backend() == Backend::Fibres
+    });
     let Some(Request { stack_size, is_detached, mask }) = request else {
-        REFUSED.fetch_add(1, Ordering::Relaxed);
+        creation::count(Threads::Os);
         return None;
     };
     let identity = Identity::new(None, current::task().map(|parent| parent.identity().id));
@@ -136,7 +131,7 @@ pub(in crate::shims) unsafe fn create(
     record::register(&thread);
     // SAFETY: the caller's promise.
     unsafe { handle.write(thread.work.handle) };
-    VIRTUAL.fetch_add(1, Ordering::Relaxed);
+    creation::count(Threads::Virtual);
     runnable.schedule(Placement::Next);
     Some(0)
 }
@@ -145,7 +140,7 @@ impl Work for Thread {
     fn run(&self) {
         // SAFETY: this is the thread's task.
         unsafe { record::become_current(self) };
-        thread::choose_kind(Some(Threads::Virtual));
+        creation::choose_kind(Some(Threads::Virtual));
         let mask = SignalMask(self.state.lock().refused);
         attributes::about_to_change(Attribute::SignalMask);
         mask.apply(libc::SIG_SETMASK);

@@ -34,7 +34,7 @@ fn run_blocking_interleaves_tasks_on_its_thread_and_waits_for_them_all() {
         assert_eq!((value, log.take(), MARK.get()), (5, "a b c d e".into(), 2));
         assert_eq!(panic_of(|| run_blocking(|| panic!("inside"))), "inside");
     };
-    isolated(ONE_CARRIER, || {
+    isolated_both(ONE_CARRIER, || {
         check();
         many(20, |_| check());
         assert_few_threads(24);
@@ -43,7 +43,7 @@ fn run_blocking_interleaves_tasks_on_its_thread_and_waits_for_them_all() {
 
 #[test]
 fn a_nested_run_blocking_keeps_the_outer_tasks_running() {
-    test(|| {
+    test_both(|| {
         run_blocking(|| {
             scope(|s| {
                 let outer = s.spawn(|| (delay(ms(1)), 7).1);
@@ -55,7 +55,7 @@ fn a_nested_run_blocking_keeps_the_outer_tasks_running() {
 
 #[test]
 fn cancelling_the_caller_of_run_blocking_cancels_its_tree() {
-    test(|| {
+    test_both(|| {
         let cleaned = Counter::default();
         let child = || {
             let guard = cleaned.on_drop();
@@ -70,7 +70,7 @@ fn cancelling_the_caller_of_run_blocking_cancels_its_tree() {
 
 #[test]
 fn dedicated_threads_keep_their_tasks_and_exit_after_the_last() {
-    test(|| {
+    test_both(|| {
         fibreloom::start().unwrap();
         let (single, pool) = (
             Dispatcher::single_thread("fibreloom-one").unwrap(),
@@ -98,7 +98,7 @@ fn dedicated_threads_keep_their_tasks_and_exit_after_the_last() {
 
 #[test]
 fn main_must_be_installed() {
-    test(|| {
+    test_both(|| {
         let main = Dispatchers::main();
         assert_eq!(main.to_string(), "Dispatchers.Main");
         run_main(|| {
@@ -117,7 +117,7 @@ fn main_must_be_installed() {
 
 #[test]
 fn main_always_queues_and_its_immediate_form_only_from_elsewhere() {
-    test(|| {
+    test_both(|| {
         let (log, id) = (Log::default(), thread::current().id());
         let (main, immediate) = (Dispatchers::main(), Dispatchers::main_immediate());
         run_main(|| {
@@ -147,7 +147,7 @@ fn main_always_queues_and_its_immediate_form_only_from_elsewhere() {
 
 #[test]
 fn main_can_be_hosted_on_a_foreign_loop_and_replaced() {
-    test(|| {
+    test_both(|| {
         let (post, jobs) = mpsc::channel::<Job>();
         MARK.set(9);
         let ui = Dispatcher::hosted(
@@ -181,7 +181,7 @@ fn main_can_be_hosted_on_a_foreign_loop_and_replaced() {
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_closed_executor_cancels_its_tasks_and_lets_them_clean_up() {
     for limit in [None, Some(1)] {
-        test(|| {
+        test_both(|| {
             let (post, jobs) = mpsc::channel::<Job>();
             let (post, worker) = (
                 Arc::new(Mutex::new(Some(post))),
@@ -194,10 +194,9 @@ fn a_closed_executor_cancels_its_tasks_and_lets_them_clean_up() {
             let foreign = limit.map_or(root.clone(), |limit| root.limited_parallelism(limit));
             let (go, waits) = fibreloom::channel::rendezvous();
             let started = foreign.spawn(move || (waits.recv(), delay(FOREVER)).1);
-            assert_eq!(
-                foreign.spawn(os_thread_id).join().unwrap(),
-                with_context(&foreign, os_thread_id)
-            );
+            let host = || fibreloom::with_carrier_locals(|| thread::current().id());
+            let hosts = [foreign.spawn(host).join().unwrap(), with_context(&foreign, host)];
+            assert!(!on_fibres() || hosts == [worker.thread().id(); 2]);
             post.lock().unwrap().take();
             worker.join().unwrap();
             go.send(()).unwrap();
@@ -216,7 +215,7 @@ fn a_closed_executor_cancels_its_tasks_and_lets_them_clean_up() {
 
 #[test]
 fn an_executor_that_panics_or_runs_jobs_at_once_loses_no_slot() {
-    test(|| {
+    test_both(|| {
         let broken =
             Dispatcher::from_executor("broken", |_job| panic!("no room")).limited_parallelism(1);
         (0..3).for_each(|_| assert!(broken.spawn(|| ()).join().unwrap_err().is_cancelled()));
@@ -226,6 +225,7 @@ fn an_executor_that_panics_or_runs_jobs_at_once_loses_no_slot() {
 }
 
 #[test]
+#[cfg(fibres)]
 fn exit_never_resumes_a_task_whose_thread_locals_it_has_destroyed() {
     thread_local! {
         static WAITS: OnDrop<fn()> = OnDrop(|| _ = (yield_now(), run_blocking(yield_now), println!("waited")));
@@ -255,7 +255,7 @@ fn a_nested_run_blocking_hides_its_hooks_from_the_other_tasks() {
         let before = MARK.replace(value);
         fibreloom::Restore::new(move || MARK.set(before))
     });
-    test(|| {
+    test_both(|| {
         run_blocking(|| {
             scope(|s| {
                 let sibling = s.spawn(|| MARK.get());
@@ -268,7 +268,7 @@ fn a_nested_run_blocking_hides_its_hooks_from_the_other_tasks() {
 
 #[test]
 fn run_blocking_frees_its_callers_slots_while_it_waits() {
-    test(|| {
+    test_both(|| {
         let fibres = Dispatchers::virtual_threads();
         let limits = [
             Dispatchers::default(),
@@ -294,7 +294,7 @@ fn run_blocking_frees_its_callers_slots_while_it_waits() {
 
 #[test]
 fn nested_calls_of_run_blocking_return_in_any_order() {
-    test(|| {
+    test_both(|| {
         let (sender, receiver) = fibreloom::channel::bounded(1);
         let received = run_blocking(|| {
             scope(|s| {
@@ -308,7 +308,7 @@ fn nested_calls_of_run_blocking_return_in_any_order() {
 
 #[test]
 fn a_closure_for_a_loop_that_has_ended_runs_nowhere() {
-    test(|| {
+    test_both(|| {
         let (ended, ran) = (run_blocking(|| Dispatcher::current().unwrap()), Counter::default());
         let attempt = || panic_of(|| with_context(&ended, || ran.add()));
         assert!(
@@ -319,6 +319,7 @@ fn a_closure_for_a_loop_that_has_ended_runs_nowhere() {
 }
 
 #[test]
+#[cfg(fibres)]
 fn a_task_that_suspends_while_it_unwinds_poisons_only_its_own_locks() {
     let check = || {
         let [calm, failing] = [(); 2].map(|()| Mutex::new(()));

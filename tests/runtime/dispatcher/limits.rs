@@ -17,7 +17,7 @@ pub fn peak_on(dispatcher: &Dispatcher, count: usize, expected: usize) -> usize 
 
 #[test]
 fn a_limit_of_zero_panics_and_the_largest_is_accepted() {
-    test(|| {
+    test_both(|| {
         for root in roots() {
             assert!(panic_of(|| root.limited_parallelism(0)).contains("at least 1"));
             assert_eq!(root.limited_parallelism(usize::MAX).spawn(|| 1).join().unwrap(), 1);
@@ -30,7 +30,7 @@ fn a_limit_of_zero_panics_and_the_largest_is_accepted() {
 
 #[test]
 fn a_view_reaches_its_limit_and_never_exceeds_it() {
-    test(|| {
+    test_both(|| {
         let pool = Dispatcher::fixed_pool(4, "pool").unwrap();
         let cases = [
             (Dispatchers::io(), 5, 5),
@@ -46,7 +46,7 @@ fn a_view_reaches_its_limit_and_never_exceeds_it() {
 
 #[test]
 fn blocking_keeps_the_slot_and_delay_frees_it() {
-    test(|| {
+    test_both(|| {
         for view in roots().map(|root| root.limited_parallelism(1)) {
             assert!(timed(|| many_on(&view, 5, |_| nap(40))).1 >= ms(200));
             let arrived = Counter::default();
@@ -65,7 +65,7 @@ fn blocking_keeps_the_slot_and_delay_frees_it() {
 
 #[test]
 fn every_suspension_frees_the_slot() {
-    test(|| {
+    test_both(|| {
         for view in roots().map(|root| root.limited_parallelism(1)) {
             let other = || view.spawn(|| ());
             with_context(&view, || {
@@ -86,7 +86,7 @@ fn every_suspension_frees_the_slot() {
 #[test]
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_limit_of_one_orders_its_turns() {
-    test(|| {
+    test_both(|| {
         for view in roots().map(|root| root.limited_parallelism(1)) {
             let count = AtomicUsize::new(0);
             let seen = many_on(&view, 10_000, |index| {
@@ -102,7 +102,7 @@ fn a_limit_of_one_orders_its_turns() {
 
 #[test]
 fn views_nest_and_only_the_first_on_io_can_widen() {
-    test(|| {
+    test_both(|| {
         let (default, wide) = (Dispatchers::default(), Dispatchers::io().limited_parallelism(100));
         assert_eq!(default.limited_parallelism(10_000), default);
         assert_eq!(
@@ -128,7 +128,7 @@ fn views_nest_and_only_the_first_on_io_can_widen() {
 
 #[test]
 fn views_print_their_lineage_or_their_name() {
-    test(|| {
+    test_both(|| {
         let view = Dispatchers::io().limited_parallelism(10);
         assert_eq!(
             format!("{:?}", view.limited_parallelism(2)),
@@ -143,7 +143,7 @@ fn views_print_their_lineage_or_their_name() {
 
 #[test]
 fn busy_sibling_views_take_turns_at_their_parent() {
-    test(|| {
+    test_both(|| {
         let (parent, stop) = (Dispatchers::io().limited_parallelism(3), Counter::default());
         scope(|s| {
             for view in [(); 4].map(|()| parent.limited_parallelism(2)) {
@@ -165,7 +165,7 @@ fn busy_sibling_views_take_turns_at_their_parent() {
 #[test]
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_panic_gives_the_slot_back_and_a_queued_task_holds_no_stack() {
-    test(|| {
+    test_both(|| {
         let (view, go) =
             (Dispatchers::virtual_threads().limited_parallelism(1), Counter::default());
         let gate = go.clone();

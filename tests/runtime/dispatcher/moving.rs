@@ -10,7 +10,7 @@ thread_local!(static MARK: Cell<u32> = const { Cell::new(0) });
 
 #[test]
 fn a_task_keeps_its_identity_and_thread_locals_and_comes_back() {
-    test(|| {
+    test_both(|| {
         assert!(current_task().is_none() && Dispatcher::current().is_none());
         let task = Builder::new().name("mover").spawn(&Dispatchers::virtual_threads(), || {
             let (home, id) = (Dispatcher::current(), current_task().unwrap().id());
@@ -40,7 +40,7 @@ fn a_task_keeps_its_identity_and_thread_locals_and_comes_back() {
 
 #[test]
 fn the_same_dispatcher_needs_no_queueing_and_default_to_io_no_other_thread() {
-    test(|| {
+    test_both(|| {
         let (view, log) = (Dispatchers::default().limited_parallelism(1), Log::default());
         with_context(&view, || {
             scope(|s| {
@@ -49,15 +49,16 @@ fn the_same_dispatcher_needs_no_queueing_and_default_to_io_no_other_thread() {
         });
         assert_eq!(log.take(), "inline queued");
         with_context(&Dispatchers::default(), || {
-            let host = os_thread_id();
-            (0..100).for_each(|_| assert_eq!(with_context(&Dispatchers::io(), os_thread_id), host));
+            let host = || fibreloom::with_carrier_locals(|| std::thread::current().id());
+            let first = host();
+            (0..100).for_each(|_| assert_eq!(with_context(&Dispatchers::io(), host), first));
         });
     });
 }
 
 #[test]
 fn it_runs_its_closure_and_returns_its_value_in_a_cancelled_task() {
-    test(|| {
+    test_both(|| {
         let single = Dispatcher::single_thread("single").unwrap();
         on_fibre(|| {
             scope(|s| {
@@ -71,6 +72,7 @@ fn it_runs_its_closure_and_returns_its_value_in_a_cancelled_task() {
 }
 
 #[test]
+#[cfg(fibres)]
 fn unconfined_starts_on_its_caller_and_continues_on_its_resumer() {
     test(|| {
         let ((sender, receiver), log) = (channel::rendezvous(), Log::default());
@@ -99,7 +101,7 @@ fn unconfined_starts_on_its_caller_and_continues_on_its_resumer() {
 
 #[test]
 fn nested_unconfined_tasks_queue_and_yield_to_each_other() {
-    test(|| {
+    test_both(|| {
         let log = Log::default();
         scope(|outer| {
             outer.spawn_on(&Dispatchers::unconfined(), || {
@@ -120,20 +122,21 @@ fn nested_unconfined_tasks_queue_and_yield_to_each_other() {
 #[test]
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_long_chain_of_unconfined_resumes_uses_one_level_of_the_stack() {
-    test(|| {
+    test_both(|| {
         let ((first, mut receiver), nested) = (channel::unbounded(), Gauge::default());
-        for _ in 0..20_000 {
+        for _ in 0..crowd(20_000) {
             let ((sender, next), nested) = (channel::unbounded(), nested.clone());
             let previous = std::mem::replace(&mut receiver, next);
             Dispatchers::unconfined()
                 .spawn(move || previous.recv().map(|n: u32| nested.during(|| sender.send(n + 1))));
         }
         first.send(0).unwrap();
-        assert_eq!((receiver.try_recv(), nested.peak()), (Ok(20_000), 1));
+        assert_eq!((receiver.try_recv(), nested.peak()), (Ok(crowd(20_000) as u32), 1));
     });
 }
 
 #[test]
+#[cfg(fibres)]
 fn a_destructor_that_waits_cannot_move_the_thread_that_runs_tasks_in_place() {
     test(|| {
         many(20, |_| {

@@ -30,7 +30,7 @@ fn while_full<T>(dispatcher: &Dispatcher, limit: usize, f: impl FnOnce() -> T) -
 
 #[test]
 fn a_hundred_blockers_take_two_rounds_on_io_and_one_on_a_view_beside_it() {
-    isolated(LIMITS, || {
+    isolated_both(LIMITS, || {
         let (io, wide) = (Dispatchers::io(), Dispatchers::io().limited_parallelism(100));
         assert!(timed(|| many_on(&io, 100, |_| nap(100))).1 >= ms(200));
         assert_eq!(while_full(&io, 64, || peak_on(&wide, 100, 100)), 100);
@@ -39,6 +39,7 @@ fn a_hundred_blockers_take_two_rounds_on_io_and_one_on_a_view_beside_it() {
 
 #[test]
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
+#[cfg(fibres)]
 fn full_dispatchers_starve_nobody_and_use_the_sum_of_their_limits() {
     isolated(LIMITS, || {
         let (default, io) = (Dispatchers::default(), Dispatchers::io());
@@ -52,6 +53,7 @@ fn full_dispatchers_starve_nobody_and_use_the_sum_of_their_limits() {
 }
 
 #[test]
+#[cfg(fibres)]
 fn threads_start_on_demand_are_shared_and_retire() {
     isolated(&[("FIBRELOOM_KEEP_ALIVE_MS", "500")], || {
         fibreloom::start().unwrap();
@@ -71,7 +73,7 @@ fn threads_start_on_demand_are_shared_and_retire() {
 
 #[test]
 fn at_the_thread_cap_work_queues_and_virtual_threads_go_on() {
-    isolated(&[ONE_CARRIER[0], ("FIBRELOOM_MAX_THREADS", "4")], || {
+    isolated_both(&[ONE_CARRIER[0], ("FIBRELOOM_MAX_THREADS", "4")], || {
         on_fibre(|| ());
         while_full(&Dispatchers::io(), 4, || {
             // The monitor finds no thread for the processor of a carrier that computes, which must keep it.
@@ -85,7 +87,7 @@ fn at_the_thread_cap_work_queues_and_virtual_threads_go_on() {
 
 #[test]
 fn children_count_down_a_std_latch_on_one_carrier() {
-    isolated(ONE_CARRIER, || {
+    isolated_both(ONE_CARRIER, || {
         let (left, changed) = (Mutex::new(3), Condvar::new());
         on_fibre(|| {
             scope(|s| {
@@ -99,6 +101,7 @@ fn children_count_down_a_std_latch_on_one_carrier() {
 }
 
 #[test]
+#[cfg(fibres)]
 fn no_dispatcher_can_use_up_the_threads_of_another() {
     let dispatchers = || {
         let (io, fibres) = (Dispatchers::io(), Dispatchers::virtual_threads());
@@ -138,7 +141,7 @@ fn no_dispatcher_can_use_up_the_threads_of_another() {
 
 #[test]
 fn unconfined_tasks_that_block_after_a_timer_do_not_stop_the_others() {
-    test(|| {
+    test_both(|| {
         let all = std::sync::Barrier::new(200);
         many_on(&Dispatchers::unconfined(), 200, |_| (fibreloom::delay(ms(100)), all.wait()));
     });

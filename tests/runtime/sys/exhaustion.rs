@@ -121,7 +121,9 @@ fn out_of_threads() {
         let allowed: &AtomicI32 = unsafe { symbol(&mocks, c"threads_allowed") };
         allowed.store(0, SeqCst);
         assert!(fibreloom::start().unwrap_err().to_string().contains("RLIMIT_NPROC"));
-        allowed.store(1, SeqCst);
+        allowed.store(-1, SeqCst);
+        fibreloom::start().unwrap();
+        allowed.store(0, SeqCst);
         for task in [spawn(|| ()), Dispatchers::io().spawn(|| ())] {
             assert!(
                 task.join()

@@ -8,8 +8,8 @@ use fibreloom::{
 };
 use rand::prelude::*;
 use std::io::{self, Read, Write};
-use std::os::fd::AsRawFd;
-use std::os::unix::net::UnixStream;
+#[cfg(fibres)]
+use std::os::{fd::AsRawFd, unix::net::UnixStream};
 use std::sync::Barrier;
 use std::time::Duration;
 
@@ -78,6 +78,7 @@ fn a_timeout_is_its_own_error() {
 }
 
 #[test]
+#[cfg(fibres)]
 fn interruptible_calls_fail_with_ecanceled() {
     everywhere(|| {
         let [(reading, _writer), (writing, _reader), (socket, _peer)] =
@@ -109,12 +110,13 @@ fn interruptible_calls_fail_with_ecanceled() {
 }
 
 #[test]
+#[cfg(fibres)]
 fn cancelling_never_unwinds_and_never_calls_the_panic_hook() {
     extern "C" fn under_c() -> i32 {
         std::panic::catch_unwind(|| i32::from(delay(FOREVER).is_err())).unwrap()
     }
     let library = fixture("library.c");
-    test(|| {
+    test_both(|| {
         let (panics, started) = (Counter::default(), Counter::default());
         let hook = panics.clone();
         std::panic::set_hook(Box::new(move |_| _ = hook.add()));
@@ -141,6 +143,7 @@ fn cancelling_never_unwinds_and_never_calls_the_panic_hook() {
 
 #[test]
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
+#[cfg(fibres)]
 fn cancelling_costs_the_same_for_each_child_however_many() {
     test(|| {
         let cpu_time_to_cancel = |children: usize| {
@@ -177,15 +180,15 @@ fn a_deep_tree_is_cancelled_from_a_small_stack() {
         scope(|s| _ = s.spawn(|| below = nest(depth - 1, bottom)));
         below + 1
     }
-    test(|| {
+    test_both(|| {
         let bottom = Counter::default();
         let reached = bottom.clone();
-        let root = spawn(move || nest(10_000, &reached));
+        let root = spawn(move || nest(crowd(10_000), &reached));
         until(|| bottom.get() == 1);
         let canceller = fibreloom::Builder::new()
             .stack_size(1)
             .spawn(&Dispatchers::virtual_threads(), move || (root.cancel(), root.join()).1);
-        assert_eq!(canceller.join().unwrap().unwrap(), 10_001);
+        assert_eq!(canceller.join().unwrap().unwrap(), crowd(10_000) + 1);
     });
 }
 
@@ -194,7 +197,7 @@ fn a_deep_tree_is_cancelled_from_a_small_stack() {
 fn cancels_timeouts_and_hand_overs_race_without_losing_an_item() {
     use fibreloom::channel::{Select, bounded};
     for seed in 0..3 {
-        isolated(FOUR_CARRIERS, || {
+        isolated_both(FOUR_CARRIERS, || {
             let (dropped, received, returned) =
                 (Counter::default(), Counter::default(), Counter::default());
             let ((left, from_left), (right, from_right)) = (bounded(seed as usize), bounded(0));

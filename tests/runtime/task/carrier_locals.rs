@@ -9,6 +9,7 @@ use std::thread;
 thread_local!(static MARK: Cell<usize> = const { Cell::new(0) });
 
 #[test]
+#[cfg(fibres)]
 fn many_tasks_show_few_threads_and_keep_their_own_locals() {
     test(|| {
         let ids = many(500, |index| {
@@ -25,6 +26,7 @@ fn many_tasks_show_few_threads_and_keep_their_own_locals() {
 }
 
 #[test]
+#[cfg(fibres)]
 fn the_closure_may_block_spawn_and_panic_as_on_a_plain_thread() {
     let body = || {
         let (before, after, task) = with_carrier_locals(|| {
@@ -40,7 +42,7 @@ fn the_closure_may_block_spawn_and_panic_as_on_a_plain_thread() {
         assert!(!thread::panicking() && !with_carrier_locals(thread::panicking));
         delay(ms(1)).unwrap();
     };
-    isolated(ONE_CARRIER, || {
+    isolated_both(ONE_CARRIER, || {
         body();
         run_blocking(body);
         on_fibre(|| run_blocking(body));
@@ -52,7 +54,7 @@ fn the_closure_may_block_spawn_and_panic_as_on_a_plain_thread() {
 
 #[test]
 fn a_tasks_name_is_its_threads_and_costs_no_thread() {
-    test(|| {
+    test_both(|| {
         let name = || (nap(20), thread::current().name().map(str::to_owned)).1;
         for on in
             [Dispatchers::virtual_threads(), Dispatchers::default(), Dispatchers::unconfined()]
@@ -70,7 +72,7 @@ fn a_tasks_name_is_its_threads_and_costs_no_thread() {
 
 #[test]
 fn rust_min_stack_is_honoured() {
-    isolated(&[("RUST_MIN_STACK", "8000000")], || {
+    isolated_both(&[("RUST_MIN_STACK", "8000000")], || {
         on_fibre(|| assert_eq!(std::hint::black_box([1u8; 1_500_000]).len(), 1_500_000));
     });
 }

@@ -47,7 +47,7 @@ fn a_confined_task_undoes_its_hooks_in_reverse_while_it_is_suspended() {
     static OUTER: TaskLocal<&str> = TaskLocal::with_hook(note);
     static INNER: TaskLocal<&str> = TaskLocal::with_hook(note);
     static USER: TaskLocal<u32> = TaskLocal::with_hook(mirror);
-    test(|| {
+    test_both(|| {
         run_blocking(|| OUTER.scope("a", || INNER.scope("b", yield_now))).unwrap();
         assert_eq!(ORDER.take().join(" "), "+a +b -b -a +a +b -b -a");
         run_blocking(|| {
@@ -63,7 +63,7 @@ fn a_confined_task_undoes_its_hooks_in_reverse_while_it_is_suspended() {
 
 #[test]
 fn a_context_hook_carries_a_thread_local_everywhere() {
-    test(|| {
+    test_both(|| {
         fibreloom::add_context_hook(|| Some(MIRROR.get()), mirror);
         MIRROR.set(3);
         let single = Dispatcher::single_thread("single").unwrap();
@@ -76,7 +76,7 @@ fn a_context_hook_carries_a_thread_local_everywhere() {
 
 #[test]
 fn scoped_children_inherit_the_name_and_know_their_parent() {
-    test(|| {
+    test_both(|| {
         let parent = Builder::new()
             .name("request")
             .spawn(&Dispatchers::io(), || scope(|s| s.spawn(current_task).join()));

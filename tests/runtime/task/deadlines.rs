@@ -8,14 +8,14 @@ use std::io;
 use std::sync::Arc;
 
 fn in_virtual_time(body: fn(&TestDispatcher)) {
-    test(|| TestDispatcher::new().run(body));
+    test_both(|| TestDispatcher::new().run(body));
 }
 
 #[test]
 fn a_late_value_is_kept_if_an_item_has_moved_unawares() {
     in_virtual_time(|_| {
         let (sender, receiver) = channel::unbounded();
-        let late = |f: &dyn Fn() -> Option<u8>| with_timeout(ms(10), || (f(), nap(20)).0);
+        let late = |f: &dyn Fn() -> Option<u8>| with_timeout(ms(10), || (f(), linger(20)).0);
         let ways: [&(dyn Fn() -> Option<u8> + Sync); 5] = [
             &|| receiver.recv().ok(),
             &|| non_cancellable(|| receiver.try_recv().ok()),
@@ -42,7 +42,10 @@ fn an_iterator_obeys_a_deadline_while_items_keep_coming() {
     in_virtual_time(|_| {
         let (sender, receiver) = channel::unbounded();
         (0..100).for_each(|n| sender.send(n).unwrap());
-        assert_eq!(with_timeout(ms(25), || receiver.iter().for_each(|_| nap(10))), Err(TimedOut));
+        assert_eq!(
+            with_timeout(ms(25), || receiver.iter().for_each(|_| linger(10))),
+            Err(TimedOut)
+        );
         assert_eq!(receiver.len(), 97);
     });
 }
@@ -75,7 +78,7 @@ fn try_with_timeout_keeps_a_value_and_a_real_error() {
             Err(Opaque("timed out"))
         );
         assert_eq!(
-            try_with_timeout(ms(10), || (nap(20), Err::<(), _>(Opaque("real"))).1),
+            try_with_timeout(ms(10), || (linger(20), Err::<(), _>(Opaque("real"))).1),
             Err(Opaque("real"))
         );
         let outer = with_timeout(ms(5), || {
@@ -110,7 +113,7 @@ fn timed_waits_tell_their_limit_from_a_cancellation() {
             assert_eq!(test.now() - start, ms(10));
         }
         assert_eq!(sender.send_timeout(5, ms(1)), Err(SendTimeoutError::TimedOut(5)));
-        test.dispatcher().spawn(move || (nap(5), sender.send_timeout(6, ms(0))));
+        test.dispatcher().spawn(move || (linger(5), sender.send_timeout(6, ms(0))));
         assert_eq!(
             [(); 2].map(|()| receiver.recv_timeout(ms(9))),
             [Ok(6), Err(RecvTimeoutError::Closed)]
@@ -125,7 +128,7 @@ fn timed_waits_tell_their_limit_from_a_cancellation() {
 
 #[test]
 fn an_owned_permit_bounds_tasks_that_suspend() {
-    test(|| {
+    test_both(|| {
         let (permits, inside) = (Arc::new(Semaphore::new(3)), Gauge::default());
         let start = |(permit, inside): (_, Gauge)| {
             fibreloom::spawn(move || (inside.during(|| delay(ms(20))), drop(permit)))
@@ -139,7 +142,7 @@ fn an_owned_permit_bounds_tasks_that_suspend() {
 
 #[test]
 fn a_cancel_handle_works_from_anywhere_and_outlives_its_target() {
-    test(|| {
+    test_both(|| {
         let from_afar =
             |handle: CancelHandle| std::thread::spawn(move || (nap(20), handle.cancel(), handle).2);
         let text = String::from("borrowed");
@@ -166,7 +169,7 @@ fn a_cancel_handle_works_from_anywhere_and_outlives_its_target() {
 
 #[test]
 fn a_dispatchers_scope_runs_its_children_there() {
-    test(|| {
+    test_both(|| {
         let (fibres, all) = (Dispatchers::virtual_threads(), std::sync::Barrier::new(100));
         let seen = fibres.scope(|s| {
             join_all((0..100).map(|_| s.spawn(|| (all.wait(), Dispatcher::current()).1)))

@@ -8,7 +8,7 @@ use std::error::Error;
 use std::io::{self, Read, Write};
 
 fn in_virtual_time(body: fn(&TestDispatcher)) {
-    test(|| TestDispatcher::new().run(body));
+    test_both(|| TestDispatcher::new().run(body));
 }
 
 #[derive(Debug, PartialEq)]
@@ -44,7 +44,7 @@ fn a_child_that_is_cancelled_alone_fails_nothing() {
         let cancel_child = |child: fn() -> io::Result<()>| {
             try_scope(|s| {
                 let child = s.spawn(child);
-                Ok((nap(1), child.cancel(), child.join().unwrap_err().is_cancelled()).2)
+                Ok((linger(1), child.cancel(), child.join().unwrap_err().is_cancelled()).2)
             })
         };
         assert!(
@@ -65,7 +65,9 @@ fn a_real_error_replaces_an_earlier_echo() {
         let outcome: io::Result<()> = try_with_timeout(ms(10), || {
             try_scope(|s| {
                 s.spawn(|| Ok(delay(FOREVER)?));
-                s.spawn(|| (delay(FOREVER), nap(5), Err::<(), _>(io::Error::other("disk full"))).2);
+                s.spawn(|| {
+                    (delay(FOREVER), linger(5), Err::<(), _>(io::Error::other("disk full"))).2
+                });
                 Ok(delay(FOREVER)?)
             })
         });
@@ -83,7 +85,7 @@ fn take_reports_a_failure_to_stop_but_not_one_that_lay_ahead() {
         assert_eq!(fails_after(999).buffer(4).take(2).to_vec(), Err(Own::Real));
         assert_eq!(fails_after(3).buffer(4).take(2).to_vec(), Ok(vec![0, 1]));
         assert_eq!(
-            fails_after(3).buffer(4).on_each(|_| nap(1)).buffer(0).take(1).to_vec(),
+            fails_after(3).buffer(4).on_each(|_| linger(1)).buffer(0).take(1).to_vec(),
             Ok(vec![0])
         );
         let slowly = || fails_after(3).buffer(4).collect(|_| Ok(delay(FOREVER)?)).unwrap_err();
@@ -96,7 +98,7 @@ fn a_concurrent_map_fails_as_soon_as_one_item_does() {
     in_virtual_time(|test| {
         let pages = flow::from_iter(0..100).concurrent_map(4, |n| match n {
             0 => Ok(n),
-            2 => (nap(5), Err(Own::Real)).1,
+            2 => (linger(5), Err(Own::Real)).1,
             _ => Ok(delay(FOREVER).map(|()| n)?),
         });
         assert_eq!((pages.to_vec(), test.now()), (Err(Own::Real), ms(5)));
@@ -106,7 +108,7 @@ fn a_concurrent_map_fails_as_soon_as_one_item_does() {
 
 #[test]
 fn a_test_fails_for_each_panic_that_nobody_has_joined() {
-    test(|| {
+    test_both(|| {
         let message = panic_of(|| {
             TestDispatcher::new().run(|test| {
                 test.dispatcher().spawn(|| panic!("detached"));
@@ -127,8 +129,9 @@ fn a_test_fails_for_each_panic_that_nobody_has_joined() {
 }
 
 #[test]
+#[cfg(fibres)]
 fn virtual_time_does_not_overtake_real_work() {
-    test(|| {
+    test_both(|| {
         TestDispatcher::new().deadlock_grace(FOREVER).run(|test| {
             let (io, (mut near, mut far)) =
                 (Dispatchers::io(), std::os::unix::net::UnixStream::pair().unwrap());

@@ -5,7 +5,7 @@ use fibreloom::{Cancelled, TimedOut, block_on, with_timeout};
 
 #[test]
 fn a_handle_is_a_future_on_any_executor() {
-    test(|| {
+    test_both(|| {
         let await_many = || async {
             let (tasks, mut sum) =
                 (Vec::from_iter((0..500).map(|n| spawn(move || (nap(50), n).1))), 0);
@@ -26,7 +26,7 @@ fn a_handle_is_a_future_on_any_executor() {
 
 #[test]
 fn block_on_suspends_and_can_be_cancelled() {
-    test(|| {
+    test_both(|| {
         let tokio = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
         let (handle, gauge) = (tokio.handle().clone(), Gauge::default());
         std::thread::spawn(move || tokio.block_on(std::future::pending::<()>()));

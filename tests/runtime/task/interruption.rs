@@ -10,7 +10,7 @@ use std::process::{Command, Stdio};
 
 /// Runs `call` where it is already cancelled, on each dispatcher whose calls block.
 fn cancelled(call: impl Fn() + Sync) {
-    test(|| {
+    test_both(|| {
         for on in [Dispatchers::virtual_threads(), Dispatchers::io()] {
             with_context(&on, || scope(|s| (s.cancel(), interruptible(&call))));
         }
@@ -100,7 +100,7 @@ fn printing_to_a_full_pipe_waits() {
 
 #[test]
 fn the_children_of_a_scope_inside_it_are_inside_it_too() {
-    test(|| {
+    test_both(|| {
         let (near, _far) = UnixStream::pair().unwrap();
         let read = || try_scope(|s| Ok(s.spawn(|| (&near).read(&mut [0])).join()?));
         let outcome = on_fibre(|| try_with_timeout(ms(50), || interruptible(read)));

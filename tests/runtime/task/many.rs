@@ -19,7 +19,7 @@ fn tasks<const N: usize>(
 
 #[test]
 fn the_first_error_or_value_cancels_the_rest() {
-    test(|| {
+    test_both(|| {
         let test = TestDispatcher::new();
         test.run(|test| {
             assert_eq!(try_join_all(tasks(test, [4, 2])).unwrap(), [4, 2]);
@@ -42,7 +42,7 @@ fn the_first_error_or_value_cancels_the_rest() {
 
 #[test]
 fn outcomes_come_as_their_tasks_end_wherever_the_iterator_goes() {
-    test(|| {
+    test_both(|| {
         TestDispatcher::new().run(|test| {
             let mut outcomes =
                 as_completed(tasks(test, [6, 2, 4, 50])).map(|it| it.ok().map(Result::unwrap));
@@ -60,7 +60,7 @@ fn outcomes_come_as_their_tasks_end_wherever_the_iterator_goes() {
 
 #[test]
 fn what_a_newcomer_writes() {
-    test(|| {
+    test_both(|| {
         assert_eq!(diagnostics::settings(), None);
         let (sender, receiver) = channel::bounded(1);
         let producer =

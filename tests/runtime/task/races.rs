@@ -112,7 +112,7 @@ fn buffer(random: &mut StdRng) {
 
 #[test]
 fn each_item_is_delivered_once_and_no_permit_leaks() {
-    isolated(FOUR_CARRIERS, || {
+    isolated_both(FOUR_CARRIERS, || {
         let ((seed, time), start) = (seed_and_time(), Instant::now());
         for round in (0..).take_while(|_| start.elapsed() < time) {
             let ((sender, receiver), total) =

@@ -13,7 +13,7 @@ pub fn everywhere(f: impl Fn() + Sync) {
 }
 
 fn on_each_kind(f: &(dyn Fn() + Sync)) {
-    test(|| {
+    test_both(|| {
         f();
         fibreloom::run_blocking(f);
         let single = Dispatcher::single_thread("single").unwrap();
@@ -151,7 +151,7 @@ fn a_waker_that_panics_when_dropped_cannot_cut_a_scope_short() {
             panic!("bomb");
         }
     }
-    test(|| {
+    test_both(|| {
         let (started, ended) = (Counter::default(), Counter::default());
         let message = panic_of(|| {
             scope(|s| {
@@ -213,7 +213,7 @@ fn join_all_stops_at_the_first_failure_and_race_cancels_the_losers() {
 
 #[test]
 fn an_owned_scope_cancels_on_drop_and_survives_failures() {
-    test(|| {
+    test_both(|| {
         let (service, started) =
             (OwnedScope::new(Dispatchers::virtual_threads()), Counter::default());
         let inside = started.clone();
@@ -227,6 +227,7 @@ fn an_owned_scope_cancels_on_drop_and_survives_failures() {
 
 #[test]
 #[cfg_attr(emulated, ignore = "the emulator reports its own memory")]
+#[cfg(fibres)]
 fn a_long_lived_scope_does_not_grow_with_finished_children() {
     test(|| {
         let service = OwnedScope::new(Dispatchers::virtual_threads());

@@ -25,7 +25,7 @@ fn a_task_that_waits_for_its_own_handle_panics() {
         |own| _ = fibreloom::run_blocking(|| own.join()),
         |own| scope(|s| _ = s.spawn(|| scope(|s| _ = s.spawn(|| own.join())))),
     ];
-    test(|| {
+    test_both(|| {
         for dispatcher in [Dispatchers::virtual_threads(), Dispatchers::io()] {
             for wait in waits {
                 assert!(with_own_handle(&dispatcher, wait).contains("cannot wait for itself"));
@@ -36,7 +36,7 @@ fn a_task_that_waits_for_its_own_handle_panics() {
 
 #[test]
 fn a_task_that_waits_for_its_own_scope_panics() {
-    test(|| {
+    test_both(|| {
         let service = Arc::new(OwnedScope::new(Dispatchers::virtual_threads()));
         let [direct, nested] = [service.clone(), service.clone()];
         for task in [
@@ -51,7 +51,7 @@ fn a_task_that_waits_for_its_own_scope_panics() {
 
 #[test]
 fn a_detached_task_may_join_its_spawner_and_a_race_may_be_won_by_another() {
-    test(|| {
+    test_both(|| {
         let ((give, take), (report, reported)) =
             (channel::bounded::<JoinHandle<u8>>(1), channel::bounded(1));
         let spawner = spawn(move || {

@@ -9,7 +9,7 @@ use std::time::Instant;
 
 /// Runs `body` on each kind of dispatcher, with all its slots taken until `body` has returned.
 fn while_full(body: impl Fn(&Dispatcher)) {
-    test(|| {
+    test_both(|| {
         let (fibres, single) =
             (Dispatchers::virtual_threads(), Dispatcher::single_thread("one").unwrap());
         let (outer, pool) =
@@ -83,9 +83,10 @@ fn try_with_context_and_abandonable_give_up_their_place() {
 }
 
 #[test]
+#[cfg(fibres)]
 fn try_with_context_keeps_thread_locals_and_waits_out_of_cancellations_reach() {
     thread_local!(static MARK: std::cell::Cell<u8> = const { std::cell::Cell::new(0) });
-    test(|| {
+    test_both(|| {
         TestDispatcher::new().run(|test| {
             let one = test.dispatcher().limited_parallelism(1);
             one.spawn(|| nap(100));
@@ -104,8 +105,9 @@ fn try_with_context_keeps_thread_locals_and_waits_out_of_cancellations_reach() {
 }
 
 #[test]
+#[cfg(fibres)]
 fn an_abandoned_call_runs_on_in_its_slot_and_its_value_is_dropped() {
-    test(|| {
+    test_both(|| {
         TestDispatcher::new().run(|test| {
             let (one, dropped) = (test.dispatcher().limited_parallelism(1), Counter::default());
             let value = dropped.on_drop();
@@ -120,10 +122,10 @@ fn an_abandoned_call_runs_on_in_its_slot_and_its_value_is_dropped() {
 #[test]
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn overload_is_shed_and_no_query_starts_after_its_deadline() {
-    test(|| {
+    test_both(|| {
         let database = Dispatchers::virtual_threads().limited_parallelism(8);
         let (late, start) = (Counter::default(), Instant::now());
-        let answers = many(20_000, |_| {
+        let answers = many(crowd(20_000), |_| {
             let begun = Instant::now();
             let request = || {
                 let no_earlier_than_the_deadline = Instant::now() + ms(300);

@@ -8,7 +8,7 @@ use crate::scheduler::carrier::processors::{Driver, Gather, Processors};
 use crate::scheduler::carrier::search::Carrier;
 use crate::scheduler::carrier::state::Phase;
 use crate::scheduler::queue::{Class, LOCAL_CAPACITY, Link, Linked, Local, Queued, Shared};
-use crate::sys::clock::Moment;
+use crate::sys::moment::Moment;
 use crate::sys::sync::ThreadParker;
 use loom::cell::UnsafeCell;
 use loom::thread::{self, JoinHandle};

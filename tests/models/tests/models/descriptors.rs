@@ -3,7 +3,7 @@
 use crate::check;
 use crate::scheduler::held::{Direction, Entry, Held, Interests, Registration, System, Token};
 use crate::sys::Errno;
-use crate::sys::clock::Moment;
+use crate::sys::moment::Moment;
 use crate::sys::sync::{Lock, ThreadParker};
 use loom::thread;
 use std::os::fd::{AsRawFd, RawFd};

@@ -5,6 +5,9 @@
 pub(crate) mod clock;
 #[path = "../../../../src/sys/list.rs"]
 pub(crate) mod list;
+#[allow(dead_code, reason = "it has more than the models use")]
+#[path = "../../../../src/sys/moment.rs"]
+pub(crate) mod moment;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Errno(pub(crate) i32);
@@ -14,7 +17,7 @@ impl Errno {
 }
 
 pub(crate) mod sync {
-    use super::clock::Moment;
+    use super::moment::Moment;
     pub(crate) use loom::sync::atomic::{
         AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering, fence,
     };

@@ -1,0 +1,53 @@
+//! A confined task where there are no fibres: a stack of corosensei's own, and its host's thread-locals.
+
+use super::tenants::Lease;
+use crate::fibre::{Step, Tenant};
+use crate::settings::StartError;
+use corosensei::stack::DefaultStack;
+use corosensei::{CoroutineResult, Yielder};
+use std::mem::ManuallyDrop;
+
+/// A continuation's function, which is given the way to suspend.
+pub(super) type Entry<'a> = Box<dyn FnOnce(&dyn Fn()) + 'a>;
+
+pub(crate) struct Coroutine {
+    inner: ManuallyDrop<corosensei::Coroutine<(), (), (), DefaultStack>>,
+    _lease: Lease,
+}
+
+impl Coroutine {
+    /// # Safety
+    /// `tenant`, and all that `entry` borrows, must outlive it. `entry` must not unwind.
+    pub(super) unsafe fn new(
+        stack_size: usize,
+        tenant: &dyn Tenant,
+        entry: Entry<'_>,
+    ) -> Result<Self, StartError> {
+        let stack = DefaultStack::new(stack_size).map_err(|error| {
+            StartError::new(format!("no stack could be mapped: {error}; the limits are the address space and the number of mappings"))
+        })?;
+        let body = move |yielder: &Yielder<(), ()>, ()| entry(&|| yielder.suspend(()));
+        // SAFETY: the caller's promise.
+        unsafe {
+            let inner = ManuallyDrop::new(corosensei::Coroutine::with_stack_unchecked(stack, body));
+            Ok(Self { inner, _lease: Lease::new(tenant, stack_size) })
+        }
+    }
+
+    #[cold]
+    pub(super) fn resume(&mut self) -> Step {
+        match self.inner.resume(()) {
+            CoroutineResult::Yield(()) => Step::Suspended,
+            CoroutineResult::Return(()) => Step::Finished,
+        }
+    }
+}
+
+impl Drop for Coroutine {
+    fn drop(&mut self) {
+        if self.inner.done() {
+            // SAFETY: it is not used again, and nothing lives on a finished stack.
+            unsafe { ManuallyDrop::drop(&mut self.inner) };
+        }
+    }
+}

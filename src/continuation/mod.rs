@@ -1,0 +1,120 @@
+//! What a task runs on. This is the seam: the one place where the two back ends part.
+//!
+//! | the task has          | on fibres               | on threads                      |
+//! |-----------------------|-------------------------|---------------------------------|
+//! | its own thread-locals | a [`Fibre`] with TLS    | a [`TaskThread`]                |
+//! | those of its host     | a [`Fibre`] without TLS | a [`Coroutine`], on that host   |
+//!
+//! Each is a *continuation*, as in Loom: a function that can stop part-way, and go on when it is resumed. A thread can
+//! also be let go, to take its turn with no host waiting for it.
+
+mod choice;
+mod coroutine;
+mod tenants;
+mod thread;
+
+pub(crate) use choice::{backend, choose};
+pub(crate) use tenants::{for_each_tenant, stack_usage};
+pub(crate) use thread::{Baton, census as thread_census};
+
+use crate::fibre::{self, Fibre, Locals, Step, Tenant};
+use crate::settings::{Backend, MAX_STACK_SIZE, MIN_STACK_SIZE, StartError};
+use coroutine::Coroutine;
+use thread::TaskThread;
+
+/// Dropping one that has not finished leaks its stack, of which others may hold borrows.
+pub(crate) enum Continuation {
+    Fibre(Fibre),
+    Coroutine(Box<Coroutine>),
+    Thread(Box<TaskThread>),
+}
+
+impl Continuation {
+    /// Makes one that will run `entry` on a stack of at least `stack_size` bytes.
+    ///
+    /// # Safety
+    /// `tenant`, and all that `entry` borrows, must outlive it. `entry` must not unwind, and must be fit to run on
+    /// another thread.
+    #[inline]
+    pub(crate) unsafe fn new(
+        stack_size: usize,
+        locals: Locals,
+        tenant: &dyn Tenant,
+        entry: impl FnOnce(&Suspender<'_>),
+    ) -> Result<Self, StartError> {
+        if stack_size > MAX_STACK_SIZE {
+            return Err(StartError::new(format!(
+                "a stack of {stack_size} bytes is above the limit of 64 GiB"
+            )));
+        }
+        let size = stack_size.max(MIN_STACK_SIZE);
+        // SAFETY: the caller's promise.
+        unsafe {
+            if backend() == Backend::Fibres {
+                return Fibre::new(size, locals, tenant, move |own| entry(&Suspender::Fibre(own)))
+                    .map(Self::Fibre);
+            }
+            let entry = Box::new(move |suspend: &dyn Fn()| entry(&Suspender::Other(suspend)));
+            Ok(match locals {
+                Locals::Own => Self::Thread(Box::new(TaskThread::new(size, tenant, entry)?)),
+                Locals::Host => Self::Coroutine(Box::new(Coroutine::new(size, tenant, entry)?)),
+            })
+        }
+    }
+
+    /// Runs it until it suspends or finishes.
+    ///
+    /// # Safety
+    /// One with [`Locals::Host`] must always be resumed with the same thread-locals in effect.
+    #[inline(always)]
+    pub(crate) unsafe fn resume(&mut self) -> Step {
+        match self {
+            // SAFETY: the caller's promise.
+            Self::Fibre(fibre) => unsafe { fibre.resume() },
+            Self::Coroutine(coroutine) => coroutine.resume(),
+            Self::Thread(thread) => thread.resume(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn as_fibre(&mut self) -> Option<&mut Fibre> {
+        if let Self::Fibre(fibre) = self { Some(fibre) } else { None }
+    }
+
+    /// What lets it go, if it is a thread.
+    pub(crate) fn baton(&self) -> Option<Baton> {
+        if let Self::Thread(thread) = self { Some(thread.baton()) } else { None }
+    }
+}
+
+/// A running continuation's way to stop.
+pub(crate) enum Suspender<'a> {
+    Fibre(&'a fibre::Suspender),
+    Other(&'a dyn Fn()),
+}
+
+impl Suspender<'_> {
+    /// Ends the turn. It may be called from a continuation that is nested in this one.
+    #[inline]
+    pub(crate) fn suspend(&self) {
+        match self {
+            Self::Fibre(suspender) => suspender.suspend(),
+            Self::Other(suspend) => suspend(),
+        }
+    }
+
+    /// Runs `body` between what a thread does at its start and at its end, which an OS thread does by itself.
+    ///
+    /// # Safety
+    /// The caller must be the entry of a continuation with [`Locals::Own`], and use no thread-local of its own.
+    #[inline]
+    pub(crate) unsafe fn as_thread(&self, name: Option<&str>, body: impl FnOnce()) {
+        let is_fibre = matches!(self, Self::Fibre(_));
+        // SAFETY: the block is the fibre's own. Nothing has run with it before `body`, or borrows from it afterwards.
+        unsafe {
+            name.into_iter().filter(|_| is_fibre).for_each(|name| fibre::name::give_to_std(name));
+            body();
+            is_fibre.then(|| fibre::destroy_locals());
+        }
+    }
+}

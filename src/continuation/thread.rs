@@ -1,0 +1,195 @@
+//! A task that is an OS thread. It runs only while it has the *baton*.
+//!
+//! ```text
+//!  waiting --pass: a turn is left in the baton--> running --suspend: the turn's `then` is called--> waiting
+//!                                                    '--the entry returns: likewise--> exiting --join--> gone
+//! ```
+//!
+//! `then` gives the right to run away, so the next turn may be left before it has returned. Each task gets a new
+//! thread, since only that has fresh thread-locals.
+
+use super::coroutine::Entry;
+use super::tenants::Lease;
+use crate::fibre::{Step, Tenant};
+use crate::settings::StartError;
+use crate::sys::host::TRAMPOLINE;
+use crate::sys::moment::Moment;
+use crate::sys::parker::ThreadParker;
+use crate::sys::thread::{THREAD_LIMITS, become_neutral};
+use crate::sys::{Lock, gate, memory};
+use std::cell::Cell;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, LazyLock};
+use std::{fs, ptr, thread};
+
+static ALIVE: AtomicUsize = AtomicUsize::new(0);
+static MOST_ALIVE: AtomicUsize = AtomicUsize::new(0);
+
+/// On Linux each thread takes four mappings, and `std` aborts if it cannot have the last two.
+static CEILING: LazyLock<usize> = LazyLock::new(|| {
+    let mappings = fs::read_to_string("/proc/sys/vm/max_map_count").ok();
+    mappings
+        .and_then(|text| text.trim().parse().ok())
+        .map_or(usize::MAX, |mappings: usize| mappings / 5)
+});
+
+/// How many there are, the most that there have been, and the most that there may be.
+pub(crate) fn census() -> (usize, usize, usize) {
+    (ALIVE.load(Ordering::Relaxed), MOST_ALIVE.load(Ordering::Relaxed), *CEILING)
+}
+
+/// A value that only one of two threads uses at a time.
+struct HandedOver<T>(T);
+
+// SAFETY: each use says why its value may cross.
+unsafe impl<T> Send for HandedOver<T> {}
+
+impl<T> HandedOver<T> {
+    fn into_inner(self) -> T {
+        self.0
+    }
+}
+
+type Then = Box<dyn FnOnce(Step) + Send>;
+
+/// Holds one value until the thread that waits for it has taken it.
+struct Mailbox<T> {
+    value: Lock<Option<T>>,
+    parker: ThreadParker,
+}
+
+impl<T> Mailbox<T> {
+    fn new() -> Arc<Self> {
+        Arc::new(Self { value: Lock::new(None), parker: ThreadParker::new() })
+    }
+
+    fn put(&self, value: T) {
+        *self.value.lock() = Some(value);
+        self.parker.unpark();
+    }
+
+    fn take(&self) -> T {
+        loop {
+            if let Some(value) = self.value.lock().take() {
+                return value;
+            }
+            self.parker.park(Moment::NEVER);
+        }
+    }
+}
+
+struct Turn {
+    then: Then,
+    /// Null, or that of a host which is blocked until `then` is called.
+    trampoline: HandedOver<*const ()>,
+}
+
+/// Gives a thread its turns. Only the holder of the right to run its task may use it.
+pub(crate) struct Baton(Arc<Mailbox<Turn>>);
+
+impl Baton {
+    /// Starts a turn. At its end the thread calls `then` with the gate closed, and after the last one it exits.
+    pub(crate) fn pass(self, then: impl FnOnce(Step) + Send + 'static) {
+        self.0.put(Turn { then: Box::new(then), trampoline: HandedOver(ptr::null()) });
+    }
+}
+
+/// Dropping one that has finished waits until its thread-locals are destroyed.
+pub(crate) struct TaskThread {
+    turns: Arc<Mailbox<Turn>>,
+    has_finished: Arc<Lock<bool>>,
+    thread: Option<thread::JoinHandle<()>>,
+    _lease: Lease,
+}
+
+impl TaskThread {
+    /// # Safety
+    /// `tenant`, and all that `entry` borrows, must outlive it. `entry` must not unwind, and must be fit to run on
+    /// another thread.
+    pub(super) unsafe fn new(
+        stack_size: usize,
+        tenant: &dyn Tenant,
+        entry: Entry<'_>,
+    ) -> Result<Self, StartError> {
+        let _closed = gate::close();
+        let refusal =
+            |why: String| StartError::new(format!("no thread could be started for it: {why}"));
+        if !memory::has_room_for_stacks(stack_size) {
+            return Err(refusal("the limit is the address space (RLIMIT_AS, `ulimit -v`)".into()));
+        }
+        let more = |alive: usize| (alive < *CEILING).then_some(alive + 1);
+        let before =
+            ALIVE.fetch_update(Ordering::Relaxed, Ordering::Relaxed, more).map_err(|alive| {
+                refusal(format!(
+                    "{alive} tasks have one each, which is all that vm.max_map_count allows"
+                ))
+            })?;
+        let (turns, has_finished) = (Mailbox::new(), Arc::new(Lock::new(false)));
+        let mut builder = thread::Builder::new().stack_size(stack_size);
+        if let Some(name) = tenant.name().filter(|name| !name.contains('\0')) {
+            builder = builder.name(name.into());
+        }
+        let (entry, own_turns, own_flag) = (HandedOver(entry), turns.clone(), has_finished.clone());
+        // SAFETY: the caller's promise. The thread uses `entry` only in its turns.
+        let thread = unsafe {
+            builder.spawn_unchecked(move || live(&own_turns, &own_flag, entry.into_inner()))
+        };
+        let thread = Some(thread.map_err(|error| {
+            ALIVE.fetch_sub(1, Ordering::Relaxed);
+            refusal(format!("{error}; {THREAD_LIMITS}"))
+        })?);
+        MOST_ALIVE.fetch_max(before + 1, Ordering::Relaxed);
+        // SAFETY: the caller's promise.
+        Ok(Self { turns, has_finished, thread, _lease: unsafe { Lease::new(tenant, stack_size) } })
+    }
+
+    pub(super) fn baton(&self) -> Baton {
+        Baton(self.turns.clone())
+    }
+
+    /// Blocks the caller's OS thread for one turn.
+    #[cold]
+    pub(super) fn resume(&mut self) -> Step {
+        let ending = Mailbox::new();
+        let host = ending.clone();
+        self.turns.put(Turn {
+            then: Box::new(move |step| host.put(step)),
+            trampoline: HandedOver(TRAMPOLINE.get()),
+        });
+        ending.take()
+    }
+}
+
+impl Drop for TaskThread {
+    fn drop(&mut self) {
+        let has_finished = *self.has_finished.lock();
+        if let Some(thread) = self.thread.take().filter(|_| has_finished) {
+            // With the gate closed the join cannot park a host that is itself a task.
+            let _closed = gate::close();
+            let _ = thread.join();
+            ALIVE.fetch_sub(1, Ordering::Relaxed);
+        }
+    }
+}
+
+fn live(turns: &Mailbox<Turn>, has_finished: &Lock<bool>, entry: Entry<'_>) {
+    let then = Cell::new(None::<Then>);
+    let begin_turn = || {
+        let turn = turns.take();
+        TRAMPOLINE.replace(turn.trampoline.into_inner());
+        then.set(Some(turn.then));
+    };
+    let end_turn = |step| {
+        let _closed = gate::close();
+        TRAMPOLINE.replace(ptr::null());
+        then.take().expect("a turn is under way")(step);
+    };
+    become_neutral();
+    begin_turn();
+    entry(&|| {
+        end_turn(Step::Suspended);
+        begin_turn();
+    });
+    *has_finished.lock() = true;
+    end_turn(Step::Finished);
+}

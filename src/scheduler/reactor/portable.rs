@@ -1,0 +1,38 @@
+//! What a target without fibres has in place of this folder. No descriptor is ever waited for, so the poller only sleeps.
+
+use crate::scheduler::carrier::Gather;
+use crate::sys::moment::Moment;
+use crate::sys::parker::ThreadParker;
+use std::io;
+use std::time::Duration;
+
+static POLLER: ThreadParker = ThreadParker::new();
+
+pub(super) struct Poller;
+
+impl Poller {
+    pub(super) fn wait(&mut self, deadline: Moment) {
+        POLLER.park(deadline);
+    }
+
+    pub(super) fn wake_ready(&mut self) {}
+}
+
+pub(super) fn prepare() -> io::Result<()> {
+    Ok(())
+}
+
+/// Only the one carrier asks for it.
+pub(super) fn poller() -> Poller {
+    Poller
+}
+
+pub(super) fn interrupt() {
+    POLLER.unpark();
+}
+
+pub(super) fn poll_now(_: Gather) {}
+
+pub(super) fn is_neglected(_: Moment, _: Duration) -> bool {
+    true
+}

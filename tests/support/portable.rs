@@ -1,0 +1,19 @@
+//! What other targets have in place of `glibc.rs`.
+
+use std::time::Duration;
+
+/// A child always seems idle, so the watchdog ends it after one period.
+pub fn cpu_time() -> Duration {
+    Duration::ZERO
+}
+
+pub(super) fn fail_at_once(report: &str) -> ! {
+    eprintln!("{report}");
+    std::process::exit(1)
+}
+
+pub(super) fn raise_descriptor_limit() {}
+
+pub fn runtime_threads() -> usize {
+    fibreloom::diagnostics::metrics().threads
+}
