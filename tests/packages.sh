@@ -1,9 +1,10 @@
-# Sourced by the test scripts: installs the Debian packages that are missing, or names them.
+# Sourced by the test scripts.
 
 as_root() {
     if [ "$(id -u)" = 0 ]; then "$@"; else sudo -n "$@"; fi
 }
 
+# Installs the Debian packages that are missing, or names them.
 need_packages() {
     local missing=() package
     for package in "$@"; do
@@ -21,4 +22,14 @@ need_packages() {
 
 step() {
     echo "== [${SECONDS}s] $*"
+}
+
+# finds REPORT BUG COMMAND...: tests/outside/planted.rs passes without the bug, and with it fails with that report.
+finds() {
+    local output
+    "${@:3}" none
+    if output=$("${@:3}" "$2" 2>&1) || ! grep -qF "$1" <<<"$output"; then
+        echo "Expected a report of '$1', and got: $output" >&2
+        exit 1
+    fi
 }

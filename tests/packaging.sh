@@ -1,9 +1,12 @@
 #!/usr/bin/env bash
-# Uses the crate as others will: packaged, installed, and from an outside crate in each kind of build.
+# Uses the crate as others will: packaged, installed, and from an outside crate in several kinds of build.
+# With --all it also installs from git, and tries every profile and GNU ld.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 . tests/packages.sh
 repository=$PWD
+sources=("--path package") profiles=(lto)
+[ "${1:-}" != --all ] || sources+=("--git file://$repository") profiles+=(dev release abort)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
@@ -11,9 +14,9 @@ step "package and install"
 cargo package --quiet --allow-dirty --no-verify --package fibreloom
 tar -xzf target/package/fibreloom-*.crate -C "$work"
 mv "$work"/fibreloom-* "$work/package"
-export CARGO_TARGET_DIR=$repository/target/outside
+export CARGO_PROFILE_DEV_DEBUG=false CARGO_TARGET_DIR=$repository/target/outside
 cd "$work"
-for source in "--path package" "--git file://$repository"; do
+for source in "${sources[@]}"; do
     cargo install --quiet --debug --force --root installed $source 2>&1 | { grep -v 'be sure to add' || true; }
     installed/bin/fibreloom-bench --tasks 100 --sleep 10ms --json
     (cd / && "$work/installed/bin/fibreloom-run" --stats sort --version >/dev/null)
@@ -43,36 +46,33 @@ inherits = "dev"
 panic = "abort"
 TOML
 awk '/^```rust/ { inside = 1; next } /^```/ && inside { exit } inside' "$repository/README.md" >src/main.rs
-mkdir src/bin && cp "$repository"/tests/outside/{moving,program}.rs src/bin/ && cp "$repository/tests/outside/plugin.rs" src/lib.rs
+mkdir src/bin && mkdir src/bin/program && cp "$repository"/tests/outside/{main,moving}.rs src/bin/program/ &&
+    cp "$repository/tests/outside/planted.rs" src/bin/ && cp "$repository/tests/outside/plugin.rs" src/lib.rs
 if cargo tree --quiet | grep -E 'clap|backtrace'; then echo "A library user gets the program's dependencies." >&2; exit 1; fi
 
-for profile in dev release lto abort; do
-    step "outside crate, $profile"
-    timeout 300 cargo run --quiet --profile $profile --bin moving
-    timeout 300 cargo run --quiet --profile $profile --bin program | grep "the last task has ended"
-done
-step "outside crate, the README's example"
-timeout 300 cargo run --quiet --release --bin outside
-step "outside crate, GNU ld"
-cargo rustc --quiet --release --bin moving -- -C linker-features=-lld -C link-arg=-fuse-ld=bfd
-timeout 60 "$CARGO_TARGET_DIR/release/moving"
-
-refused() {
-    local expected=$1 output
-    shift
-    if output=$("$@" 2>&1) || ! grep -qF "$expected" <<<"$output"; then
-        echo "Expected a refusal that says '$expected', and got: $output" >&2
-        exit 1
-    fi
+# Runs a program of the outside crate. The other arguments are for its build.
+run() {
+    local program
+    program=$(cargo build --quiet --message-format json --bin "$@" | sed -n 's/.*"executable":"\([^"]*\)".*/\1/p')
+    timeout 120 "$program" || { echo "$* ended with status $?" >&2; return 1; }
 }
-step "what is not supported says so"
+
+for profile in "${profiles[@]}"; do
+    step "outside crate, $profile"
+    run program --profile "$profile" | grep "the last task has ended"
+done
+if [ "${1:-}" = --all ]; then
+    step "outside crate, GNU ld"
+    RUSTFLAGS="-C linker-features=-lld -C link-arg=-fuse-ld=bfd" run program | grep "the last task has ended"
+fi
+
+step "a cdylib, loaded by Python"
 cargo build --quiet --lib
-refused "not into a shared library" python3 -c "import ctypes; exit(ctypes.CDLL('$CARGO_TARGET_DIR/debug/liboutside.so').start())"
-# The build script decides from these variables alone, so no other target need be installed.
-rustc --edition 2024 "$repository/build.rs" -o check
-target() { env -C "$repository" OUT_DIR="$work" CARGO_CFG_TARGET_{OS=linux,ENV=gnu,POINTER_WIDTH=64,ENDIAN=little,ARCH=x86_64} "$@" "$PWD/check" | { ! grep 'cargo::error'; }; }
-target
-refused "needs Linux with glibc" target CARGO_CFG_TARGET_ENV=musl
-refused "needs Linux with glibc" target CARGO_CFG_TARGET_OS=macos
-refused "dynamically linked glibc" env RUSTFLAGS="-C target-feature=+crt-static" \
-    cargo check --quiet --bin moving --target "$(rustc --print host-tuple)"
+load="import ctypes; exit(ctypes.CDLL('$CARGO_TARGET_DIR/debug/liboutside.so').answer() != 42)"
+[ -z "$(timeout 60 python3 -c "$load" 2>&1 || echo failed)" ]
+{ ! FIBRELOOM_BACKEND=fibres python3 -c "$load" 2>&1; } | grep "not into a shared library"
+
+step "a static program, and the README's example"
+run outside
+static=(--target "$(rustc --print host-tuple)")
+RUSTFLAGS="-C target-feature=+crt-static" run planted "${static[@]}"

@@ -1,74 +1,125 @@
 #!/usr/bin/env bash
-# Runs the suite on other platforms, from Debian 12 on x86-64: tests/platforms.sh [PLATFORM...]
-# A platform is aarch64, under emulation, or the glibc of a Debian suite such as trixie, sid or experimental.
+# Tests other platforms, from Debian 12 on x86-64: tests/platforms.sh [PLATFORM...]
+#
+#   trixie, sid, experimental, bookworm...   the glibc of that Debian suite; one that cannot be fetched is skipped
+#   aarch64                                  under qemu
+#   musl                                     static
+#   windows                                  under Wine
+#   check                                    only compiles, for macOS, Windows and musl
+#   sanitizers                               AddressSanitizer and ThreadSanitizer must each find a planted bug
+#
+# With none it runs them all. For a glibc and for aarch64, SUITE=core runs only what depends most on those.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 . tests/packages.sh
 tools=$PWD/target/platforms
+suite=${SUITE:-runtime}
 mkdir -p "$tools"
 
-root=$tools/aarch64
+# Makes `apt` the options for a private list of packages.
+private_apt() {
+    mkdir -p "$1/lists/partial"
+    apt=(-o "Dir::State::Lists=$1/lists" -o Dir::Cache::pkgcache= -o Dir::Cache::srcpkgcache= -o APT::Sandbox::User="$(id -un)" "${@:2}")
+}
 
 # Unpacks the suite's libc6 and nothing else.
 fetch_glibc() {
-    local tree=$tools/$1 mirror
+    local tree=$tools/$1 mirror apt
     [ -e "$tree/complete" ] && return
     mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Origin: Debian' 'Label: Debian' | sed -n 1p)
-    mkdir -p "$tree/lists/partial"
+    private_apt "$tree" -o "Dir::Etc::SourceList=$tree/sources.list" -o Dir::Etc::SourceParts=/dev/null
     echo "deb [arch=amd64] $mirror $1 main" >"$tree/sources.list"
-    local apt=(-o "Dir::State::Lists=$tree/lists" -o "Dir::Etc::SourceList=$tree/sources.list" -o Dir::Etc::SourceParts=/dev/null
-        -o Dir::Cache::pkgcache= -o Dir::Cache::srcpkgcache= -o APT::Sandbox::User="$(id -un)")
-    apt-get "${apt[@]}" update -qq
-    (cd "$tree" && apt-get "${apt[@]}" download -qq "libc6/$1" && dpkg-deb -x libc6_*.deb . && touch complete)
+    (cd "$tree" && apt-get "${apt[@]}" update -qq && apt-get "${apt[@]}" download -qq "libc6/$1" &&
+        dpkg-deb -x libc6_*.deb . && touch complete)
 }
 
-# Debian's compiler and its aarch64 `std`, unpacked beside the installed toolchain.
-fetch_aarch64_compiler() {
-    [ -e "$root/complete" ] && return
-    mkdir -p "$root"/{debs,lists/partial}
-    local apt=(-o "Dir::State::Lists=$root/lists" -o Dir::Cache::pkgcache= -o Dir::Cache::srcpkgcache= -o APT::Architectures::=amd64
-        -o APT::Architectures::=arm64 -o APT::Sandbox::User="$(id -un)") shared
-    apt-get "${apt[@]}" update -qq
-    shared=$(apt-cache "${apt[@]}" depends libstd-rust-web-dev:amd64 | awk '/Depends: libstd-rust/ { print $2 }')
-    (cd "$root/debs" && apt-get "${apt[@]}" download -qq rustc-web "$shared" libstd-rust-web-dev:{amd64,arm64} \
-        $(apt-cache "${apt[@]}" depends "$shared" | awk '/Depends: libllvm/ { print $2 }'))
-    for package in "$root"/debs/*.deb; do dpkg-deb -x "$package" "$root"; done
-    touch "$root/complete"
+# Runs cargo with Debian's compiler, which has an aarch64 `std`.
+debian_cargo() {
+    local root=$tools/debian apt shared
+    if [ ! -e "$root/complete" ]; then
+        need_packages libz3-4 libedit2 libxml2
+        private_apt "$root" -o APT::Architectures::=amd64 -o APT::Architectures::=arm64
+        apt-get "${apt[@]}" update -qq
+        shared=$(apt-cache "${apt[@]}" depends libstd-rust-web-dev:amd64 | awk '/Depends: libstd-rust/ { print $2 }')
+        (cd "$root" && apt-get "${apt[@]}" download -qq rustc-web "$shared" libstd-rust-web-dev:{amd64,arm64} \
+            $(apt-cache "${apt[@]}" depends "$shared" | awk '/Depends: libllvm/ { print $2 }'))
+        for package in "$root"/*.deb; do dpkg-deb -x "$package" "$root"; done
+        touch "$root/complete"
+    fi
+    LD_LIBRARY_PATH=$root/usr/lib/x86_64-linux-gnu:$root/usr/lib RUSTC=$root/usr/bin/rustc CARGO_TARGET_DIR=$root/target \
+        CARGO_PROFILE_DEV_DEBUG=false cargo "$@"
 }
 
-test_aarch64() {
-    local emulator="qemu-aarch64 -L /usr/aarch64-linux-gnu"
-    # With GLib's slice allocator, the emulator can fork while that is locked, and the child then hangs.
-    G_SLICE=always-malloc \
-        LD_LIBRARY_PATH=$root/usr/lib/x86_64-linux-gnu:$root/usr/lib RUSTC=$root/usr/bin/rustc CC=aarch64-linux-gnu-gcc \
-        CARGO_TARGET_DIR=$root/target CARGO_PROFILE_DEV_DEBUG=false RUSTFLAGS="--cfg emulated" \
-        CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc \
-        CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER=$emulator FIBRELOOM_TEST_RUNNER=$emulator \
-        cargo test --target aarch64-unknown-linux-gnu --no-default-features --test runtime "$@"
+# Runs conda-forge's cargo, which has a `std` for macOS and for Windows, and the source to build others.
+conda_cargo() {
+    local root=$tools/conda
+    command -v micromamba >/dev/null || { echo "Please install micromamba." >&2; exit 1; }
+    [ -e "$root/bin/cargo" ] || micromamba create --quiet --yes --prefix "$root" --channel conda-forge --no-deps \
+        {rust,rust-src,rust-std-{x86_64-unknown-linux-gnu,aarch64-apple-darwin,x86_64-pc-windows-msvc}}=1.96.0
+    RUSTC=$root/bin/rustc RUSTC_BOOTSTRAP=1 CARGO_TARGET_DIR=$root/target CARGO_PROFILE_DEV_DEBUG=false "$root/bin/cargo" "$@"
 }
 
 glibc() {
-    fetch_glibc "$1"
-    local libraries=$tools/$1/usr/lib/x86_64-linux-gnu
+    fetch_glibc "$1" || { step "$1: skipped, since its glibc could not be fetched"; return; }
+    local libraries
+    libraries=$(dirname "$(find "$tools/$1" -name libc.so.6)")
     step "$("$libraries/ld-linux-x86-64.so.2" --version | sed -n 1p)"
     # The harness stays on this machine's glibc, and starts each test through the other loader.
-    FIBRELOOM_TEST_RUNNER="$libraries/ld-linux-x86-64.so.2 --library-path $libraries" \
-        cargo test --workspace --config tests/optimised.toml --test runtime -- --quiet --test-threads 3
+    FIBRELOOM_TEST_BACKEND=fibres FIBRELOOM_TEST_RUNNER="$libraries/ld-linux-x86-64.so.2 --library-path $libraries" \
+        cargo test --workspace --config tests/optimised.toml --test "$suite" -- --quiet --test-threads 3
 }
 
 aarch64() {
-    step "aarch64"
-    wait
-    test_aarch64 -- --quiet --test-threads 3
+    need_packages gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user
+    local emulator="qemu-aarch64 -L /usr/aarch64-linux-gnu"
+    # With GLib's slice allocator, the emulator can fork while that is locked, and the child then hangs.
+    G_SLICE=always-malloc CC=aarch64-linux-gnu-gcc RUSTFLAGS="--cfg emulated" FIBRELOOM_TEST_BACKEND=fibres \
+        CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc \
+        CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER=$emulator FIBRELOOM_TEST_RUNNER=$emulator \
+        debian_cargo test --quiet --target aarch64-unknown-linux-gnu --no-default-features --test "$suite" -- --quiet --test-threads 3
 }
 
-platforms=${*:-trixie aarch64}
-if [[ $platforms = *aarch64* ]]; then
-    need_packages gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user libz3-4 libedit2 libxml2
-    fetch_aarch64_compiler
-    # It only compiles, which fills the time that the other platforms' tests spend asleep.
-    (renice -n 19 $BASHPID >/dev/null && test_aarch64 --quiet --no-run) &
-fi
-for platform in $platforms; do
-    if [ "$platform" = aarch64 ]; then aarch64; else glibc "$platform"; fi
+musl() {
+    need_packages musl-tools libunwind-14-dev
+    # Debian's unwinder is built for glibc, and wants one function that musl lacks.
+    mkdir -p "$tools/musl"
+    cp /usr/lib/llvm-14/lib/libunwind.a "$tools/musl"
+    musl-gcc -c tests/fixtures/musl.c -o "$tools/musl/fortify.o"
+    ar r "$tools/musl/libunwind.a" "$tools/musl/fortify.o"
+    CARGO_TARGET_X86_64_UNKNOWN_LINUX_MUSL_LINKER=musl-gcc \
+        RUSTFLAGS="-C target-feature=+crt-static -C link-self-contained=no -C relocation-model=static -L $tools/musl -L /usr/lib/x86_64-linux-musl" \
+        conda_cargo test --quiet -Zbuild-std --target x86_64-unknown-linux-musl --test runtime -- --quiet --test-threads 3
+}
+
+windows() {
+    need_packages gcc-mingw-w64-x86-64-win32 wine wine64
+    # Wine 8 lacks the library that `std` takes its random numbers from.
+    mkdir -p "$tools/windows"
+    x86_64-w64-mingw32-gcc -shared tests/fixtures/windows.c -ladvapi32 -o "$tools/windows/bcryptprimitives.dll"
+    WINEPREFIX=$tools/windows/prefix WINEPATH=$tools/windows WINEDEBUG=-all RUSTFLAGS="--cfg emulated -C link-self-contained=no" \
+        CARGO_TARGET_X86_64_PC_WINDOWS_GNU_RUNNER=wine \
+        conda_cargo test --quiet -Zbuild-std --target x86_64-pc-windows-gnu --test runtime -- --quiet --test-threads 3
+}
+
+check() {
+    RUSTFLAGS="-D warnings" conda_cargo check --quiet --lib --bins --target aarch64-apple-darwin --target x86_64-pc-windows-msvc
+    RUSTFLAGS="-D warnings" conda_cargo check --quiet --lib --no-default-features -Zbuild-std=std --target x86_64-unknown-linux-musl
+}
+
+# ThreadSanitizer must also see into `std`.
+sanitizers() {
+    local target=x86_64-unknown-linux-gnu
+    local build=(build --quiet --target $target --no-default-features --example planted) program=$tools/conda/target/$target/debug/examples/planted
+    RUSTFLAGS=-Zsanitizer=address conda_cargo "${build[@]}"
+    finds heap-use-after-free use-after-free "$program"
+    RUSTFLAGS=-Zsanitizer=thread conda_cargo "${build[@]}" -Zbuild-std
+    finds "data race" race "$program"
+}
+
+for platform in ${*:-trixie sid experimental check aarch64 musl windows sanitizers}; do
+    case $platform in
+        aarch64 | musl | windows | check | sanitizers) step "$platform"; $platform ;;
+        *) glibc "$platform" ;;
+    esac
 done
+step "all passed"

@@ -3,7 +3,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 . tests/packages.sh
-need_packages g++ make pkg-config python3 wrk redis-server postgresql mariadb-server-core libpq-dev libcurl4-openssl-dev libcurl3-gnutls \
+need_packages g++ make pkg-config python3 valgrind wrk redis-server postgresql mariadb-server-core libpq-dev libcurl4-openssl-dev libcurl3-gnutls \
     libssl-dev libsqlite3-dev
 ulimit -n "$(ulimit -Hn)"
 [ "$(ulimit -n)" -ge 12000 ] || { echo "The tests need 12,000 descriptors: raise \`ulimit -Hn\`." >&2; exit 1; }
@@ -85,26 +85,18 @@ start_redis
 start_postgres
 start_mariadb
 
-# It only compiles, which fills the time that the tests spend asleep.
+step "build"
+cargo test --workspace --no-run --quiet
+# This mostly compiles, which fills the time that the tests spend asleep.
 nice -n 19 tests/packaging.sh >"$work/packaging.out" 2>&1 &
 packaging=$!
 
-step "tests, debug"
+step "tests"
 cargo test --workspace -- --quiet --test-threads 3
 step "models"
 cargo test --workspace --test models -- --quiet
-# Inlining changes the code around thread-locals, so what runs tasks runs both ways.
-# tests/platforms.sh runs the whole optimised suite. The programs mostly sleep, which fills the time of this build.
-cp target/debug/fibreloom-run "$work"
-tests/programs.sh "$work/fibreloom-run" >"$work/programs.out" 2>&1 &
-programs=$!
-nice -n 10 cargo test --workspace --config tests/optimised.toml --tests --no-run --quiet
 step "programs"
-wait $programs && cat "$work/programs.out" || { cat "$work/programs.out"; exit 1; }
-step "tests, optimised"
-cargo test --workspace --config tests/optimised.toml --tests -- --quiet --test-threads 3 \
-    fibre:: dispatcher::moving carrier_locals virtual_thread checks:: logging:: profiler::
-cargo build --workspace --config tests/optimised.toml --quiet --examples --bins
+tests/programs.sh target/debug/fibreloom-run
 
 step "examples"
 for example in scopes pipeline virtual_time event_loop axum_handler "newsletter 4000"; do
@@ -113,11 +105,17 @@ done
 timeout 60 python3 tests/fixtures/overload.py target/debug/examples/service
 hold_eight_thousand_connections
 
+step "Valgrind"
+finds "Invalid read" use-after-free valgrind --quiet --error-exitcode=1 target/debug/examples/planted
+
 step "benchmarks, briefly"
 timeout 60 target/debug/fibreloom-bench
 timeout 60 target/debug/fibreloom-bench soak --duration 10s 2>&1 | tail -n 9
 timeout 300 benches/compare/run.py --smoke target/debug/examples
 
 step "packaging"
-wait $packaging || { cat "$work/packaging.out"; exit 1; }
+wait $packaging && cat "$work/packaging.out" || { cat "$work/packaging.out"; exit 1; }
+# Inlining changes the code around thread-locals.
+step "the core of the suite, optimised"
+FIBRELOOM_TEST_BACKEND=fibres cargo test --quiet --workspace --config tests/optimised.toml --test core -- --quiet --test-threads 3
 step "all passed"

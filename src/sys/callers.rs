@@ -1,6 +1,7 @@
 //! Asks the unwinder who has made a call.
 
 use std::ffi::{c_int, c_void};
+use std::fmt;
 
 unsafe extern "C" {
     fn _Unwind_Backtrace(
@@ -26,6 +27,20 @@ pub(crate) fn is_called_from(functions: &[*const ()]) -> bool {
     // SAFETY: `visit` does not unwind.
     unsafe { _Unwind_Backtrace(visit, (&raw mut slots).cast()) };
     functions.iter().any(|function| starts.contains(&function.addr()))
+}
+
+/// False if link-time optimisation inlines `std`'s small functions, which is found by calling through one.
+pub(crate) fn std_keeps_its_frames() -> bool {
+    struct Witness(bool);
+    impl fmt::Write for Witness {
+        fn write_str(&mut self, _: &str) -> fmt::Result {
+            self.0 |= is_called_from(&[fmt::Formatter::debug_list as _]);
+            Ok(())
+        }
+    }
+    let mut witness = Witness(false);
+    let _ = fmt::write(&mut witness, format_args!("{}", fmt::from_fn(|f| f.debug_list().finish())));
+    witness.0
 }
 
 /// `std`'s backtraces will not do for a parked task, which may itself hold their lock.

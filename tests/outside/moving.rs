@@ -1,4 +1,4 @@
-//! Built as an outside crate in each profile: the shims are in effect, and thread-locals and
+//! The shims are in effect, and thread-locals and
 //! allocations survive parking and moving between carriers.
 
 use fibreloom::{Dispatchers, Settings};
@@ -8,7 +8,7 @@ use std::time::Duration;
 
 thread_local!(static MARK: Cell<usize> = const { Cell::new(0) });
 
-fn main() -> Result<(), Box<dyn std::error::Error>> {
+pub fn run() -> Result<(), Box<dyn std::error::Error>> {
     Settings::new().carriers(4).apply()?;
     let task = |index: usize| {
         let (mut reader, mut writer) = std::io::pipe().unwrap();

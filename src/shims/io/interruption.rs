@@ -7,7 +7,7 @@ use super::descriptor::{Kind, is_blocking, socket_option, stat};
 use crate::scheduler::reactor::HeldFile;
 use crate::shims::result::SysResult;
 use crate::sys::gate::uninterrupted;
-use crate::sys::{Errno, callers, fork, syscall};
+use crate::sys::{Errno, callers, fork, kernel, syscall};
 use crate::task::{is_cancelled, is_under_cancellation};
 use libc::c_int;
 use std::cell::Cell;
@@ -15,7 +15,7 @@ use std::os::fd::RawFd;
 use std::process::{Child, Command};
 
 thread_local! {
-    /// The inodes of the two pipes that `std` has last been found to poll, and goes on to read.
+    /// The inodes of the pipes that `std` has last been found to read a child from.
     static CHILDS_OUTPUT: Cell<[u32; 2]> = const { Cell::new([0; 2]) };
 }
 
@@ -25,6 +25,22 @@ pub(super) fn is_standard_output(fd: RawFd) -> bool {
 
 fn pipe_inode(fd: RawFd) -> Option<u32> {
     stat(fd).ok().filter(|it| it.st_mode & libc::S_IFMT == libc::S_IFIFO).map(|it| it.st_ino as u32)
+}
+
+/// Before a `read` of that length from a pipe, inside `interruptible`.
+///
+/// If `std` captures one stream of a child it calls `read_to_end`, which begins with a read of 32 bytes. Without the
+/// frames, the program's own such call looks the same.
+#[cold]
+pub(super) fn note_read(fd: RawFd, length: usize) {
+    if length == 32
+        && !callers::std_keeps_its_frames()
+        && kernel::peek_at_children(libc::P_ALL, 0, libc::WEXITED | libc::WNOHANG).is_ok()
+        && let Some(inode) = pipe_inode(fd)
+        && !CHILDS_OUTPUT.get().contains(&inode)
+    {
+        CHILDS_OUTPUT.set([inode; 2]);
+    }
 }
 
 fn is_std_with_a_child(fd: RawFd) -> bool {

@@ -2,7 +2,7 @@
 
 use super::buffers::Buffers;
 use super::descriptor::{Kind, ask, if_ready, is_blocking};
-use super::interruption::is_standard_output;
+use super::interruption::{is_standard_output, note_read};
 use super::retry::{Attempt, Patience, retry, unless_nonblocking};
 use super::transfer::{Transfer, means_no_nowait};
 use crate::scheduler::Reason;
@@ -11,7 +11,7 @@ use crate::scheduler::reactor::HeldFile;
 use crate::shims::deadline::Deadline;
 use crate::shims::line::{Resource, in_line};
 use crate::shims::result::SysResult;
-use crate::sys::gate::uninterrupted;
+use crate::sys::gate::{self, uninterrupted};
 use crate::sys::{Errno, syscall};
 use std::os::fd::RawFd;
 use std::time::Duration;
@@ -27,6 +27,9 @@ pub(super) unsafe fn transfer(
     kind: Kind,
     mut buffers: Buffers,
 ) -> SysResult {
+    if gate::is_interruptible() && kind == Kind::Pipe && transfer.direction == Read {
+        file.with_fd(|fd| note_read(fd, buffers.len()));
+    }
     let terminal = (kind == Kind::Device).then(|| file.with_fd(identify_terminal)).flatten();
     let (mut has_nowait, is_terminal) = (terminal.is_none(), terminal.is_some());
     let patience: Patience = if is_terminal { terminal_timeout } else { unless_nonblocking };

@@ -76,7 +76,9 @@ fn std_starts_and_reads_a_child_undisturbed() {
         // The caller's own read of a child is another matter.
         let mut child =
             Command::new("cat").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-        assert!(Cancelled::is(&child.stdout.as_mut().unwrap().read(&mut [0]).unwrap_err()));
+        assert!(Cancelled::is(
+            &child.stdout.as_mut().unwrap().read_to_end(&mut vec![]).unwrap_err()
+        ));
         child.wait().unwrap();
     });
 }

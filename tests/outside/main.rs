@@ -2,8 +2,11 @@
 
 #![no_main]
 
+mod moving;
+
 use fibreloom::Dispatchers;
 use std::ffi::c_void;
+use std::process::{Command, Stdio};
 use std::ptr::{null, null_mut};
 use std::thread::sleep;
 use std::time::Duration;
@@ -44,14 +47,19 @@ fn cancel_threads() {
 
 /// With link-time optimisation `std`'s frames are inlined.
 fn run_a_child_while_cancelled() {
-    let run =
-        || std::process::Command::new("sh").args(["-c", "sleep 0.1; exec >&-; sleep 0.1"]).output();
-    fibreloom::scope(|s| (s.cancel(), fibreloom::interruptible(run).unwrap()));
+    for stderr in [Stdio::piped(), Stdio::null()] {
+        let mut command = Command::new("sh");
+        command.args(["-c", "sleep 0.1; echo out; exec >&-; sleep 0.1"]).stderr(stderr);
+        let (_, output) =
+            fibreloom::scope(|s| (s.cancel(), fibreloom::interruptible(|| command.output())));
+        assert_eq!(output.unwrap().stdout, b"out\n");
+    }
 }
 
 /// `std`'s own `main` would catch the unwinding of `pthread_exit`.
 #[unsafe(no_mangle)]
 extern "C-unwind" fn main() {
+    moving::run().unwrap();
     wait_for_a_signal();
     cancel_threads();
     run_a_child_while_cancelled();
