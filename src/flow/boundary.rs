@@ -3,7 +3,9 @@
 use super::emitter::{Sink, Source, forward};
 use crate::channel::{self, Overflow, Receiver, Sender};
 use crate::task::has_seen_cancellation;
-use crate::{Cancelled, Dispatcher, Scope, ScopedJoinHandle, TaskLocal, is_cancelled, scope};
+use crate::{
+    Cancelled, Dispatcher, Scope, ScopedJoinHandle, TaskLocal, ensure_active, is_cancelled, scope,
+};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -55,7 +57,9 @@ pub(super) fn produced<T: Send, E: From<Cancelled> + Send>(
     let demand = &Demand::new();
     scope(|s| {
         let (sender, receiver) = channel::internal(0, Overflow::Suspend);
-        let producer = s.spawn(move || demand.serve(|_| produce(&sender), |(): ()| Ok(())));
+        // A child of `produce` that is cancelled before it starts reports nothing, so an `Ok` may not be the end.
+        let produce = move || produce(&sender).and_then(|()| Ok(ensure_active()?));
+        let producer = s.spawn(move || demand.serve(|_| produce(), |(): ()| Ok(())));
         demand.consume(s, producer, &receiver, read)
     })
 }
