@@ -9,7 +9,11 @@ use std::sync::Arc;
 
 /// A recipe for a stream of `T` that may fail with `E`. Each collection runs it afresh.
 ///
-/// `E` must be able to hold a [`Cancelled`], as `io::Error` and `Box<dyn Error + Send + Sync>` can.
+/// `E` must be able to hold a [`Cancelled`], as `io::Error`, `anyhow::Error` and `Box<dyn Error + Send + Sync>` can.
+///
+/// The operators that start tasks put them on the collector's dispatcher. **Collected on a plain thread that is
+/// Default**, where few can block at once. If such stages block, end the chain with
+/// [`flow_on(&Dispatchers::virtual_threads())`](Self::flow_on).
 #[must_use = "a flow does nothing until it is collected"]
 pub struct Flow<'a, T, E = Cancelled> {
     source: Source<'a, T, E>,
@@ -18,6 +22,25 @@ pub struct Flow<'a, T, E = Cancelled> {
 }
 
 /// A flow of the values that `produce` emits.
+///
+/// It runs once for each collection, so it is an `Fn`: keep what it changes inside it, or behind a lock.
+///
+/// Write `emit(value)?` and end with `Ok(())`. Returning the result of `emit` as it is would make [`Cancelled`] the
+/// flow's error type, which no other error converts to.
+///
+/// ```
+/// use fibreloom::flow::{self, Flow};
+/// use std::io::{self, BufRead};
+///
+/// let lines: Flow<String, io::Error> = flow::flow(|emitter| {
+///     for line in "one\ntwo".as_bytes().lines() {
+///         emitter.emit(line?)?;
+///     }
+///     Ok(())
+/// });
+/// assert_eq!(lines.to_vec()?, ["one", "two"]);
+/// # Ok::<(), io::Error>(())
+/// ```
 pub fn flow<'a, T, E: From<Cancelled>>(
     produce: impl Fn(&mut Emitter<'_, T>) -> Result<(), E> + Send + Sync + 'a,
 ) -> Flow<'a, T, E> {
@@ -25,7 +48,8 @@ pub fn flow<'a, T, E: From<Cancelled>>(
 }
 
 /// A flow of the items. It does not check for cancellation unless it is made
-/// [`cancellable`](Flow::cancellable). For items that are not `Clone`, there is [`from_iter_once`].
+/// [`cancellable`](Flow::cancellable). Each collection clones `items`. For an iterator that is not `Clone`, such as
+/// `reader.lines()`, use [`from_iter_once`].
 ///
 /// Where nothing else fixes the type of the error, as before a `?`, name it:
 ///
@@ -43,7 +67,7 @@ pub fn from_iter<'a, T, E: From<Cancelled>>(
 }
 
 /// A flow of an iterator that can be run only once, such as a reader's lines. A later collection goes on where the
-/// last one stopped.
+/// last one stopped. If the items are `Result`s, [`try_map`](Flow::try_map) makes an `Err` fail the flow.
 pub fn from_iter_once<'a, T, E: From<Cancelled>>(
     items: impl IntoIterator<Item = T, IntoIter: Send + 'a>,
 ) -> Flow<'a, T, E> {
@@ -58,6 +82,8 @@ pub fn from_iter_once<'a, T, E: From<Cancelled>>(
 }
 
 /// A flow of what the channel receives until it is closed. Each item goes to one collector.
+///
+/// An item that a later stage holds, as a buffer does, is dropped if the collection ends early.
 pub fn from_channel<'a, T: Send + 'a, E: From<Cancelled>>(receiver: Receiver<T>) -> Flow<'a, T, E> {
     Flow::new(move |sink| Ok(forward(&receiver, sink)?))
 }

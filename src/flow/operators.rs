@@ -7,9 +7,25 @@ use crate::{Cancelled, delay, ensure_active};
 use std::time::Duration;
 
 impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
-    /// Replaces each value with what `f` makes of it.
+    /// Replaces each value with what `f` makes of it. If `f` can fail, use [`try_map`](Self::try_map).
     pub fn map<U>(self, f: impl Fn(T) -> U + Send + Sync + 'a) -> Flow<'a, U, E> {
         Flow::new(move |sink| self.run(&mut |value| sink(f(value))))
+    }
+
+    /// Like [`map`](Self::map), where an `Err` from `f` stops the source and becomes the flow's error.
+    ///
+    /// ```
+    /// use std::io::{self, BufRead};
+    ///
+    /// let lines = "1\n2\nthree".as_bytes().lines();
+    /// let numbers = fibreloom::flow::from_iter_once(lines)
+    ///     .try_map(|line| line?.parse::<u32>().map_err(io::Error::other));
+    /// assert_eq!(numbers.clone().take(2).to_vec()?, [1, 2]);
+    /// assert!(numbers.to_vec().is_err());
+    /// # Ok::<(), io::Error>(())
+    /// ```
+    pub fn try_map<U>(self, f: impl Fn(T) -> Result<U, E> + Send + Sync + 'a) -> Flow<'a, U, E> {
+        Flow::new(move |sink| self.collect(|value| Ok(sink(f(value)?)?)))
     }
 
     /// Keeps the values that `keep` accepts.

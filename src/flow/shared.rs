@@ -19,7 +19,9 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 /// use fibreloom::flow::{Flow, SharedFlow};
 ///
 /// let events = SharedFlow::new(2);
-/// (1..=3).try_for_each(|event| events.emit(event))?;
+/// for event in 1..=3 {
+///     events.emit(event)?;
+/// }
 /// let late: Flow<u32> = events.flow();
 /// assert_eq!(late.take(2).to_vec()?, [2, 3]);
 /// # Ok::<(), fibreloom::Cancelled>(())
@@ -181,7 +183,8 @@ impl<T: Clone> SharedFlow<T> {
     /// Emits a value, suspending while there is no room. With no collector it is only kept for replay.
     ///
     /// # Errors
-    /// If the task is cancelled and would have to wait for room. No collector gets the value then.
+    /// If the task is cancelled and would have to wait for room. No collector gets the value then. To learn that under a
+    /// deadline use [`try_with_timeout`](crate::try_with_timeout), since `with_timeout` drops a late `Ok`.
     pub fn emit(&self, mut value: T) -> Result<(), Cancelled> {
         let (shared, room) = (&*self.0, self.0.capacity.max(1));
         let _turn =

@@ -32,7 +32,8 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
         Ok(send(sender, None)?)
     }
 
-    /// Keeps only the values that no other follows within `quiet`, and the last.
+    /// Keeps only the values that no other follows within `quiet`, and the last. If the source fails, a value that is
+    /// still waiting is dropped.
     pub fn debounce(self, quiet: Duration) -> Self {
         if quiet.is_zero() {
             return self;
@@ -83,6 +84,8 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
 
     /// Fails with [`TimedOut`], and cancels the source, if that takes longer than `limit` over a value or its end. The
     /// time that later stages take does not count.
+    ///
+    /// It waits for the source to stop, so a source that reads a socket needs [`interruptible`](crate::interruptible).
     pub fn timeout(self, limit: Duration) -> Self
     where
         E: From<TimedOut>,
