@@ -79,7 +79,7 @@ fn flow_on_moves_only_what_is_upstream_and_the_nearest_wins() {
 
 #[test]
 fn adjacent_operators_fuse_into_one_channel() {
-    test(|| {
+    test_both(|| {
         TestDispatcher::new().run(|test| {
             let other = test.dispatcher().limited_parallelism(1);
             let ahead = |shape: &dyn Fn(Counted<'_>) -> Counted<'_>| {
@@ -164,7 +164,7 @@ fn only_the_builder_and_cancellable_check_for_cancellation() {
 
 #[test]
 fn concurrent_map_keeps_its_limit_and_the_order() {
-    test(|| {
+    test_both(|| {
         TestDispatcher::new().run(|test| {
             let gauge = Gauge::default();
             let slow = |n: u32| (gauge.during(|| delay(ms(100 - u64::from(n % 4))))?, Ok(n)).1;

@@ -5,9 +5,10 @@ use fibreloom::channel::Overflow;
 use fibreloom::flow::{self, Flow, SharedFlow, StateFlow};
 use fibreloom::testing::TestDispatcher;
 use fibreloom::*;
+use std::io;
 
 fn in_virtual_time(body: fn(&TestDispatcher)) {
-    test(|| TestDispatcher::new().run(body));
+    test_both(|| TestDispatcher::new().run(body));
 }
 
 /// Collects for 100 ms, and takes `pause` over each value.
@@ -28,10 +29,10 @@ fn a_slow_collector_of_a_state_skips_to_the_latest() {
         let state = StateFlow::new(0);
         let [fast, slow] = [0, 10].map(|pause| watch(test, state.flow(), pause));
         for value in [1, 1, 2, 0] {
-            nap(2);
+            linger(2);
             state.set(value);
         }
-        nap(20);
+        linger(20);
         state.update(|n| n + 7);
         assert_eq!(
             (fast.join().unwrap(), slow.join().unwrap(), state.get()),
@@ -42,21 +43,75 @@ fn a_slow_collector_of_a_state_skips_to_the_latest() {
 
 #[test]
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
-fn one_state_feeds_ten_thousand_collectors_and_loses_no_update() {
-    test(|| {
+fn one_state_feeds_ten_thousand_collectors_and_a_stuck_one_holds_up_nobody() {
+    test_both(|| {
+        const COLLECTORS: usize = 10_000;
+        // Where tasks are OS threads, each change wakes 10,000 of them.
+        const CHANGES: u32 = 3;
         let (state, watching) = (StateFlow::new(0), Counter::default());
-        many(10_004, |index| match index {
-            0..4 => {
-                (until(|| watching.get() == 10_000), (0..250).for_each(|_| state.update(|n| n + 1)))
-                    .1
+        let (done, all_done) = channel::rendezvous::<()>();
+        let finished = Counter::default();
+        many(1 + COLLECTORS, |index| {
+            if index == 0 {
+                until(|| watching.get() == COLLECTORS);
+                return (1..=CHANGES).for_each(|n| state.set(n));
             }
-            _ => {
-                let values =
-                    state.flow::<Cancelled>().on_each(|&n| _ = (n == 0).then(|| watching.add()));
-                assert_eq!(values.filter(|&n| n == 1000).first(), Ok(Some(1000)));
+            let (is_slow, mut seen) = (index == 1, Vec::new());
+            _ = state.flow().collect(|n| {
+                seen.push(n);
+                if n == 0 {
+                    watching.add();
+                }
+                if is_slow {
+                    _ = all_done.recv();
+                }
+                if n == CHANGES { Err(Cancelled) } else { Ok(()) }
+            });
+            assert!(seen.is_sorted_by(|a, b| a < b) && seen.ends_with(&[CHANGES]));
+            if is_slow {
+                assert_eq!(seen, [0, CHANGES]);
+            } else if finished.add() == COLLECTORS - 2 {
+                done.close();
             }
         });
         assert_few_threads(8);
+    });
+}
+
+#[test]
+fn a_collector_that_fails_or_is_cancelled_leaves_the_others_alone() {
+    in_virtual_time(|test| {
+        let (state, shared) = (StateFlow::new(0), SharedFlow::new(1));
+        shared.emit(0).unwrap();
+        let steady = [state.flow(), shared.flow()].map(|values| watch(test, values, 0));
+        for values in [state.flow::<io::Error>(), shared.flow()] {
+            let error = values.collect(|_| Err(io::Error::other("own"))).unwrap_err();
+            assert_eq!(error.to_string(), "own");
+            let error = try_with_timeout(ms(5), || values.to_vec()).unwrap_err();
+            assert_eq!(error.kind(), io::ErrorKind::TimedOut);
+        }
+        assert_eq!((shared.collector_count(), test.now()), (1, ms(10)));
+        state.set(1);
+        (1..=3).try_for_each(|n| shared.emit(n)).unwrap();
+        assert_eq!(steady.map(|it| it.join().unwrap()), [&[0, 1][..], &[0, 1, 2, 3]]);
+    });
+}
+
+#[test]
+fn the_end_or_the_error_of_a_shared_source_goes_only_to_its_handle() {
+    in_virtual_time(|test| {
+        let scope = OwnedScope::new(test.dispatcher());
+        let empty = flow::from_iter(0..0);
+        let failing = flow::flow(|out| {
+            out.emit(1)?;
+            Err(io::Error::other("boom"))
+        });
+        for (source, values, error) in [(empty, vec![], None), (failing, vec![1], Some("boom"))] {
+            let shared = SharedFlow::new(0);
+            let source = source.share_in(&scope, &shared);
+            assert_eq!(watch(test, shared.flow(), 0).join().unwrap(), values);
+            assert_eq!(source.join().unwrap().err().map(|it| it.to_string()).as_deref(), error);
+        }
     });
 }
 
@@ -111,7 +166,7 @@ fn a_shared_flow_runs_once_from_its_first_collector_until_its_scope_ends() {
             (counter.add(), (1..).try_for_each(|n| delay(ms(30)).and_then(|()| out.emit(n)))).1
         });
         let source = ticks.share_in(&scope, &shared);
-        nap(1000);
+        linger(1000);
         assert_eq!(
             [0, 0].map(|pause| watch(test, shared.flow(), pause)).map(|it| it.join().unwrap()),
             [[1, 2, 3]; 2]

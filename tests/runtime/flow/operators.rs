@@ -10,7 +10,7 @@ type Operator = fn(Numbers) -> Numbers;
 type Numbers = Flow<'static, u64, io::Error>;
 
 fn in_virtual_time(body: fn(&TestDispatcher)) {
-    test(|| TestDispatcher::new().run(body));
+    test_both(|| TestDispatcher::new().run(body));
 }
 
 /// Emits each number at that many milliseconds.
@@ -38,54 +38,127 @@ fn endless(first: Numbers) -> Numbers {
 }
 
 /// Each operator, set so that it passes on a value that comes every 10 ms.
-const OPERATORS: [(&str, Operator); 11] = [
+const OPERATORS: &[(&str, Operator)] = &[
     ("merge", |it| merge([it, at(&[])])),
-    ("zip", |it| it.zip(flow::from_iter(0..)).map(|(n, _)| n)),
-    ("combine", |it| it.combine(at(&[0]), |a, b| a + b)),
-    ("flat_map_latest", |it| it.flat_map_latest(|n| flow::from_iter([n]))),
+    ("zip, on the left", |it| it.zip(flow::from_iter(0..)).map(|(n, _)| n)),
+    ("zip, on the right", |it| flow::from_iter(0..).zip(it).map(|(_, n): (u64, _)| n)),
+    ("combine, on the left", |it| it.combine(at(&[0]), |a, b| a + b)),
+    ("combine, on the right", |it| at(&[0]).combine(it, |a, b| a + b)),
+    ("flat_map_latest, outside", |it| it.flat_map_latest(|n| flow::from_iter([n]))),
+    ("flat_map_latest, inside", |it| at(&[0]).flat_map_latest(move |_| it.clone())),
     ("debounce", |it| it.debounce(ms(3))),
     ("sample", |it| it.sample(ms(3))),
     ("timeout", |it| it.timeout(ms(500))),
     ("distinct_until_changed", |it| it.distinct_until_changed()),
-    ("retry", |it| it.retry(0)),
+    ("try_map", |it| it.try_map(Ok)),
+    ("retry", |it| it.retry(2)),
+    ("retry_with_backoff", |it| it.retry_with_backoff(2, ms(7))),
+    ("catch", |it| it.catch(|error, _| Err(error))),
     ("on_completion", |it| it.on_completion(|_| ())),
+    ("buffer", |it| it.buffer(2)),
+    ("conflate", |it| it.conflate()),
+    ("flow_on", |it| it.flow_on(&Dispatcher::current().unwrap().limited_parallelism(1))),
+    ("concurrent_map", |it| it.concurrent_map(2, Ok)),
     ("concurrent_map_on", |it| it.concurrent_map_on(&Dispatcher::current().unwrap(), 2, Ok)),
 ];
 
+/// Calls `check` with each operator, which must collect in the caller, stop its source and leave no task.
+fn with_each_operator(check: fn(&TestDispatcher, &dyn Fn(Numbers) -> Numbers)) {
+    test_both(|| {
+        TestDispatcher::new().run(move |test| {
+            for (name, operator) in OPERATORS {
+                println!("{name}");
+                let (running, me) = (Gauge::default(), current_task().unwrap().id());
+                check(test, &|source| {
+                    let running = running.clone();
+                    let watched = flow::flow(move |out| {
+                        running.during(|| source.collect(|n| Ok(out.emit(n)?)))
+                    });
+                    operator(watched).on_each(move |_| assert_eq!(current_task().unwrap().id(), me))
+                });
+                assert_eq!(running.now(), 0);
+                test.run_current();
+                assert_eq!(diagnostics::metrics().tasks_alive, 1);
+            }
+        })
+    });
+}
+
 #[test]
-fn each_operator_passes_on_an_end_an_error_and_a_stop_and_leaves_no_task() {
-    in_virtual_time(|test| {
-        for (name, operator) in OPERATORS {
-            let (ended, me) = (Counter::default(), current_task().unwrap().id());
-            let run = |source: Numbers| {
-                let ended = ended.clone();
-                operator(source.on_completion(move |_| _ = ended.add()))
-                    .on_each(move |_| assert_eq!(current_task().unwrap().id(), me))
-            };
-            assert!(run(at(&[])).to_vec().unwrap().is_empty(), "{name}");
-            assert_eq!(run(failing(at(&[10]))).to_vec().unwrap_err().to_string(), "boom", "{name}");
-            assert_eq!(
-                run(endless(at(&[10, 20, 30]))).take(2).to_vec().unwrap(),
-                [10, 20],
-                "{name}"
-            );
-            assert_eq!(
-                run(endless(at(&[10])))
-                    .collect(|_| Err(io::Error::other("own")))
-                    .unwrap_err()
-                    .to_string(),
-                "own"
-            );
-            let start = test.now();
-            _ = with_timeout(ms(25), || {
-                assert!(Cancelled::is(&run(endless(at(&[10]))).to_vec().unwrap_err()), "{name}")
+fn each_operator_passes_on_an_empty_flow() {
+    with_each_operator(|_, operator| assert_eq!(operator(at(&[])).first().unwrap(), None));
+}
+
+#[test]
+fn each_operator_passes_on_an_error() {
+    with_each_operator(|_, operator| {
+        assert_eq!(operator(failing(at(&[10]))).to_vec().unwrap_err().to_string(), "boom");
+        assert_eq!(operator(failing(at(&[]))).first().unwrap_err().to_string(), "boom");
+    });
+}
+
+#[test]
+fn each_operator_stops_when_its_collector_fails_or_has_enough() {
+    with_each_operator(|_, operator| {
+        let numbers = operator(endless(at(&[10, 20, 30])));
+        assert_eq!(numbers.clone().take(2).to_vec().unwrap(), [10, 20]);
+        let error = numbers.collect(|_| Err(io::Error::other("own"))).unwrap_err();
+        assert_eq!(error.to_string(), "own");
+    });
+}
+
+#[test]
+fn each_operator_ends_when_it_is_cancelled() {
+    with_each_operator(|test, operator| {
+        let (start, mut errors) = (test.now(), Vec::new());
+        _ = with_timeout(ms(25), || errors.extend(operator(endless(at(&[10]))).to_vec().err()));
+        _ = with_timeout(ms(25), || errors.extend(operator(endless(at(&[]))).first().err()));
+        assert_eq!(Vec::from_iter(errors.iter().map(Cancelled::is)), [true, true]);
+        assert_eq!(test.now() - start, ms(50));
+    });
+}
+
+#[test]
+fn each_operator_can_be_cancelled_while_its_tasks_start() {
+    with_each_operator(|_, operator| {
+        for turns in 0..8 {
+            let outcome = scope(|s| {
+                s.spawn(move || {
+                    (0..turns).for_each(|_| yield_now().unwrap());
+                    s.cancel();
+                });
+                operator(endless(at(&[]))).to_vec()
             });
-            assert_eq!(
-                (test.now() - start, ended.get(), diagnostics::metrics().tasks_alive),
-                (ms(25), 5, 1),
-                "{name}"
-            );
+            assert!(outcome.as_ref().is_err_and(Cancelled::is), "after {turns} turns: {outcome:?}");
         }
+    });
+}
+
+#[test]
+fn a_cancellation_ends_a_back_off_and_is_neither_retried_nor_caught() {
+    in_virtual_time(|test| {
+        for source in [failing(at(&[])), endless(at(&[]))] {
+            let (start, runs) = (test.now(), Counter::default());
+            let counter = runs.clone();
+            let guarded = source
+                .on_completion(move |_| _ = counter.add())
+                .retry_with_backoff(9, ms(100))
+                .catch(|error, _| panic!("caught {error}"));
+            let error = try_with_timeout(ms(25), || guarded.to_vec()).unwrap_err();
+            assert_eq!(error.kind(), io::ErrorKind::TimedOut);
+            assert_eq!((runs.get(), test.now() - start), (1, ms(25)));
+        }
+    });
+}
+
+#[test]
+fn an_error_in_try_map_stops_the_source() {
+    in_virtual_time(|test| {
+        let checked = endless(at(&[10, 20, 30]))
+            .try_map(|n| if n < 20 { Ok(n + 1) } else { Err(io::Error::other("too big")) });
+        assert_eq!(checked.to_vec().unwrap_err().to_string(), "too big");
+        assert_eq!(test.now(), ms(20));
+        assert_eq!(checked.catch(|_, out| Ok(out.emit(0)?)).to_vec().unwrap(), [11, 0]);
     });
 }
 
