@@ -8,8 +8,11 @@ const HOUR: Duration = Duration::from_secs(3600);
 
 /// The code under test takes its dispatcher as an argument.
 fn retry_on(dispatcher: &Dispatcher, attempts: u32) -> JoinHandle<()> {
-    dispatcher
-        .spawn(move || (0..attempts).for_each(|attempt| std::thread::sleep(HOUR * (1 << attempt))))
+    dispatcher.spawn(move || {
+        for attempt in 0..attempts {
+            std::thread::sleep(HOUR * 2u32.pow(attempt));
+        }
+    })
 }
 
 fn main() {
