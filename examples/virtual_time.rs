@@ -10,7 +10,7 @@ const HOUR: Duration = Duration::from_secs(3600);
 fn retry_on(dispatcher: &Dispatcher, attempts: u32) -> JoinHandle<()> {
     dispatcher.spawn(move || {
         for attempt in 0..attempts {
-            std::thread::sleep(HOUR * 2u32.pow(attempt));
+            fibreloom::delay(HOUR * 2u32.pow(attempt)).expect("nobody cancels it");
         }
     })
 }

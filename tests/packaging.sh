@@ -46,7 +46,8 @@ inherits = "dev"
 panic = "abort"
 TOML
 awk '/^```rust/ { inside = 1; next } /^```/ && inside { exit } inside' "$repository/README.md" >src/main.rs
-mkdir src/bin && mkdir src/bin/program && cp "$repository"/tests/outside/{main,moving}.rs src/bin/program/ &&
+mkdir src/bin && mkdir src/bin/program && cp "$repository/tests/outside/program.rs" src/bin/program/main.rs &&
+    cp "$repository/tests/outside/moving.rs" src/bin/program/ &&
     cp "$repository/tests/outside/planted.rs" src/bin/ && cp "$repository/tests/outside/plugin.rs" src/lib.rs
 if cargo tree --quiet | grep -E 'clap|backtrace'; then echo "A library user gets the program's dependencies." >&2; exit 1; fi
 

@@ -2,6 +2,7 @@
 # Tests other platforms, from Debian 12 on x86-64: tests/platforms.sh [PLATFORM...]
 #
 #   trixie, sid, experimental, bookworm...   the glibc of that Debian suite; one that cannot be fetched is skipped
+#   2.34                                     the oldest glibc that has fibres, from conda-forge
 #   aarch64                                  under qemu
 #   musl                                     static
 #   windows                                  under Wine
@@ -26,6 +27,10 @@ private_apt() {
 fetch_glibc() {
     local tree=$tools/$1 mirror apt
     [ -e "$tree/complete" ] && return
+    if [[ $1 = 2.* ]]; then
+        micromamba create --quiet --yes --prefix "$tree" --channel conda-forge --no-deps "sysroot_linux-64=$1" && touch "$tree/complete"
+        return
+    fi
     mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Origin: Debian' 'Label: Debian' | sed -n 1p)
     private_apt "$tree" -o "Dir::Etc::SourceList=$tree/sources.list" -o Dir::Etc::SourceParts=/dev/null
     echo "deb [arch=amd64] $mirror $1 main" >"$tree/sources.list"
@@ -62,7 +67,7 @@ conda_cargo() {
 glibc() {
     fetch_glibc "$1" || { step "$1: skipped, since its glibc could not be fetched"; return; }
     local libraries
-    libraries=$(dirname "$(find "$tools/$1" -name libc.so.6)")
+    libraries=$(dirname "$(find "$tools/$1" -name libc.so.6 -print -quit)")
     step "$("$libraries/ld-linux-x86-64.so.2" --version | sed -n 1p)"
     # The harness stays on this machine's glibc, and starts each test through the other loader.
     FIBRELOOM_TEST_BACKEND=fibres FIBRELOOM_TEST_RUNNER="$libraries/ld-linux-x86-64.so.2 --library-path $libraries" \
@@ -116,7 +121,7 @@ sanitizers() {
     finds "data race" race "$program"
 }
 
-for platform in ${*:-trixie sid experimental check aarch64 musl windows sanitizers}; do
+for platform in ${*:-2.34 trixie sid experimental check aarch64 musl windows sanitizers}; do
     case $platform in
         aarch64 | musl | windows | check | sanitizers) step "$platform"; $platform ;;
         *) glibc "$platform" ;;

@@ -95,7 +95,7 @@ pub(crate) enum Suspender<'a> {
 
 impl Suspender<'_> {
     /// Ends the turn. It may be called from a continuation that is nested in this one.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn suspend(&self) {
         match self {
             Self::Fibre(suspender) => suspender.suspend(),

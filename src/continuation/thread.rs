@@ -16,22 +16,18 @@ use crate::sys::host::TRAMPOLINE;
 use crate::sys::moment::Moment;
 use crate::sys::parker::ThreadParker;
 use crate::sys::thread::{THREAD_LIMITS, become_neutral};
-use crate::sys::{Lock, gate, memory};
+use crate::sys::{Lock, gate, mapping_limit, memory};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock};
-use std::{fs, ptr, thread};
+use std::{ptr, thread};
 
 static ALIVE: AtomicUsize = AtomicUsize::new(0);
 static MOST_ALIVE: AtomicUsize = AtomicUsize::new(0);
 
 /// On Linux each thread takes four mappings, and `std` aborts if it cannot have the last two.
-static CEILING: LazyLock<usize> = LazyLock::new(|| {
-    let mappings = fs::read_to_string("/proc/sys/vm/max_map_count").ok();
-    mappings
-        .and_then(|text| text.trim().parse().ok())
-        .map_or(usize::MAX, |mappings: usize| mappings / 5)
-});
+static CEILING: LazyLock<usize> =
+    LazyLock::new(|| mapping_limit().map_or(usize::MAX, |mappings| mappings / 5));
 
 /// How many there are, the most that there have been, and the most that there may be.
 pub(crate) fn census() -> (usize, usize, usize) {

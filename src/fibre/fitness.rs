@@ -1,7 +1,7 @@
 //! Finding out whether this process can have fibres.
 
 use super::tenancy::Unfit;
-use super::{guard, lending, overflow, tls};
+use super::{guard, lending, overflow, switching, tls};
 use crate::arch;
 use crate::settings::{Backend, StartError};
 use crate::sys::thread::THREAD_LIMITS;
@@ -40,6 +40,7 @@ pub(crate) fn examine(wanted: Option<Backend>) -> Result<(), Unfit> {
 
 fn prepare() -> Result<(), StartError> {
     arch::detect_features();
+    switching::prepare();
     tls::make_template()?;
     lending::find_lent_words()?;
     guard::choose_kind()?;

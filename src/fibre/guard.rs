@@ -5,15 +5,18 @@
 //! number of those move to whichever fibres run:
 //!
 //! ```text
-//!  BARE --pin, under the lock--> PINNED <--pin / unpin--> ARMED --evict, under the lock--> BARE
+//!  BARE --pin--> PINNED <--pin / unpin--> ARMED --evict--> LIFTING --evict--> BARE
 //! ```
+//!
+//! Only a slot's owner pins it, and only whoever has made it `LIFTING` ends that. So no lock is held across a system
+//! call. Guards are evicted together with their neighbours, since one call lifts them all.
 
 use super::slab::{Slab, Slot};
 use crate::settings::{Config, Guards, StartError, config};
 use crate::sys::memory::{self, MADV_GUARD_INSTALL, Mapping, Pages};
-use crate::sys::{Errno, Lock, futex};
+use crate::sys::{Errno, Lock, futex, mapping_limit};
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -23,11 +26,12 @@ const PINNED: u8 = 2;
 /// The slot has a guard marker, and never leaves this state.
 const MARKED: u8 = 3;
 
-/// How many `mprotect` guards stay in place: a quarter of the default `vm.max_map_count`.
-const BUDGET: usize = 8192;
+const LIFTING: u8 = 4;
 
+/// How many `mprotect` guards stay in place: they take a quarter of `vm.max_map_count`.
+static BUDGET: AtomicUsize = AtomicUsize::new(0);
 static USES_MARKERS: AtomicBool = AtomicBool::new(false);
-/// The slots that have an `mprotect` guard, oldest first.
+/// The slots that have been given an `mprotect` guard, oldest first. Some have lost it with a neighbour's.
 static PROTECTED: Lock<VecDeque<(Weak<Slab>, usize)>> = Lock::new(VecDeque::new());
 
 /// Mappings that are held only to be given up at `vm.max_map_count`, so that fibres which have
@@ -44,14 +48,20 @@ pub(super) fn admit() -> Result<(), StartError> {
     if USES_MARKERS.load(Ordering::Relaxed) {
         return Ok(());
     }
-    let make_room = |_| {
-        // The reserve may have gone to fibres that have parked since.
-        let mut protected = PROTECTED.lock();
-        (0..reserved_guards()).all(|_| evict(&mut protected));
-        drop(protected);
-        fill_reserve()
-    };
-    fill_reserve().or_else(make_room).map_err(memory::out_of_memory)
+    // The reserve may have gone to fibres that have parked since.
+    retrying(fill_reserve)
+}
+
+/// Evicts guards until a step that needs mappings succeeds.
+#[inline(never)]
+fn retrying(step: impl Fn() -> Result<(), Errno>) -> Result<(), StartError> {
+    loop {
+        match step() {
+            Ok(()) => return Ok(()),
+            Err(errno) if !evict(0) => return Err(memory::out_of_memory(errno)),
+            Err(_) => {}
+        }
+    }
 }
 
 /// One for each fibre that the built-in dispatchers run at once, and a few for the others.
@@ -99,6 +109,7 @@ fn pin_from_reserve(slot: &Slot) -> bool {
 
 /// Picks the kind of guard, by trying whether it really faults: an emulator may ignore the advice.
 pub(super) fn choose_kind() -> Result<(), StartError> {
+    BUDGET.store(mapping_limit().unwrap_or(65_530) / 8, Ordering::Relaxed);
     let works = |install: &dyn Fn(Pages) -> Result<(), Errno>| {
         let scratch = Mapping::new(memory::page_size()).map_err(memory::out_of_memory)?;
         let page = Pages { start: scratch.start(), length: scratch.len() };
@@ -118,8 +129,19 @@ pub(super) fn choose_kind() -> Result<(), StartError> {
 
 /// Notes that the guards of these free slots are about to go.
 pub(super) fn forget(slots: &[Slot]) {
-    let _no_eviction = PROTECTED.lock();
-    slots.iter().for_each(|slot| state(slot).store(BARE, Ordering::Relaxed));
+    slots.iter().for_each(|slot| _ = take_over(slot, BARE));
+}
+
+/// By the slot's owner: puts it into a state that no eviction touches, and gives the one before.
+fn take_over(slot: &Slot, new: u8) -> u8 {
+    loop {
+        match state(slot).fetch_update(Ordering::Acquire, Ordering::Relaxed, |old| {
+            (old != LIFTING).then_some(new)
+        }) {
+            Ok(old) => return old,
+            Err(_) => futex::nap(Duration::from_micros(10)),
+        }
+    }
 }
 
 /// Gives markers to the free slots that have no guard, if those are in use.
@@ -141,17 +163,18 @@ pub(super) fn install(slots: &[Slot]) -> Result<(), Errno> {
 }
 
 #[inline]
-fn state(slot: &Slot) -> &std::sync::atomic::AtomicU8 {
+fn state(slot: &Slot) -> &AtomicU8 {
     slot.slab.guard_state(slot.index)
 }
 
 /// Makes sure that the slot is guarded until [`unpin`].
 #[inline]
 pub(super) fn pin(slot: &Slot) -> Result<(), StartError> {
-    let state = state(slot);
-    let guarded = matches!(state.load(Ordering::Relaxed), MARKED | PINNED)
-        || state.compare_exchange(ARMED, PINNED, Ordering::Acquire, Ordering::Relaxed).is_ok();
-    if guarded { Ok(()) } else { arm(slot) }
+    if matches!(state(slot).load(Ordering::Relaxed), MARKED | PINNED) {
+        Ok(())
+    } else {
+        protect(slot)
+    }
 }
 
 #[inline]
@@ -161,37 +184,64 @@ pub(super) fn unpin(slot: &Slot) {
     }
 }
 
+/// Shows that a new fibre can have a guard.
+#[inline]
+pub(super) fn arm(slot: &Slot) -> Result<(), StartError> {
+    pin(slot).inspect(|()| unpin(slot))
+}
+
 #[cold]
-fn arm(slot: &Slot) -> Result<(), StartError> {
-    let mut protected = PROTECTED.lock();
-    while protected.len() >= BUDGET && evict(&mut protected) {}
-    // SAFETY: nothing lives in a guard.
-    while let Err(errno) = unsafe { slot.guard().set_accessible(false) } {
-        if !evict(&mut protected) {
-            return Err(memory::out_of_memory(errno));
-        }
+fn protect(slot: &Slot) -> Result<(), StartError> {
+    if take_over(slot, PINNED) == ARMED {
+        return Ok(());
     }
-    state(slot).store(PINNED, Ordering::Relaxed);
-    protected.push_back((Arc::downgrade(&slot.slab), slot.index));
+    evict(BUDGET.load(Ordering::Relaxed));
+    // SAFETY: nothing lives in a guard.
+    retrying(|| unsafe { slot.guard().set_accessible(false) })
+        .inspect_err(|_| state(slot).store(BARE, Ordering::Relaxed))?;
+    PROTECTED.lock().push_back((Arc::downgrade(&slot.slab), slot.index));
     Ok(())
 }
 
-/// Removes the oldest guard whose fibre is not running. False if there is none.
-fn evict(protected: &mut VecDeque<(Weak<Slab>, usize)>) -> bool {
-    for _ in 0..protected.len() {
-        let Some((entry, index)) = protected.pop_front() else { break };
-        let Some(slab) = entry.upgrade() else { return true };
-        let state = slab.guard_state(index);
-        if state.compare_exchange(ARMED, BARE, Ordering::Acquire, Ordering::Relaxed).is_ok() {
-            // SAFETY: nothing lives in a guard. If this fails the slot merely stays guarded.
-            let _ = unsafe { slab.guard(index).set_accessible(true) };
-            return true;
+/// Removes the oldest guard whose fibre is not running, unless at most `keep` are left. False if it has removed none.
+fn evict(keep: usize) -> bool {
+    let mut looks = None;
+    loop {
+        let mut protected = PROTECTED.lock();
+        let looks = looks.get_or_insert(protected.len());
+        if protected.len() <= keep || *looks == 0 {
+            return false;
         }
-        if matches!(state.load(Ordering::Relaxed), BARE | MARKED) {
-            // Its pages have been mapped afresh.
-            return true;
+        *looks -= 1;
+        let Some((entry, index)) = protected.pop_front() else { return false };
+        drop(protected);
+        let Some(slab) = entry.upgrade() else { continue };
+        match slab.guard_state(index).compare_exchange(
+            ARMED,
+            LIFTING,
+            Ordering::Acquire,
+            Ordering::Relaxed,
+        ) {
+            Ok(_) => {
+                lift_with_neighbours(&slab, index);
+                return true;
+            }
+            Err(PINNED) => PROTECTED.lock().push_back((entry, index)),
+            Err(_) => {}
         }
-        protected.push_back((entry, index));
     }
-    false
+}
+
+fn lift_with_neighbours(slab: &Slab, index: usize) {
+    let claim = |&index: &usize| {
+        slab.guard_state(index)
+            .compare_exchange(ARMED, LIFTING, Ordering::Acquire, Ordering::Relaxed)
+            .is_ok()
+    };
+    let first = (0..index).rev().take_while(claim).last().unwrap_or(index);
+    let last = (index + 1..slab.len()).take_while(claim).last().unwrap_or(index);
+    let (start, end) = (slab.guard(first).start, slab.guard(last));
+    // SAFETY: the stacks in between are accessible already. If this fails the slots merely stay guarded.
+    let _ = unsafe { Pages { start, length: end.start + end.length - start }.set_accessible(true) };
+    (first..=last).for_each(|index| slab.guard_state(index).store(BARE, Ordering::Release));
 }

@@ -9,11 +9,10 @@ use crate::arch;
 use crate::settings::StartError;
 use crate::sys::{Errno, glibc, host};
 use std::cell::Cell;
-use std::sync::OnceLock;
+use std::sync::atomic::{AtomicIsize, Ordering};
 
-/// The offsets of the lent words from the thread pointer.
-static LENT_WORDS: OnceLock<Box<[isize]>> = OnceLock::new();
-const MOST_LENT_WORDS: usize = 8;
+/// The offsets of the lent words from the thread pointer, and then zeroes. They are set before any fibre runs.
+static LENT_WORDS: [AtomicIsize; 8] = [const { AtomicIsize::new(0) }; _];
 
 /// Runs `f` with another thread pointer.
 ///
@@ -36,12 +35,13 @@ pub(super) unsafe fn with_thread_pointer<R>(block: *mut u8, f: impl FnOnce() -> 
 ///
 /// # Safety
 /// As for [`with_thread_pointer`].
-#[inline]
+#[inline(always)]
 unsafe fn lending_to<R>(block: *mut u8, f: impl FnOnce() -> R) -> R {
     let lender = arch::thread_pointer();
-    let words = LENT_WORDS.get().map_or(&[][..], |words| words);
     let copy = |from: *mut u8, to: *mut u8| {
-        for &word in words {
+        for word in
+            LENT_WORDS.iter().map(|word| word.load(Ordering::Relaxed)).take_while(|&word| word != 0)
+        {
             // SAFETY: the word is aligned and inside both blocks, which only this thread is using.
             unsafe {
                 let value = from.offset(word).cast::<usize>().read();
@@ -64,7 +64,7 @@ unsafe fn lending_to<R>(block: *mut u8, f: impl FnOnce() -> R) -> R {
 ///
 /// # Safety
 /// As for [`with_thread_pointer`].
-#[inline]
+#[inline(always)]
 pub(super) unsafe fn mounted<R>(block: *mut u8, switch: impl FnOnce() -> R) -> R {
     // SAFETY: the caller's promise.
     unsafe {
@@ -101,7 +101,7 @@ pub(crate) unsafe fn on_home_tls<R, F: FnOnce() -> R>(f: F) -> R {
 }
 
 pub(super) fn lends_caches() -> bool {
-    LENT_WORDS.get().is_some_and(|words| !words.is_empty())
+    LENT_WORDS[0].load(Ordering::Relaxed) != 0
 }
 
 /// Finds the words to lend, by seeing which ones a fresh block gains when it allocates. On the way
@@ -132,9 +132,9 @@ pub(super) fn find_lent_words() -> Result<(), StartError> {
     let was_fresh = unsafe { with_thread_pointer(block, allocate) };
     let changed = offsets().zip(before).filter(|&(offset, before)| word(offset) != before);
     let lent: Box<[isize]> = changed.map(|(offset, _)| offset).collect();
-    if !was_fresh || lent.len() > MOST_LENT_WORDS {
+    if !was_fresh || lent.len() > LENT_WORDS.len() || lent.contains(&0) {
         return Err(StartError::new("thread-local storage made for a task fails its self-check"));
     }
-    LENT_WORDS.get_or_init(|| lent);
+    LENT_WORDS.iter().zip(lent).for_each(|(word, offset)| word.store(offset, Ordering::Relaxed));
     Ok(())
 }

@@ -32,7 +32,6 @@ use corosensei::{Coroutine, CoroutineResult, Yielder};
 use slab::{Bounds, Slot};
 use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
-use switching::Switch;
 
 /// What a fibre is resumed with: nothing, to go on, or a function to call before it suspends again.
 type Visit = Option<NonNull<dyn FnMut()>>;
@@ -63,18 +62,17 @@ impl Fibre {
     ) -> Result<Self, StartError> {
         guard::admit()?;
         let slot = stack_pool::take(stack_size)?;
-        let own_tls = match Self::make_ready(&slot, locals) {
+        let tenant = NonNull::from(tenant);
+        let own_tls = match guard::arm(&slot).and_then(|()| slot.occupy(tenant, locals)) {
             Ok(own_tls) => own_tls,
             Err(error) => {
                 stack_pool::give_back(slot);
                 return Err(error);
             }
         };
-        let tenant = NonNull::from(tenant);
-        slot.set_tenant(Some(tenant));
         let bounds = slot.bounds();
         let body = move |yielder: &Yielder<Visit, ()>, _| {
-            Switch::here().end();
+            switching::end();
             let running = overflow::RunningStack { bounds, tenant };
             overflow::set_running(&running);
             if locals == Locals::Own {
@@ -82,7 +80,7 @@ impl Fibre {
             }
             // SAFETY: `Suspender` is a transparent wrapper.
             entry(unsafe { NonNull::from(yielder).cast().as_ref() });
-            Switch::here().begin();
+            switching::begin();
         };
         // SAFETY: the caller keeps what `entry` borrows alive.
         let coroutine = unsafe { Coroutine::with_stack_unchecked(bounds, body) };
@@ -92,12 +90,6 @@ impl Fibre {
             own_tls,
             float_mode: None,
         })
-    }
-
-    fn make_ready(slot: &Slot, locals: Locals) -> Result<Option<NonNull<u8>>, StartError> {
-        guard::pin(slot)?;
-        guard::unpin(slot);
-        (locals == Locals::Own).then(|| slot.fresh_tls()).transpose()
     }
 
     /// The extent of its stack, and the size of the guard below.
@@ -130,9 +122,11 @@ impl Fibre {
         let coroutine = &mut *self.coroutine;
         let result = match self.own_tls {
             Some(block) => {
-                let (switch, hosts_mode) = (Switch::here(), arch::float_mode());
-                self.float_mode.take().into_iter().for_each(arch::set_float_mode);
-                let resume = || (switch.begin(), coroutine.resume(None), switch.end()).1;
+                let hosts_mode = sys::neutral::float_mode();
+                if let Some(own_mode) = self.float_mode.take() {
+                    arch::set_float_mode(own_mode);
+                }
+                let resume = || switching::around(|| coroutine.resume(None));
                 // SAFETY: the block is this fibre's alone, and the switch touches no TLS.
                 let result = unsafe { lending::mounted(block.as_ptr(), resume) };
                 let mode = arch::float_mode();
@@ -143,7 +137,7 @@ impl Fibre {
                 result
             }
             // Its host may be a fibre, which a blocking call in it moves to another OS thread.
-            None => overflow::keeping_running(|_| switching(|| coroutine.resume(None))),
+            None => overflow::keeping_running(|_| switching::around(|| coroutine.resume(None))),
         };
         guard::unpin(&self.slot);
         match result {
@@ -165,24 +159,15 @@ impl Fibre {
                     NonNull::from(f),
                 )
             };
-            switching(|| self.coroutine.resume(Some(f)));
+            switching::around(|| self.coroutine.resume(Some(f)));
             guard::unpin(&self.slot);
         }
     }
 }
 
-/// Runs a switch that comes back on the same TLS block, but perhaps on another OS thread.
-#[inline(always)]
-fn switching<R>(switch: impl FnOnce() -> R) -> R {
-    Switch::here().begin();
-    let result = switch();
-    Switch::here().end();
-    result
-}
-
 impl Drop for Fibre {
     fn drop(&mut self) {
-        self.slot.set_tenant(None);
+        self.slot.vacate();
         if self.coroutine.done() {
             // SAFETY: the slot is not used again, and nothing lives on a finished stack.
             stack_pool::give_back(unsafe { ManuallyDrop::take(&mut self.slot) });
@@ -196,10 +181,10 @@ pub(crate) struct Suspender(Yielder<Visit, ()>);
 
 impl Suspender {
     /// Returns control to whoever resumed this fibre. It may be called from a fibre nested in it.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn suspend(&self) {
         overflow::keeping_running(|running| {
-            while let Some(mut visit) = switching(|| self.0.suspend(())) {
+            while let Some(mut visit) = switching::around(|| self.0.suspend(())) {
                 // SAFETY: the record is on this stack, and `Fibre::visit` waits until we suspend again.
                 unsafe {
                     if (&raw const visit).addr() - (*running).bounds.guard

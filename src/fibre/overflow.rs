@@ -32,7 +32,7 @@ pub(super) fn set_running(stack: &RunningStack) {
 }
 
 /// Runs a switch, during which other fibres may use this TLS block.
-#[inline]
+#[inline(always)]
 pub(super) fn keeping_running<R>(switch: impl FnOnce(*const RunningStack) -> R) -> R {
     let running = RUNNING.get();
     let result = switch(running);

@@ -7,7 +7,7 @@
 //!
 //! The TLS block shares its pages with the top of the stack, so a shallow task touches only two.
 
-use super::tenancy::{Tenant, TenantPointer};
+use super::tenancy::{Locals, Tenant, TenantPointer};
 use super::tls;
 use crate::arch;
 use crate::settings::StartError;
@@ -34,6 +34,8 @@ pub(super) struct Slab {
     mapping: Mapping,
     stack_size: usize,
     stride: usize,
+    /// From the end of a slot down to the top of its stack.
+    top_offset: usize,
     first_thread_id: u32,
 }
 
@@ -41,8 +43,13 @@ pub(super) struct Slab {
 #[derive(Default)]
 struct Record {
     guard_state: AtomicU8,
-    tls: Lock<Option<tls::Block>>,
-    tenant: Lock<Option<TenantPointer>>,
+    contents: Lock<Contents>,
+}
+
+#[derive(Default)]
+struct Contents {
+    tls: Option<tls::Block>,
+    tenant: Option<TenantPointer>,
 }
 
 fn whole_pages(bytes: usize) -> usize {
@@ -64,6 +71,7 @@ impl Slab {
         let stride = stride(stack_size);
         let count = mapping.len() / stride;
         let slab = Arc::new(Self {
+            top_offset: tls::most_below_page_end(),
             mapping,
             records: (0..count).map(|_| Record::default()).collect(),
             stack_size,
@@ -113,7 +121,7 @@ pub(super) fn mapped() -> (usize, usize) {
 pub(crate) fn for_each_tenant(mut visit: impl FnMut(&dyn Tenant)) {
     for slab in live_slabs() {
         for record in &slab.records {
-            if let Some(tenant) = &*record.tenant.lock() {
+            if let Some(tenant) = &record.contents.lock().tenant {
                 // SAFETY: a tenant outlives its fibre, which takes this lock when it is dropped.
                 visit(unsafe { tenant.0.as_ref() });
             }
@@ -144,9 +152,9 @@ impl Slot {
         self.guard().start + self.slab.stride
     }
 
+    #[inline]
     pub(super) fn bounds(&self) -> Bounds {
-        let block = tls::thread_pointer_below(self.end()).wrapping_add_signed(tls::extent().start);
-        Bounds { guard: self.guard().start, top: block & !15 }
+        Bounds { guard: self.guard().start, top: self.end() - self.slab.top_offset }
     }
 
     /// Starts to fetch into the cache what a shallow task touches whenever it runs.
@@ -171,31 +179,45 @@ impl Slot {
         memory::prefetch(at(part.start)..at(part.end));
     }
 
-    pub(super) fn set_tenant(&self, tenant: Option<NonNull<dyn Tenant>>) {
-        *self.record().tenant.lock() = tenant.map(TenantPointer);
+    /// Moves a tenant in. One with thread-locals of its own gets the thread pointer of the slot's TLS block, with each
+    /// as new. No fibre may be living in the slot.
+    #[inline]
+    pub(super) fn occupy(
+        &self,
+        tenant: NonNull<dyn Tenant>,
+        locals: Locals,
+    ) -> Result<Option<NonNull<u8>>, StartError> {
+        let mut contents = self.record().contents.lock();
+        let block = match (locals, &mut contents.tls) {
+            (Locals::Host, _) => None,
+            (Locals::Own, Some(block)) => {
+                // SAFETY: no fibre lives in the slot.
+                unsafe { block.reset() };
+                Some(block.thread_pointer())
+            }
+            (Locals::Own, vacant) => Some(vacant.insert(self.new_block()?).thread_pointer()),
+        };
+        contents.tenant = Some(TenantPointer(tenant));
+        Ok(block)
     }
 
-    /// Gives the thread pointer of this slot's TLS block, with every thread-local as new. No fibre
-    /// may be living in the slot.
-    pub(super) fn fresh_tls(&self) -> Result<NonNull<u8>, StartError> {
-        let mut tls = self.record().tls.lock();
-        if let Some(block) = &mut *tls {
-            // SAFETY: no fibre lives in the slot.
-            unsafe { block.reset() };
-            return Ok(block.thread_pointer());
-        }
+    #[inline]
+    pub(super) fn vacate(&self) {
+        self.record().contents.lock().tenant = None;
+    }
+
+    /// The slot must have none.
+    #[cold]
+    fn new_block(&self) -> Result<tls::Block, StartError> {
         let thread_id = self.slab.first_thread_id + self.index as u32;
         // SAFETY: with no block in it, the top of the slot is zeroed. The slab owns both.
-        let block = unsafe { tls::Block::new(tls::thread_pointer_below(self.end()), thread_id) };
-        if block.is_err() {
-            self.discard_pages();
-        }
-        Ok(tls.insert(block?).thread_pointer())
+        unsafe { tls::Block::new(tls::thread_pointer_below(self.end()), thread_id) }
+            .inspect_err(|_| self.discard_pages())
     }
 
     /// Returns the slot's memory to the kernel. No fibre may be living in it.
     pub(super) fn discard(&self) {
-        *self.record().tls.lock() = None;
+        self.record().contents.lock().tls = None;
         self.discard_pages();
     }
 

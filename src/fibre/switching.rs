@@ -3,53 +3,63 @@
 //! A profiler's handler unwinds from wherever it has struck, and corosensei's switch has no unwind
 //! information. So a signal that comes then is blocked and sent again, and let in on the other side.
 
+use crate::arch;
 use crate::sys::attributes::SignalMask;
-use crate::sys::host::host_local;
 use crate::sys::{kernel, syscall};
+use std::cell::Cell;
 use std::ffi::c_int;
-use std::sync::atomic::{Ordering, compiler_fence};
+use std::sync::atomic::{AtomicUsize, Ordering, compiler_fence};
 
-host_local! {
-    static IS_SWITCHING: bool = false;
+struct Marks {
+    is_switching: Cell<bool>,
+    held_back: Cell<u64>,
 }
 
-host_local! {
-    static HELD_BACK: u64 = 0;
+// One TLS block is in effect from the start of a switch to its end, since the host puts the fibre's there beforehand.
+thread_local!(static MARKS: Marks = const { Marks { is_switching: Cell::new(false), held_back: Cell::new(0) } });
+
+/// Where [`MARKS`] is, from the thread pointer.
+static OFFSET: AtomicUsize = AtomicUsize::new(0);
+
+pub(super) fn prepare() {
+    let address = MARKS.with(|marks| std::ptr::from_ref(marks).addr());
+    OFFSET.store(address.wrapping_sub(arch::thread_pointer().addr()), Ordering::Relaxed);
 }
 
-/// This OS thread's two variables, for the host's side, which cannot look them up on a fibre's TLS.
-#[derive(Clone, Copy)]
-pub(super) struct Switch {
-    is_switching: *mut bool,
-    held_back: *mut u64,
+/// The marks of the block in effect. The compiler must not look them up, since it would keep their address across a
+/// switch, after which another block may be in effect.
+#[inline(always)]
+fn marks() -> *const Marks {
+    arch::thread_pointer().wrapping_add(OFFSET.load(Ordering::Relaxed)).cast()
 }
 
-impl Switch {
-    /// It must be used only on this OS thread. It is out of line since a fibre that is visited goes on
-    /// with the visitor's TLS, of which the compiler knows nothing.
-    #[inline(never)]
-    pub(super) fn here() -> Self {
-        Self { is_switching: IS_SWITCHING.address(), held_back: HELD_BACK.address() }
-    }
+#[inline(always)]
+pub(super) fn begin() {
+    // SAFETY: only the block's present user and its handlers touch the marks.
+    unsafe { (*marks()).is_switching.as_ptr().write_volatile(true) };
+    compiler_fence(Ordering::SeqCst);
+}
 
-    #[inline]
-    pub(super) fn begin(self) {
-        // SAFETY: only this OS thread and its handlers use the variable.
-        unsafe { self.is_switching.write_volatile(true) };
-        compiler_fence(Ordering::SeqCst);
-    }
-
-    #[inline]
-    pub(super) fn end(self) {
-        compiler_fence(Ordering::SeqCst);
-        // SAFETY: as above. Once the first is clear, no handler writes the second.
-        unsafe {
-            self.is_switching.write_volatile(false);
-            if self.held_back.read_volatile() != 0 {
-                let_in(SignalMask(self.held_back.replace(0)));
-            }
+#[inline(always)]
+pub(super) fn end() {
+    compiler_fence(Ordering::SeqCst);
+    // SAFETY: as above. Once the first is clear, no handler writes the second.
+    unsafe {
+        let Marks { is_switching, held_back } = &*marks();
+        is_switching.as_ptr().write_volatile(false);
+        if held_back.as_ptr().read_volatile() != 0 {
+            let_in(SignalMask(held_back.take()));
         }
     }
+}
+
+/// Runs a switch, and the switch back.
+#[inline(always)]
+pub(super) fn around<R>(switch: impl FnOnce() -> R) -> R {
+    begin();
+    let result = switch();
+    end();
+    result
 }
 
 #[cold]
@@ -78,7 +88,7 @@ pub(crate) unsafe fn hold_back(
         };
         if sent.is_ok() {
             *(&raw mut (*context).uc_sigmask).cast::<u64>() |= only.0;
-            HELD_BACK.replace(HELD_BACK.get() | only.0);
+            MARKS.with(|marks| marks.held_back.update(|held_back| held_back | only.0));
         }
         sent.is_ok()
     }
@@ -87,5 +97,5 @@ pub(crate) unsafe fn hold_back(
 /// Whether the caller is a handler that has interrupted a switch.
 #[inline]
 pub(crate) fn is_under_way() -> bool {
-    IS_SWITCHING.get()
+    MARKS.with(|marks| marks.is_switching.get())
 }

@@ -38,6 +38,17 @@ pub(super) fn thread_pointer_below(top: usize) -> usize {
     (top - extent().end as usize) & !(glibc::get().alignment - 1)
 }
 
+/// How far below the end of a page such a block can start, rounded up for a stack.
+pub(super) fn most_below_page_end() -> usize {
+    let alignment = glibc::get().alignment;
+    let above = if alignment <= memory::page_size() {
+        (extent().end as usize).next_multiple_of(alignment)
+    } else {
+        extent().end as usize + alignment
+    };
+    (above + extent().start.unsigned_abs()).next_multiple_of(16)
+}
+
 /// Reserves `count` thread ids, which glibc's locks record as their owner, and gives the first.
 pub(super) fn reserve_thread_ids(count: u32) -> u32 {
     static RESERVED: AtomicU32 = AtomicU32::new(0);
@@ -149,8 +160,15 @@ impl Block {
             free_dynamic_tls(vector);
             self.restore_static_tls();
             let after_links = list_node + size_of::<Links>() as isize;
-            for part in [descriptor.start..*list_node, after_links..descriptor.end] {
-                self.at::<u8>(part.start).write_bytes(0, part.len());
+            let clear = |part: Range<isize>| self.at::<u8>(part.start).write_bytes(0, part.len());
+            clear(descriptor.start..*list_node);
+            // Most tasks never set a key, and the values are a third of the descriptor.
+            let keys = glibc::get().key_area();
+            if self.at::<u8>(keys.end).read() == 0 && after_links <= keys.start {
+                clear(after_links..keys.start);
+                clear(keys.end..descriptor.end);
+            } else {
+                clear(after_links..descriptor.end);
             }
             self.at::<*mut VectorEntry>(arch::DTV).write(vector);
             self.init_descriptor();
@@ -211,9 +229,11 @@ unsafe fn free_dynamic_tls(vector: *mut VectorEntry) {
         VectorEntry { address: usize::MAX, allocation: ptr::null_mut() };
     // SAFETY: the vector has the length that it records, and the loader allocates with `malloc`.
     unsafe {
-        for module in 1..=(*vector.sub(1)).address {
-            if !(*vector.add(module)).allocation.is_null() {
-                libc::free(vector.add(module).replace(UNALLOCATED).allocation);
+        let entries = std::slice::from_raw_parts_mut(vector.add(1), (*vector.sub(1)).address);
+        // Mostly there is none, which this finds without a branch for each.
+        if entries.iter().fold(0, |any, entry| any | entry.allocation.addr()) != 0 {
+            for entry in entries.iter_mut().filter(|entry| !entry.allocation.is_null()) {
+                libc::free(std::mem::replace(entry, UNALLOCATED).allocation);
             }
         }
     }

@@ -85,15 +85,15 @@ pub(crate) fn abandon(task: Runnable, error: StartError) {
     call(|| task.abandon(error));
 }
 
-/// Like [`abandon`], with one call for them all.
-pub(super) fn abandon_all(mut tasks: TaskQueue, error: StartError) {
+/// Like [`abandon`], with one call for them all. `end` is [`Runnable::refuse`] if they have no slots.
+pub(super) fn end_all(mut tasks: TaskQueue, error: StartError, end: fn(Runnable, StartError)) {
     // Ours drop nothing foreign, and a call for them would only make another.
     tasks
         .extract(|task| task.header().identity.is_internal())
         .drain()
-        .for_each(|task| task.abandon(error.clone()));
+        .for_each(|task| end(task, error.clone()));
     if !tasks.is_empty() {
-        call(move || tasks.drain().for_each(|task| task.abandon(error.clone())));
+        call(move || tasks.drain().for_each(|task| end(task, error.clone())));
     }
 }
 

@@ -3,6 +3,7 @@
 use super::carrier::instance::{processors, set_own};
 use super::carrier::{Carrier, Driver, Gather, Phase, Turn};
 use super::quota::Client;
+use super::task::Departure;
 use super::{pool, reactor, stall_hook, tick, time};
 use crate::sys::moment::Moment;
 use crate::sys::{Lock, kernel, neutral};
@@ -72,21 +73,29 @@ fn carry(index: usize) {
     set_own(Some(processor));
     tick::notice_activity();
     CARRYING.fetch_add(1, Ordering::Relaxed);
+    let mut yielded = None;
     loop {
-        let mut task = carrier.next_task();
+        let mut task = carrier.next_task(yielded.take());
         task.prepare();
-        let (turn, began) = (processor.state.begin_turn(), tick::coarse_now());
+        let (turn, began) = (processor.state.begin_turn(), stall_hook::start_timing());
         let departure = task.run_turn();
-        let is_carrier = processor.state.end_turn(turn);
-        if !is_carrier {
+        if !processor.state.end_turn(turn) {
             set_own(None);
-        }
-        stall_hook::pass_on(departure, began);
-        if !is_carrier {
+            stall_hook::check(departure, began).into_iter().for_each(pass_on_after_handoff);
             CARRYING.fetch_sub(1, Ordering::Relaxed);
             return;
         }
+        match stall_hook::check(departure, began).map(Departure::into_yield) {
+            Some(Ok(task)) => yielded = Some(task),
+            Some(Err(departure)) => departure.pass_on(),
+            None => {}
+        }
     }
+}
+
+#[cold]
+fn pass_on_after_handoff(departure: Departure) {
+    departure.pass_on();
 }
 
 /// Queues the tasks whose descriptors are ready or whose timers are due.

@@ -26,16 +26,24 @@ pub(crate) fn set(threshold: Duration, hook: Hook) {
     drop(previous);
 }
 
-/// Passes on a task whose turn `began` then, and reports it if that was too long ago.
+/// The time at which a turn begins, if there is a hook.
 #[inline(always)]
-pub(super) fn pass_on(departure: Departure, began: Moment) {
-    let threshold = THRESHOLD_NANOS.load(Ordering::Acquire);
-    let is_long =
-        threshold != u64::MAX && tick::coarse_now().0.saturating_sub(began.0) >= threshold;
-    if is_long && !departure.header().identity.is_internal() {
-        report(departure, Moment::now().since(began));
-    } else {
-        departure.pass_on();
+pub(super) fn start_timing() -> Option<Moment> {
+    (THRESHOLD_NANOS.load(Ordering::Relaxed) != u64::MAX).then(tick::coarse_now)
+}
+
+/// Gives the task back, unless its turn `began` too long ago. Then it is reported, and passed on.
+#[inline(always)]
+pub(super) fn check(departure: Departure, began: Option<Moment>) -> Option<Departure> {
+    let is_long = |began: &Moment| {
+        tick::coarse_now().0.saturating_sub(began.0) >= THRESHOLD_NANOS.load(Ordering::Acquire)
+    };
+    match began.filter(|began| is_long(began) && !departure.header().identity.is_internal()) {
+        Some(began) => {
+            report(departure, Moment::now().since(began));
+            None
+        }
+        None => Some(departure),
     }
 }
 

@@ -345,9 +345,15 @@ impl Glibc {
         self.key_blocks - (KEYS_PER_BLOCK * size_of::<KeyValue>()) as isize
     }
 
-    /// Whether the caller has ever set a key's value. The flag follows the table.
+    /// The first block of key values, and the table. The byte after them says whether any value has ever been set.
+    pub(crate) fn key_area(&self) -> Range<isize> {
+        self.first_key_block()
+            ..self.key_blocks + size_of::<[*mut KeyValue; KEYS_PER_BLOCK]>() as isize
+    }
+
+    /// Whether the caller has ever set a key's value.
     pub(crate) fn has_key_values(&self) -> bool {
-        let flag = self.key_blocks + size_of::<[*mut KeyValue; KEYS_PER_BLOCK]>() as isize;
+        let flag = self.key_area().end;
         // SAFETY: the offset lies inside the descriptor in effect.
         unsafe { arch::thread_pointer().offset(flag).read() == 1 }
     }

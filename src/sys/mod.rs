@@ -47,6 +47,12 @@ pub(crate) use portable::*;
 
 pub(crate) use lock::Lock;
 
+/// Linux's `vm.max_map_count`.
+pub(crate) fn mapping_limit() -> Option<usize> {
+    let _closed = gate::close();
+    std::fs::read_to_string("/proc/sys/vm/max_map_count").ok()?.trim().parse().ok()
+}
+
 /// The code of the OS's error for a call that has been cancelled.
 pub(crate) const CANCELLED: i32 = cfg_select! {
     // `ERROR_CANCELLED`.
@@ -58,6 +64,7 @@ pub(crate) const CANCELLED: i32 = cfg_select! {
 pub(crate) mod sync {
     pub(crate) use super::Lock;
     pub(crate) use super::parker::ThreadParker;
+    pub(crate) use crate::arch::fence_after_atomic;
     pub(crate) use std::sync::atomic::{
         AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering, fence,
     };

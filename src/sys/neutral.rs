@@ -26,7 +26,11 @@ static BLOCKED_BY_ALL: AtomicU64 = AtomicU64::new(0);
 /// In the high half, how often [`MASK`] has been set. In the low, how many threads have taken it up since.
 static FOLLOWERS: AtomicU64 = AtomicU64::new(0);
 
-thread_local!(static IS_MAIN: Cell<bool> = const { Cell::new(false) });
+thread_local! {
+    static IS_MAIN: Cell<bool> = const { Cell::new(false) };
+    /// Zero unless the caller is sure to keep that mode.
+    static FLOAT_MODE: Cell<u64> = const { Cell::new(0) };
+}
 
 host_local! {
     static IS_NEUTRAL: bool = false;
@@ -69,6 +73,17 @@ pub(super) fn become_neutral() {
     }
     arch::set_float_mode(neutral.float_mode);
     IS_NEUTRAL.replace(true);
+}
+
+/// By a thread of the runtime's, which goes back to this mode after each turn.
+pub(super) fn keep_float_mode() {
+    FLOAT_MODE.set(arch::float_mode());
+}
+
+/// The caller's floating-point mode, which is slow to read.
+#[inline]
+pub(crate) fn float_mode() -> u64 {
+    Some(FLOAT_MODE.get()).filter(|&mode| mode != 0).unwrap_or_else(arch::float_mode)
 }
 
 fn has_priority_of(neutral: &Neutral) -> bool {

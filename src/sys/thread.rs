@@ -50,6 +50,7 @@ pub(crate) fn spawn<F: FnOnce() + Send + 'static>(
         };
         MOST_RUNNING.fetch_max(RUNNING.fetch_add(1, Ordering::SeqCst) + 1, Ordering::Relaxed);
         neutral::become_neutral();
+        neutral::keep_float_mode();
         body();
         RUNNING.fetch_sub(1, Ordering::SeqCst);
         std::ptr::null_mut()

@@ -38,15 +38,21 @@ pub fn non_cancellable<T>(f: impl FnOnce() -> T) -> T {
 /// A connection whose call was interrupted may be half-way through a message, so it is shut down.
 ///
 /// Sleeps, locks, `epoll_wait`, files, name look-ups, standard output and error, and `std`'s own dealings with a
-/// child process are never interrupted. For those there is [`abandonable`](crate::abandonable).
+/// child process are never interrupted. For those there is [`abandonable`](crate::abandonable), which is also the way on a
+/// [platform without shims](crate::manual::platforms), where no call is interrupted.
+///
+/// With link-time optimisation, `read_to_end` on a pipe looks like `std`'s own while the process has a child, and is not
+/// interrupted either.
 ///
 /// ```
+/// # #[cfg(all(target_os = "linux", target_env = "gnu"))] {
 /// use fibreloom::{interruptible, with_timeout, TimedOut};
 /// use std::{io::Read, os::unix::net::UnixStream, time::Duration};
 ///
 /// let (mut socket, _silent_peer) = UnixStream::pair()?;
 /// let read = with_timeout(Duration::from_millis(10), || interruptible(|| socket.read(&mut [0])));
 /// assert!(matches!(read, Err(TimedOut)));
+/// # }
 /// # Ok::<(), std::io::Error>(())
 /// ```
 ///

@@ -1,11 +1,12 @@
 //! A task's closure, and the way from its result to its handle.
 //!
-//! Three flags are each set once:
+//! Four flags are each set once:
 //!
 //! | flag       | by           | means                                                        |
 //! |------------|--------------|--------------------------------------------------------------|
 //! | `STORED`   | the task     | the stage holds the result, and is the handle's from now on  |
 //! | `DETACHED` | the handle   | nobody wants the result                                      |
+//! | `AWAITED`  | a joiner     | the host must look for joiners                               |
 //! | `COMPLETE` | the host     | thread-locals are destroyed too, so a join may return        |
 //!
 //! Whoever sets the second of `STORED` and `DETACHED` drops the result. So nothing borrowed is left
@@ -13,14 +14,15 @@
 //! runs is dropped in that task's own turn, or behind the door.
 
 use super::context::{Context, Installed};
+use super::failures::{self, Rank};
 use super::frame::Frame;
 use super::group::Group;
+use super::joiners::Joiners;
 use super::token::{Cancellable, Token, Trace};
 use super::{Cancelled, JoinError};
-use crate::scheduler::{Header, Identity, Task, Waker, Work, contain_panic, current};
+use crate::scheduler::{Header, Identity, Placement, Task, Waker, Work, contain_panic, current};
 use crate::settings::StartError;
 use crate::sys::{Lock, gate};
-use slab::Slab;
 use std::any::Any;
 use std::cell::UnsafeCell;
 use std::panic::{self, AssertUnwindSafe};
@@ -30,6 +32,7 @@ use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering};
 const STORED: u8 = 1;
 const DETACHED: u8 = 2;
 const COMPLETE: u8 = 4;
+const AWAITED: u8 = 8;
 
 /// What a child that stands in for its parent, as in `with_context`, takes over from it.
 pub(super) struct StandIn {
@@ -42,7 +45,8 @@ pub(super) struct StandIn {
 pub(super) struct Control {
     pub(super) token: Token,
     flags: AtomicU8,
-    joiners: Lock<Slab<Waker>>,
+    joiners: Lock<Joiners>,
+    pub(super) failure: Rank,
     pub(super) group: Option<Arc<Group>>,
     /// The job's key among the group's children. It is set before the task is scheduled.
     pub(super) key: AtomicUsize,
@@ -51,6 +55,7 @@ pub(super) struct Control {
 }
 
 impl Control {
+    #[inline]
     pub(super) fn new(
         group: Option<Arc<Group>>,
         stand_in: Option<Box<StandIn>>,
@@ -61,6 +66,7 @@ impl Control {
             token: Token::default(),
             flags,
             joiners: Lock::default(),
+            failure: Rank::default(),
             group,
             key,
             stand_in,
@@ -92,14 +98,39 @@ impl Control {
     /// Asks for a wake on completion. `None` if the task is complete already.
     pub(super) fn add_joiner(&self, waker: Waker) -> Option<usize> {
         let mut joiners = self.joiners.lock();
-        if self.is_complete() {
+        if self.flags.fetch_or(AWAITED, Ordering::AcqRel) & COMPLETE != 0 {
             return None;
         }
         Some(joiners.insert(waker))
     }
 
+    fn complete(&self) {
+        let Self { token, flags, joiners, group, key, failure, .. } = self;
+        token.release_waiter();
+        let unless_awaited = |flags| (flags & AWAITED == 0).then_some(flags | COMPLETE);
+        let joiners = flags
+            .fetch_update(Ordering::AcqRel, Ordering::Relaxed, unless_awaited)
+            .err()
+            .map(|_| {
+                // Under the lock, so that whoever has joined is woken, even if it sees the flag first.
+                let mut joiners = joiners.lock();
+                flags.fetch_or(COMPLETE, Ordering::Release);
+                std::mem::take(&mut *joiners)
+            });
+        if let Some(group) = group {
+            group.token().inherit(token);
+            group.token().detach(key.load(Ordering::Relaxed));
+            group.child_ended();
+        }
+        // Last, since a foreign waker may block.
+        if failure.get().is_some() {
+            failures::announce();
+        }
+        joiners.iter().flat_map(Joiners::iter).for_each(|joiner| joiner.wake_to(Placement::Joined));
+    }
+
     pub(super) fn remove_joiner(&self, key: usize) {
-        let waker = self.joiners.lock().try_remove(key);
+        let waker = self.joiners.lock().remove(key);
         drop(waker);
     }
 }
@@ -151,6 +182,9 @@ impl<F: FnOnce() -> Result<T, JoinError>, T> Job<F, T> {
     }
 
     fn store(&self, result: Result<T, JoinError>) {
+        if result.is_err() {
+            self.control.failure.take_next();
+        }
         // SAFETY: the stage is the task's until it sets `STORED`, and after that if nobody wants it.
         unsafe {
             self.stage.get().write(Stage::Ended(result));
@@ -193,20 +227,7 @@ impl<F: FnOnce() -> Result<T, JoinError> + Send, T: Send> Work for Job<F, T> {
     }
 
     fn complete(&self) {
-        let Control { token, flags, joiners, group, key, .. } = &self.control;
-        token.release_waiter();
-        let joiners = {
-            let mut joiners = joiners.lock();
-            flags.fetch_or(COMPLETE, Ordering::Release);
-            std::mem::take(&mut *joiners)
-        };
-        if let Some(group) = group {
-            group.token().inherit(token);
-            group.token().detach(key.load(Ordering::Relaxed));
-            group.child_ended();
-        }
-        // Last, since a foreign waker may block.
-        joiners.iter().for_each(|(_, joiner)| joiner.wake());
+        self.control.complete();
     }
 
     fn cancel(&self) {
@@ -248,7 +269,9 @@ impl<F: FnOnce() -> Result<T, JoinError> + Send, T: Send> Joinable<T> for Task<J
     }
 
     fn detach(&self) -> Option<Result<T, JoinError>> {
-        let before = self.work.control.flags.fetch_or(DETACHED, Ordering::AcqRel);
+        let flags = &self.work.control.flags;
+        let before = (flags.load(Ordering::Relaxed) & DETACHED == 0)
+            .then(|| flags.fetch_or(DETACHED, Ordering::AcqRel))?;
         // SAFETY: the task has given the stage up, and we are the first to claim it.
         match (before & (STORED | DETACHED) == STORED).then(|| unsafe { self.work.take_stage() })? {
             Stage::Ended(result) => Some(result),

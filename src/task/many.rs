@@ -1,5 +1,6 @@
 //! Waiting for several tasks at once.
 
+use super::failures;
 use super::lineage::SELF_WAIT;
 use super::suspend::suspend_until;
 use super::{Cancelled, JoinError, ScopedJoinHandle};
@@ -8,6 +9,9 @@ use crate::sys::Lock;
 use scopeguard::guard;
 use std::collections::VecDeque;
 use std::sync::Arc;
+
+/// From this many tasks on, it is cheaper to watch for any failure than to watch each task.
+const MANY: usize = 16;
 
 /// Joins all the tasks, and gives their values in the order of the handles.
 ///
@@ -20,14 +24,52 @@ use std::sync::Arc;
 pub fn join_all<'scope, T>(
     handles: impl IntoIterator<Item = ScopedJoinHandle<'scope, T>>,
 ) -> Result<Vec<T>, JoinError> {
+    let mut handles = Vec::from_iter(handles);
+    handles.iter().for_each(ScopedJoinHandle::refuse_self_wait);
+    let have_ended = handles.len() >= MANY && await_all_until_any_failure(&handles)?;
+    let failed = handles
+        .iter()
+        .enumerate()
+        .filter_map(|(index, handle)| Some((handle.control().failure.get()?, index)));
+    if let Some((_, first)) = failed.min() {
+        return handles.swap_remove(first).join().map(|_| unreachable!("it has failed"));
+    }
+    if have_ended {
+        return handles.into_iter().map(ScopedJoinHandle::join).collect();
+    }
+    let mut values: Vec<Option<T>> = handles.iter().map(|_| None).collect();
     let mut finishers = Finishers::watch(handles);
-    finishers.handles.iter().flatten().for_each(ScopedJoinHandle::refuse_self_wait);
-    let mut values: Vec<Option<T>> = finishers.handles.iter().map(|_| None).collect();
     for _ in 0..values.len() {
         let (index, handle) = finishers.next()?;
         values[index] = Some(handle.join()?);
     }
     Ok(values.into_iter().flatten().collect())
+}
+
+/// True if they have all ended, and false as soon as one of them, or any other task, has failed.
+fn await_all_until_any_failure<T>(handles: &[ScopedJoinHandle<'_, T>]) -> Result<bool, Cancelled> {
+    let (parker, failures_before) = (Parker::suspending(Reason::Join), failures::count());
+    if handles.iter().any(|handle| handle.control().failure.get().is_some()) {
+        return Ok(false);
+    }
+    let any_has_failed = || failures::count() != failures_before;
+    failures::watching(parker.waker(), || {
+        // The last to be spawned ends about last, so in this order there are few waits.
+        for control in handles.iter().rev().map(ScopedJoinHandle::control) {
+            if let Some(key) =
+                (!control.is_complete()).then(|| control.add_joiner(parker.waker())).flatten()
+            {
+                let outcome = suspend_until(&parker, Timeout::NEVER, || {
+                    control.is_complete() || any_has_failed()
+                });
+                control.remove_joiner(key);
+                if outcome.map(|_| any_has_failed())? {
+                    return Ok(false);
+                }
+            }
+        }
+        Ok(true)
+    })
 }
 
 /// Gives the outcome of the task that ends first, and cancels the others without waiting for them.

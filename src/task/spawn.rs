@@ -117,7 +117,7 @@ pub(super) struct Launch {
 
 impl Launch {
     /// Takes the context from the caller.
-    #[inline]
+    #[inline(always)]
     pub(super) fn new(builder: Builder, route: Route, group: Option<Arc<Group>>) -> Self {
         let context = Frame::with(|frame| frame.context.for_child());
         Self { builder, route, group, context, stand_in: None, interruptible: false }

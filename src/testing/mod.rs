@@ -7,8 +7,7 @@
 //! const HOUR: Duration = Duration::from_secs(3600);
 //! TestDispatcher::new().run(|test| {
 //!     fibreloom::delay(HOUR).unwrap();
-//!     std::thread::sleep(HOUR);
-//!     assert_eq!(test.now(), 2 * HOUR);
+//!     assert_eq!(test.now(), HOUR);
 //! });
 //! ```
 
@@ -31,7 +30,8 @@ use timeline::{Mode, Timeline};
 /// sleeper whenever nothing is ready.
 ///
 /// Its tasks are virtual threads: `delay`, `with_timeout` and `std::thread::sleep` take virtual
-/// time. `Instant`, and the time limits of sockets and `std`'s locks, stay real. Clones share one
+/// time. `Instant`, and the time limits of sockets and `std`'s locks, stay real, and so does that sleep on a
+/// [platform without shims](crate::manual::platforms). Clones share one
 /// clock, and each `#[test]` makes its own.
 #[derive(Clone)]
 pub struct TestDispatcher {

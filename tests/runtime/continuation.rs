@@ -116,6 +116,11 @@ fn without_room_for_threads_work_queues_and_then_fails_by_name() {
         let gauge = Gauge::default();
         assert_eq!(many(30, |_| gauge.during(|| nap(20))).len(), 30);
         assert!(gauge.peak() < 6);
+        // Those that have threads need the one slot in order to end.
+        assert_eq!(
+            many_on(&Dispatchers::io().limited_parallelism(1), 30, |_| linger(20)).len(),
+            30
+        );
         let gate = Arc::new(std::sync::RwLock::new(()));
         let closed = gate.write().unwrap();
         let tasks = Vec::from_iter(

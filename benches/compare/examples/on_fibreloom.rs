@@ -4,8 +4,12 @@ use fibreloom::{Dispatcher, Dispatchers, channel, with_context};
 use fibreloom_compare::*;
 
 fn all(dispatcher: &Dispatcher, count: usize, work: impl Fn() + Send + Copy + 'static) {
-    let tasks: Vec<_> = (0..count).map(|_| dispatcher.spawn(work)).collect();
-    tasks.into_iter().rev().for_each(|task| task.join().unwrap());
+    fibreloom::join_all((0..count).map(|_| dispatcher.spawn(work))).unwrap();
+}
+
+fn one_by_one(dispatcher: &Dispatcher, count: usize) {
+    let tasks: Vec<_> = (0..count).map(|_| dispatcher.spawn(|| ())).collect();
+    tasks.into_iter().for_each(|task| task.join().unwrap());
 }
 
 fn status(field: &str) -> usize {
@@ -20,11 +24,9 @@ fn main() {
     let (work, count) = arguments();
     let fibres = Dispatchers::virtual_threads;
     let sleepers = || all(&fibres(), count, || std::thread::sleep(SLEEP));
-    let batches = |on: Dispatcher| {
-        with_context(&fibres(), || {
-            nanos_each(count, || (0..count / BATCH).for_each(|_| all(&on, BATCH, || ())))
-        })
-    };
+    let batches =
+        |batch: &(dyn Fn() + Sync)| nanos_each(count, || (0..count / BATCH).for_each(|_| batch()));
+    let (joined, looped) = (|| all(&fibres(), BATCH, || ()), || one_by_one(&fibres(), BATCH));
     match work.as_str() {
         "sleep" => seconds("cold", sleepers),
         "sleep-twice" => ["cold", "warm"].into_iter().for_each(|run| seconds(run, sleepers)),
@@ -43,8 +45,14 @@ fn main() {
             seconds("cold", || all(&fibres(), count, || ()));
             println!("mib_after {}", status("VmRSS:") as f64 / 1024.0);
         }
-        "spawn" => batches(fibres()),
-        "spawn-limited" => batches(fibres().limited_parallelism(100)),
+        "spawn" => with_context(&fibres(), || batches(&joined)),
+        "spawn-loop" => with_context(&fibres(), || batches(&looped)),
+        "spawn-thread" => batches(&joined),
+        "spawn-thread-loop" => batches(&looped),
+        "spawn-limited" => {
+            let view = fibres().limited_parallelism(100);
+            with_context(&fibres(), || batches(&|| all(&view, BATCH, || ())));
+        }
         "yield" => nanos_each(count, || {
             all(&fibres(), YIELDERS, move || {
                 (0..count / YIELDERS).for_each(|_| std::thread::yield_now())

@@ -10,7 +10,7 @@ fn spawn(work: impl FnOnce() + Send + 'static) -> JoinHandle<()> {
 
 fn all(count: usize, work: impl Fn() + Send + Copy + 'static) {
     let tasks: Vec<_> = (0..count).map(|_| spawn(work)).collect();
-    tasks.into_iter().rev().for_each(|task| task.join().unwrap());
+    tasks.into_iter().for_each(|task| task.join().unwrap());
 }
 
 fn main() {

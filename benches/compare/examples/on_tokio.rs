@@ -7,7 +7,7 @@ use tokio::sync::mpsc;
 
 async fn all<F: Future<Output = ()> + Send + 'static>(count: usize, work: impl Fn() -> F) {
     let tasks: Vec<_> = (0..count).map(|_| tokio::spawn(work())).collect();
-    for task in tasks.into_iter().rev() {
+    for task in tasks {
         task.await.unwrap();
     }
 }

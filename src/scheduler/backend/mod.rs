@@ -51,7 +51,7 @@ pub(crate) struct Census {
     pub(crate) threads: usize,
     pub(crate) peak_threads: usize,
     pub(crate) idle_threads: usize,
-    /// The pool's tasks that have their slots, and no thread.
+    /// The tasks that have passed their limits, and have no thread.
     pub(crate) awaiting_thread: usize,
 }
 
@@ -73,13 +73,12 @@ pub(crate) fn census() -> Census {
     if has_carriers() {
         return shared;
     }
-    let ((alive, most_alive, limit), (running, queued, awaiting_thread)) =
+    let ((alive, most_alive, limit), (running, refused, beyond_quota)) =
         (continuation::thread_census(), threads::census());
     Census {
         limit,
         running,
-        queued,
-        awaiting_thread,
+        awaiting_thread: refused + beyond_quota,
         threads: threads + alive,
         peak_threads: peak_threads + most_alive,
         ..shared

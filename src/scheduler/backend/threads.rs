@@ -1,7 +1,8 @@
 //! Running tasks that are OS threads.
 //!
 //! A task gets its thread only once it has all its slots, which are then just permits. At the end of a turn the thread
-//! passes its own task on. If the OS refuses a thread, the task keeps its slots and waits for another to exit.
+//! passes its own task on. If the OS refuses a thread, the task waits for another to exit. It frees its slots
+//! meanwhile, since the tasks that have threads may need those in order to end.
 
 use crate::scheduler::admission::Admission;
 use crate::scheduler::pool::helpers::Helpers;
@@ -10,7 +11,7 @@ use crate::scheduler::task::{Placement, Runnable, TaskQueue};
 use crate::scheduler::tick;
 use crate::settings::{StartError, config};
 use crate::sys::moment::Moment;
-use crate::sys::{Lock, gate, neutral};
+use crate::sys::{Lock, neutral};
 use std::collections::VecDeque;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -20,14 +21,17 @@ use std::time::Duration;
 type Permit = Option<Client>;
 
 struct Shortage {
-    /// The tasks that have no thread yet, oldest first.
+    /// The tasks that have no thread yet and still have their slots, oldest first.
     waiting: VecDeque<(Runnable, Permit)>,
+    /// Older ones, which have freed theirs.
+    set_aside: VecDeque<Runnable>,
     /// Since when no thread could be started, and why.
     refusal: Option<(Moment, StartError)>,
 }
 
 static POOL: LazyLock<Lock<Admission>> = LazyLock::new(|| Lock::new(Admission::new()));
-static SHORTAGE: Lock<Shortage> = Lock::new(Shortage { waiting: VecDeque::new(), refusal: None });
+static SHORTAGE: Lock<Shortage> =
+    Lock::new(Shortage { waiting: VecDeque::new(), set_aside: VecDeque::new(), refusal: None });
 static VIRTUAL_THREADS_RUNNING: AtomicUsize = AtomicUsize::new(0);
 
 #[inline(never)]
@@ -40,61 +44,53 @@ pub(super) fn submit(task: Runnable, placement: Placement) {
 
 #[inline(never)]
 pub(super) fn submit_to_pool(task: Runnable, client: Client) {
-    let mut pool = POOL.lock();
-    pool.push(task, client);
-    let admitted = pool.pop();
-    drop(pool);
-    admitted.into_iter().for_each(|(task, client)| run(task, Some(client)));
+    POOL.lock().push(task, client);
+    run_admitted();
 }
 
-fn release(client: Client) {
-    let mut pool = POOL.lock();
-    pool.quota.release(client);
-    let admitted = pool.pop();
-    drop(pool);
-    admitted.into_iter().for_each(|(task, client)| run(task, Some(client)));
+fn release(permit: Permit) {
+    if let Some(client) = permit {
+        POOL.lock().quota.release(client);
+        run_admitted();
+    }
 }
 
-fn run(task: Runnable, permit: Permit) {
-    if task.has_started() {
+fn run_admitted() {
+    let admit = || POOL.lock().pop();
+    std::iter::from_fn(admit).for_each(|(task, client)| run(task, Some(client)));
+}
+
+fn run(mut task: Runnable, permit: Permit) {
+    // A new thread would have the caller's priority, so then the monitor starts it.
+    let may_start = || SHORTAGE.lock().is_empty() && neutral::can_start_threads();
+    if task.has_started() || may_start() && find_thread(&mut task).is_ok() {
         return let_go(task, permit);
     }
-    // The caller's priority would be the new thread's, so then the monitor starts it.
-    if SHORTAGE.lock().waiting.is_empty() && neutral::can_start_threads() {
-        start(task, permit);
-    } else {
-        SHORTAGE.lock().waiting.push_back((task, permit));
-        tick::notice_activity();
+    SHORTAGE.lock().waiting.push_back((task, permit));
+    tick::notice_activity();
+}
+
+impl Shortage {
+    fn is_empty(&self) -> bool {
+        self.waiting.is_empty() && self.set_aside.is_empty()
     }
 }
 
-/// False if the OS refuses, which leaves the task first among those that wait.
-fn start(mut task: Runnable, permit: Permit) -> bool {
+fn find_thread(task: &mut Runnable) -> Result<(), StartError> {
     let outcome = task.reserve_stack();
-    let mut shortage = SHORTAGE.lock();
-    match outcome {
-        Ok(()) => {
-            shortage.refusal = None;
-            drop(shortage);
-            let_go(task, permit);
+    match (&outcome, &mut SHORTAGE.lock().refusal) {
+        (Ok(()), refusal) => *refusal = None,
+        (Err(error), refusal @ None) if !is_greedy(task) => {
+            *refusal = Some((Moment::now(), error.clone()))
         }
-        // It must not hold up those that ask for less. Running it tries once more, and fails it.
-        Err(_) if task.stack_size() > config().stack_size => {
-            drop(shortage);
-            Helpers::Exits.post(move || {
-                permit.into_iter().for_each(release);
-                gate::opened(|| task.run());
-            });
-        }
-        Err(error) => {
-            shortage.refusal.get_or_insert((Moment::now(), error));
-            shortage.waiting.push_front((task, permit));
-            drop(shortage);
-            tick::notice_activity();
-            return false;
-        }
+        (Err(_), _) => {}
     }
-    true
+    outcome
+}
+
+/// Such a task fails where others wait, so that it does not hold up those that ask for less.
+fn is_greedy(task: &Runnable) -> bool {
+    task.stack_size() > config().stack_size
 }
 
 fn let_go(task: Runnable, permit: Permit) {
@@ -105,39 +101,68 @@ fn let_go(task: Runnable, permit: Permit) {
         let pass_on = move || {
             departure.free_stack();
             VIRTUAL_THREADS_RUNNING.fetch_sub(weight, Ordering::Relaxed);
-            permit.into_iter().for_each(release);
+            release(permit);
             departure.pass_on();
-            has_finished.then(start_waiting);
+            has_finished.then(start_set_aside);
         };
         if has_finished { Helpers::Exits.post(pass_on) } else { pass_on() }
     });
 }
 
-/// Starts the tasks that wait for a thread, for as long as the OS allows. True if any is left.
-pub(in crate::scheduler) fn start_waiting() -> bool {
-    loop {
-        let Some((task, permit)) = SHORTAGE.lock().waiting.pop_front() else { return false };
-        if !start(task, permit) {
-            return true;
+fn start_set_aside() {
+    let oldest = || SHORTAGE.lock().set_aside.pop_front();
+    while let Some(mut task) = oldest() {
+        if find_thread(&mut task).is_err() {
+            SHORTAGE.lock().set_aside.push_front(task);
+            return tick::notice_activity();
         }
+        task.schedule(Placement::Next);
     }
 }
 
-/// If no thread could be started for so long, takes out the tasks that wait for one, and says why.
+/// By the monitor: starts the tasks that wait for a thread, for as long as the OS allows, and sets the rest aside or has
+/// `abandon` fail them. True if any is left.
+pub(in crate::scheduler) fn start_waiting(abandon: fn(Runnable, StartError)) -> bool {
+    start_set_aside();
+    let next = || SHORTAGE.lock().waiting.pop_front();
+    while let Some((mut task, permit)) = next() {
+        let is_its_turn = is_greedy(&task) || SHORTAGE.lock().set_aside.is_empty();
+        match is_its_turn.then(|| find_thread(&mut task)) {
+            Some(Ok(())) => let_go(task, permit),
+            Some(Err(error)) if is_greedy(&task) => {
+                release(permit);
+                abandon(task, error);
+            }
+            _ => {
+                release(permit);
+                task.route().release();
+                SHORTAGE.lock().set_aside.push_back(task);
+            }
+        }
+    }
+    !SHORTAGE.lock().is_empty()
+}
+
+/// Whether no thread could be started for so long.
+pub(in crate::scheduler) fn is_refused(patience: Duration) -> bool {
+    SHORTAGE.lock().refusal.as_ref().is_some_and(|(since, _)| since.plus(patience).has_passed())
+}
+
+/// If no thread could be started for so long, takes out the tasks that wait for one and have no slots, and says why.
 pub(in crate::scheduler) fn take_refused(patience: Duration) -> Option<(TaskQueue, StartError)> {
     let mut shortage = SHORTAGE.lock();
     let (_, error) =
         shortage.refusal.clone().filter(|(since, _)| since.plus(patience).has_passed())?;
-    let waiting = std::mem::take(&mut shortage.waiting);
-    drop(shortage);
-    waiting.iter().filter_map(|&(_, permit)| permit).for_each(release);
-    Some((waiting.into_iter().map(|(task, _)| task).collect(), error))
+    Some((shortage.set_aside.drain(..).collect(), error))
 }
 
-/// The virtual threads that are running, those that wait for a thread, and the pool's tasks that do.
+/// The virtual threads that are running, the tasks that wait for a thread, and those that wait for the pool's quota.
 pub(super) fn census() -> (usize, usize, usize) {
     let queued = POOL.lock().len();
-    let Shortage { waiting, .. } = &*SHORTAGE.lock();
-    let of_pool = waiting.iter().filter(|(_, permit)| permit.is_some()).count();
-    (VIRTUAL_THREADS_RUNNING.load(Ordering::Relaxed), waiting.len() - of_pool, queued + of_pool)
+    let shortage = SHORTAGE.lock();
+    (
+        VIRTUAL_THREADS_RUNNING.load(Ordering::Relaxed),
+        shortage.waiting.len() + shortage.set_aside.len(),
+        queued,
+    )
 }

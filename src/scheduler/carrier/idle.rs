@@ -36,11 +36,10 @@ impl Idle {
         }
     }
 
-    /// After queueing work: picks a processor for the caller to rouse from its phase, if one is needed.
+    /// After queueing work and a fence: picks a processor for the caller to rouse from its phase, if one is needed.
     #[inline]
     #[must_use]
     pub(super) fn call<'a>(&self, state: impl Fn(usize) -> &'a State) -> Option<(usize, Phase)> {
-        fence(Ordering::SeqCst);
         if self.searching.load(Ordering::Relaxed) > 0 || self.idle.load(Ordering::Relaxed) == 0 {
             return None;
         }

@@ -1,6 +1,7 @@
 //! The process's own processors, and which of them this OS thread holds.
 
 use super::processors::{Driver, Processor, Processors};
+use crate::scheduler::queue::Class;
 use crate::scheduler::task::{Placement, Runnable};
 use crate::sys::host::host_local;
 use std::sync::OnceLock;
@@ -39,7 +40,10 @@ pub(in crate::scheduler) fn own_index() -> Option<usize> {
 pub(in crate::scheduler) fn submit(task: Runnable, placement: Placement) {
     let processors = processors();
     match (OWN.get(), placement) {
-        (Some(own), Placement::Next) => processors.push_next(own, task),
+        (Some(own), Placement::Joined) if processors.shared.len_of(Class::New) > 0 => {
+            processors.push_yielded(own, task)
+        }
+        (Some(own), Placement::Next | Placement::Joined) => processors.push_next(own, task),
         (Some(own), Placement::Back) => processors.push_yielded(own, task),
         (Some(own), Placement::Due | Placement::Ready) => {
             own.queue.push_cold(task, &processors.shared)

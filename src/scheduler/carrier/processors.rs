@@ -10,7 +10,7 @@ use super::idle::Idle;
 use super::state::{Phase, State};
 use crate::scheduler::queue::{Local, Queued, Shared};
 use crate::sys::moment::Moment;
-use crate::sys::sync::{AtomicBool, AtomicU64, Ordering, ThreadParker};
+use crate::sys::sync::{AtomicBool, AtomicU64, Ordering, ThreadParker, fence, fence_after_atomic};
 use crossbeam_utils::CachePadded;
 
 /// How much of what is ready to take from the kernel.
@@ -43,7 +43,7 @@ pub(crate) trait Driver: Send + Sync {
     fn notice(&self, phase: Phase);
 }
 
-pub(crate) struct Processor<T> {
+pub(crate) struct Processor<T: Queued> {
     pub(crate) index: usize,
     pub(crate) state: State,
     pub(crate) queue: Local<T>,
@@ -78,30 +78,45 @@ impl<T: Queued> Processors<T> {
     #[inline]
     pub(crate) fn inject(&self, task: T) {
         self.shared.push(task);
-        self.call_carrier();
+        self.call_after_push();
     }
 
     /// By the carrier of `own`.
     #[inline]
     pub(crate) fn push_next(&self, own: &Processor<T>, task: T) {
         if own.queue.push_next(task, &self.shared) || !self.someone_naps.load(Ordering::SeqCst) {
-            self.call_carrier();
+            self.call_after_push();
         }
     }
 
-    /// By the carrier of `own`, between turns.
+    /// By the carrier of `own`, or by one that has lost it during this turn.
     #[inline]
     pub(crate) fn push_yielded(&self, own: &Processor<T>, task: T) {
         own.queue.push_yielded(task, &self.shared);
-        // It is about to take one task itself.
-        if own.queue.len() > 1 || self.shared.len() > 0 || own.queue.has_next() {
-            self.call_carrier();
+        // A carrier between turns is about to take one task itself.
+        let is_between_turns = own.state.phase() == Phase::Scheduling;
+        if !is_between_turns || own.queue.len() > 1 || self.shared.len() > 0 || own.queue.has_next()
+        {
+            self.call_after_push();
         }
     }
 
     /// Rouses an idle carrier, unless one is already searching.
     #[inline]
     pub(crate) fn call_carrier(&self) {
+        fence(Ordering::SeqCst);
+        self.call_after_fence();
+    }
+
+    /// A push ends in an atomic exchange: that of the run-next slot, or the release of a queue's lock.
+    #[inline]
+    pub(super) fn call_after_push(&self) {
+        fence_after_atomic();
+        self.call_after_fence();
+    }
+
+    #[inline]
+    fn call_after_fence(&self) {
         if let Some((index, phase)) = self.idle.call(|index| &self.all[index].state) {
             self.rouse(index, phase);
         }
@@ -153,6 +168,11 @@ impl<T: Queued> Processors<T> {
 
     pub(crate) fn any_next(&self) -> bool {
         self.all.iter().any(|processor| processor.queue.has_next())
+    }
+
+    /// How many turns have begun.
+    pub(crate) fn turns(&self) -> u64 {
+        self.all.iter().map(|processor| processor.state.turns()).sum()
     }
 
     pub(crate) fn idle_count(&self) -> usize {

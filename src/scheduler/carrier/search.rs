@@ -35,15 +35,17 @@ impl<'a, T: Queued, C: Fn() -> Moment> Carrier<'a, T, C> {
         }
     }
 
-    /// Waits for as long as it takes. The processor is `Scheduling` afterwards.
+    /// Queues the task that has just `yielded`, and waits for as long as it takes. The processor is `Scheduling` afterwards.
     #[inline]
-    pub(crate) fn next_task(&mut self) -> T {
+    pub(crate) fn next_task(&mut self, yielded: Option<T>) -> T {
         if self.own.state.phase() == Phase::Scheduling {
             let now = (self.coarse_now)();
             self.gather_if_due(now);
-            if let Some(Taken { task, moved_others }) = self.pop(now) {
+            if let Some(Taken { task, moved_others }) =
+                self.own.queue.pop(yielded, &self.processors.shared, now)
+            {
                 if moved_others {
-                    self.processors.call_carrier();
+                    self.processors.call_after_push();
                 }
                 return task;
             }
@@ -57,11 +59,6 @@ impl<'a, T: Queued, C: Fn() -> Moment> Carrier<'a, T, C> {
             self.processors.call_carrier();
         }
         task
-    }
-
-    #[inline(always)]
-    fn pop(&self, now: Moment) -> Option<Taken<T>> {
-        self.own.queue.pop(&self.processors.shared, now)
     }
 
     /// Between ticks a backlog of ready descriptors stays in the kernel, which keeps it in order and
@@ -108,7 +105,11 @@ impl<'a, T: Queued, C: Fn() -> Moment> Carrier<'a, T, C> {
                 self.others().find_map(|other| self.own.queue.steal_from(&other.queue, shared));
             taken.inspect(|_| self.count_steal())
         };
-        self.pop((self.coarse_now)()).or_else(steal).map(|taken| taken.task)
+        self.own
+            .queue
+            .pop(None, &self.processors.shared, (self.coarse_now)())
+            .or_else(steal)
+            .map(|taken| taken.task)
     }
 
     /// Takes a task that has been in another run-next slot since we went idle.

@@ -74,6 +74,11 @@ impl State {
         phase_of(self.0.load(Ordering::Acquire))
     }
 
+    /// How many turns have begun.
+    pub(super) fn turns(&self) -> u64 {
+        self.0.load(Ordering::Relaxed) / (PHASE_MASK + 1)
+    }
+
     /// The turn that is under way.
     pub(crate) fn turn(&self) -> Option<Turn> {
         let word = self.0.load(Ordering::Acquire);

@@ -5,7 +5,7 @@ use crate::scheduler::carrier::Phase;
 use crate::scheduler::carrier::instance::processors;
 use crate::scheduler::pool::helpers::{self, Helpers};
 use crate::scheduler::pool::{self, Supply};
-use crate::scheduler::task::TaskQueue;
+use crate::scheduler::task::{Runnable, TaskQueue};
 use crate::scheduler::{door, driver};
 use crate::settings::StartError;
 use crate::sys::moment::Moment;
@@ -59,10 +59,12 @@ impl Staffing {
 /// Those threads may have left no room for a helper. Then the monitor stands in, though that runs foreign code.
 fn serve_task_threads() -> bool {
     while Helpers::Exits.is_unserved() && Helpers::Exits.help_once() {}
-    let any_waits = threads::start_waiting();
+    let any_waits = threads::start_waiting(door::abandon);
     if any_waits && let Some((tasks, error)) = threads::take_refused(PATIENCE) {
-        door::abandon_all(tasks, error);
-        while Helpers::Door.is_unserved() && Helpers::Door.help_once() {}
+        door::end_all(tasks, error, Runnable::refuse);
+    }
+    while threads::is_refused(PATIENCE) && Helpers::Door.is_unserved() && Helpers::Door.help_once()
+    {
     }
     any_waits
 }
@@ -74,8 +76,9 @@ fn has_lost_patience(since: &mut Option<Moment>, lacking: bool, now: Moment) -> 
 }
 
 fn abandon(tasks: TaskQueue) {
-    door::abandon_all(
+    door::end_all(
         tasks,
         StartError::new(format!("no thread could be started to run it; {THREAD_LIMITS}")),
+        Runnable::abandon,
     );
 }

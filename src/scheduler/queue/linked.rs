@@ -60,6 +60,15 @@ impl<T: Linked> Fifo<T> {
         Some(task)
     }
 
+    /// Moves all of `other` to the back, at no cost for each.
+    pub(crate) fn append(&mut self, other: &mut Self) {
+        if let Some(first) = other.first.take() {
+            self.push(first);
+            self.last = other.last.take();
+            self.len += std::mem::take(&mut other.len) - 1;
+        }
+    }
+
     /// Takes tasks from the front for as long as it is asked.
     #[inline]
     pub(crate) fn drain(&mut self) -> impl Iterator<Item = T> {

@@ -17,22 +17,71 @@ use crossbeam_deque::Worker;
 
 /// A deque's first buffer holds this many. Within that it neither allocates nor collects.
 pub(crate) const LOCAL_CAPACITY: usize = 64;
+/// So many tasks go to the shared queue at a time, so that its lock is seldom taken.
+const OUTBOX_CAPACITY: usize = LOCAL_CAPACITY / 2;
 const MOST_RUN_NEXT_IN_A_ROW: u32 = 2;
 
-pub(crate) struct Local<T> {
+pub(crate) struct Local<T: Queued> {
     next: Slot<T>,
     /// About how often `next` has been filled.
     next_version: AtomicU32,
-    /// How many turns `next` has had since the deques had one.
+    /// How many turns `next` has had since the lanes had one.
     next_in_a_row: AtomicU32,
-    /// How many tasks are in the deques. Written under the lock.
+    /// How many tasks are in the lanes. Written under the lock.
     len: AtomicUsize,
     locked: Lock<Locked<T>>,
 }
 
-struct Locked<T> {
-    deques: [Worker<T>; Class::COUNT],
+struct Locked<T: Queued> {
+    lanes: [Lane<T>; Class::COUNT],
     round: Round,
+}
+
+/// One class's tasks. Their order is the deque, the shared queue, and then the outbox.
+struct Lane<T: Queued> {
+    deque: Worker<T>,
+    outbox: Fifo<T>,
+}
+
+impl<T: Queued> Lane<T> {
+    #[inline]
+    fn len(&self) -> usize {
+        self.deque.len() + self.outbox.len()
+    }
+
+    fn pop(&mut self) -> Option<T> {
+        self.deque.pop().or_else(|| self.outbox.pop())
+    }
+
+    /// For an empty deque: takes a processor's share of the shared queue, and gives the first task.
+    #[inline(never)]
+    fn refill(&mut self, shared: &Shared<T>, class: Class) -> Option<T> {
+        let mut share = if shared.len_of(class) == 0 {
+            std::mem::take(&mut self.outbox)
+        } else {
+            shared.with(class, |queue| {
+                // Tasks that keep coming back would otherwise meet in the shared queue for ever.
+                let takes_all =
+                    !self.outbox.is_empty() && queue.len() + self.outbox.len() <= LOCAL_CAPACITY;
+                queue.append(&mut self.outbox);
+                let count = if takes_all {
+                    queue.len()
+                } else {
+                    shared.fair_share(queue.len()).min(LOCAL_CAPACITY)
+                };
+                queue.drain().take(count).collect()
+            })
+        };
+        // Those of a short queue have run too lately to have left the cache.
+        let (first, is_cold) = (share.pop(), shared.len_of(class) > LOCAL_CAPACITY);
+        for task in share.drain() {
+            if is_cold {
+                task.prefetch();
+            }
+            self.deque.push(task);
+        }
+        first
+    }
 }
 
 /// A task to run.
@@ -45,17 +94,17 @@ pub(crate) struct Taken<T> {
 
 impl<T: Queued> Local<T> {
     pub(crate) fn new() -> Self {
-        let deques = Class::ALL.map(|_| Worker::new_fifo());
+        let lanes = Class::ALL.map(|_| Lane { deque: Worker::new_fifo(), outbox: Fifo::new() });
         Self {
             next: Slot::new(),
             next_version: AtomicU32::new(0),
             next_in_a_row: AtomicU32::new(0),
             len: AtomicUsize::new(0),
-            locked: Lock::new(Locked { deques, round: Round::OVER }),
+            locked: Lock::new(Locked { lanes, round: Round::OVER }),
         }
     }
 
-    /// How many tasks are in the deques.
+    /// How many tasks are in the lanes.
     #[inline]
     pub(crate) fn len(&self) -> usize {
         self.len.load(Ordering::Relaxed)
@@ -72,11 +121,10 @@ impl<T: Queued> Local<T> {
     }
 
     #[inline]
-    fn with<R>(&self, locked: &Locked<T>, class: Class, change: impl FnOnce(&Worker<T>) -> R) -> R {
-        let deque = &locked.deques[class as usize];
-        let others = self.len() - deque.len();
-        let result = change(deque);
-        self.len.store(others + deque.len(), Ordering::Relaxed);
+    fn with<R>(&self, lane: &mut Lane<T>, change: impl FnOnce(&mut Lane<T>) -> R) -> R {
+        let others = self.len() - lane.len();
+        let result = change(lane);
+        self.len.store(others + lane.len(), Ordering::Relaxed);
         result
     }
 
@@ -90,7 +138,7 @@ impl<T: Queued> Local<T> {
     /// Queues a task at the back of its class.
     #[inline]
     pub(crate) fn push(&self, task: T, shared: &Shared<T>) {
-        self.push_locked(&self.locked.lock(), task, shared);
+        self.push_locked(&mut self.locked.lock(), task, shared);
     }
 
     /// Like [`push`](Self::push), for a task that has not run for a while.
@@ -105,67 +153,80 @@ impl<T: Queued> Local<T> {
     /// Like [`push`](Self::push), for a task that has yielded.
     #[inline]
     pub(crate) fn push_yielded(&self, task: T, shared: &Shared<T>) {
-        let mut locked = self.locked.lock();
-        if locked.deques[Class::Woken as usize].is_empty() && shared.len_of(Class::Woken) == 0 {
-            // It has yielded to the other classes alone, which get whole rounds before it goes on.
-            locked.round = Round::OVER;
-        }
-        self.push_locked(&locked, task, shared);
+        self.push_yielded_locked(&mut self.locked.lock(), task, shared);
     }
 
     #[inline(always)]
-    fn push_locked(&self, locked: &Locked<T>, task: T, shared: &Shared<T>) {
+    fn push_yielded_locked(&self, locked: &mut Locked<T>, task: T, shared: &Shared<T>) {
+        if locked.lanes[Class::Woken as usize].len() == 0 && shared.len_of(Class::Woken) == 0 {
+            // It has yielded to the other classes alone, which get whole rounds before it goes on.
+            locked.round = Round::OVER;
+        }
+        self.push_locked(locked, task, shared);
+    }
+
+    #[inline(always)]
+    fn push_locked(&self, locked: &mut Locked<T>, task: T, shared: &Shared<T>) {
         let class = task.class();
-        let deque = &locked.deques[class as usize];
-        if deque.len() < LOCAL_CAPACITY && shared.len_of(class) == 0 {
-            deque.push(task);
-            self.len.store(self.len() + 1, Ordering::Relaxed);
-        } else {
-            self.push_shared(locked, task, shared);
+        let lane = &mut locked.lanes[class as usize];
+        self.len.store(self.len() + 1, Ordering::Relaxed);
+        if lane.outbox.is_empty() && lane.deque.len() < LOCAL_CAPACITY && shared.len_of(class) == 0
+        {
+            return lane.deque.push(task);
+        }
+        lane.outbox.push(task);
+        if lane.outbox.len() == OUTBOX_CAPACITY {
+            self.send_outbox(lane, shared, class);
         }
     }
 
     #[inline(never)]
-    fn push_shared(&self, locked: &Locked<T>, task: T, shared: &Shared<T>) {
-        let class = task.class();
-        self.with(locked, class, |deque| {
-            shared.with(class, |queue| {
-                queue.push(task);
-                // Tasks that keep coming back would otherwise meet in the shared queue for ever.
-                if deque.len() + queue.len() <= LOCAL_CAPACITY {
-                    queue.drain().for_each(|task| deque.push(task));
-                }
-            });
-        });
+    fn send_outbox(&self, lane: &mut Lane<T>, shared: &Shared<T>, class: Class) {
+        self.with(lane, |lane| shared.with(class, |queue| queue.append(&mut lane.outbox)));
     }
 
-    /// By the carrier: the task whose turn it is, from here or from the shared queue.
+    /// By the carrier: queues the task that has just `yielded`, and gives the one whose turn it is, from here or from the
+    /// shared queue.
     #[inline(always)]
-    pub(crate) fn pop(&self, shared: &Shared<T>, now: Moment) -> Option<Taken<T>> {
-        let mut demoted = None;
+    pub(crate) fn pop(
+        &self,
+        yielded: Option<T>,
+        shared: &Shared<T>,
+        now: Moment,
+    ) -> Option<Taken<T>> {
+        let (mut demoted, others_wait) = (None, || self.len() + shared.len() > 0);
         if let Some(task) = self.next.take() {
             let in_a_row = self.next_in_a_row.load(Ordering::Relaxed).saturating_add(1);
             self.next_in_a_row.store(in_a_row, Ordering::Relaxed);
-            if in_a_row <= MOST_RUN_NEXT_IN_A_ROW || self.len() + shared.len() == 0 {
-                return Some(Taken { task, moved_others: false });
+            if in_a_row <= MOST_RUN_NEXT_IN_A_ROW || yielded.is_none() && !others_wait() {
+                let moved_others =
+                    yielded.map(|yielded| self.push_yielded(yielded, shared)).is_some();
+                return Some(Taken { task, moved_others });
             }
             demoted = Some(task);
-        } else if self.len() == 0 && shared.len() == 0 {
-            return None;
+        } else if !others_wait() {
+            return yielded.map(|task| Taken { task, moved_others: false });
         }
         self.next_in_a_row.store(0, Ordering::Relaxed);
         let mut locked = self.locked.lock();
-        let moved_others = demoted.map(|task| self.push_locked(&locked, task, shared)).is_some();
+        let moved_others = yielded.is_some() || demoted.is_some();
+        if let Some(task) = yielded {
+            self.push_yielded_locked(&mut locked, task, shared);
+        }
+        if let Some(task) = demoted {
+            self.push_locked(&mut locked, task, shared);
+        }
         loop {
-            let Locked { deques, round } = &mut *locked;
+            let Locked { lanes, round } = &mut *locked;
             let waiting =
-                |class| deques[class as usize].len() + shared.fair_share(shared.len_of(class));
+                |class| lanes[class as usize].len() + shared.fair_share(shared.len_of(class));
             let class = round.next(now, waiting)?;
-            if let Some(task) = deques[class as usize].pop() {
+            let lane = &mut lanes[class as usize];
+            if let Some(task) = lane.deque.pop() {
                 self.len.store(self.len() - 1, Ordering::Relaxed);
                 return Some(Taken { task, moved_others });
             }
-            if let Some(task) = self.with(&locked, class, |deque| refill(deque, shared, class)) {
+            if let Some(task) = self.with(lane, |lane| lane.refill(shared, class)) {
                 return Some(Taken { task, moved_others: true });
             }
         }
@@ -173,17 +234,15 @@ impl<T: Queued> Local<T> {
 
     /// Takes the older half of one class from `victim`.
     pub(crate) fn steal_from(&self, victim: &Self, shared: &Shared<T>) -> Option<Taken<T>> {
-        let locked = (victim.len() > 0).then(|| victim.locked.lock())?;
-        let class =
-            Class::ALL.into_iter().find(|&class| !locked.deques[class as usize].is_empty())?;
-        let mut stolen: Fifo<T> = victim.with(&locked, class, |deque| {
-            (0..deque.len().div_ceil(2)).map_while(|_| deque.pop()).collect()
-        });
+        let mut locked = (victim.len() > 0).then(|| victim.locked.lock())?;
+        let lane = locked.lanes.iter_mut().find(|lane| lane.len() > 0)?;
+        let mut stolen: Fifo<T> = victim
+            .with(lane, |lane| (0..lane.len().div_ceil(2)).map_while(|_| lane.pop()).collect());
         drop(locked);
         let (task, moved_others) = (stolen.pop()?, !stolen.is_empty());
         if moved_others {
-            let locked = self.locked.lock();
-            stolen.drain().for_each(|task| self.push_locked(&locked, task, shared));
+            let mut locked = self.locked.lock();
+            stolen.drain().for_each(|task| self.push_locked(&mut locked, task, shared));
         }
         Some(Taken { task, moved_others })
     }
@@ -195,30 +254,11 @@ impl<T: Queued> Local<T> {
 
     /// Moves every task to the shared queue, for a processor that is stuck.
     pub(crate) fn spill(&self, shared: &Shared<T>) {
-        let locked = self.locked.lock();
-        for class in Class::ALL {
-            self.with(&locked, class, |deque| {
-                std::iter::from_fn(|| deque.pop()).for_each(|task| shared.push(task));
+        for lane in &mut self.locked.lock().lanes {
+            self.with(lane, |lane| {
+                std::iter::from_fn(|| lane.pop()).for_each(|task| shared.push(task))
             });
         }
         self.next.take().into_iter().for_each(|task| shared.push(task));
     }
-}
-
-/// Takes a processor's share of the shared queue: one task to run, and the rest for its empty deque.
-#[inline(never)]
-fn refill<T: Queued>(deque: &Worker<T>, shared: &Shared<T>, class: Class) -> Option<T> {
-    let mut share: Fifo<T> = shared.with(class, |queue| {
-        let count = shared.fair_share(queue.len()).min(LOCAL_CAPACITY);
-        queue.drain().take(count).collect()
-    });
-    // Those of a short queue have run too lately to have left the cache.
-    let (first, is_cold) = (share.pop(), shared.len_of(class) > LOCAL_CAPACITY);
-    for task in share.drain() {
-        if is_cold {
-            task.prefetch();
-        }
-        deque.push(task);
-    }
-    first
 }

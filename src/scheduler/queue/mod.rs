@@ -3,7 +3,7 @@
 //! Each is split by [`Class`], so that a task which wakes does not queue behind a backlog that has yet
 //! to start, nor a timer behind a crowd of busy connections. Three rules bound every wait:
 //!
-//! 1. Within a class the first in is the first out. A task goes to the shared queue when the local
+//! 1. Within a class the first in is the first out. A task goes to the shared queue, with a batch of others, when the local
 //!    one is full *or the shared one has tasks*, and a processor takes from the shared queue when its
 //!    own is empty. So nothing in the shared queue is overtaken.
 //! 2. The classes take [rounds](round) in turn.

@@ -39,7 +39,7 @@ impl<T: Queued> Shared<T> {
     }
 
     #[inline]
-    pub(super) fn len_of(&self, class: Class) -> usize {
+    pub(crate) fn len_of(&self, class: Class) -> usize {
         self.lens[class as usize].load(Ordering::Relaxed)
     }
 

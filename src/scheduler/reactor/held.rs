@@ -19,6 +19,7 @@
 //!                             ^----the call, once it has taken its successor----'
 //! ```
 
+use super::trust::Trust;
 use crate::sys::Errno;
 use crate::sys::list::{List, Node};
 use crate::sys::sync::{AtomicBool, AtomicU8, AtomicU32, Lock, Ordering};
@@ -93,6 +94,7 @@ const AWAKE: usize = 3;
 pub(crate) struct Entry<S: System> {
     /// Written under the lock, which it lets `close` skip.
     listed: AtomicU32,
+    pub(crate) trust: Trust,
     locked: Lock<Locked<S>>,
 }
 
@@ -106,6 +108,7 @@ struct Call<S: System> {
     list: Cell<Option<usize>>,
     waker: Cell<Option<S::Waker>>,
     has_registered: Cell<bool>,
+    has_presumed: Cell<bool>,
     /// What stands for the number that the call was given. After an eviction, `None` means nothing.
     duplicate: Cell<Option<S::Duplicate>>,
     has_event: AtomicBool,
@@ -113,6 +116,11 @@ struct Call<S: System> {
 }
 
 impl<S: System> Call<S> {
+    fn take_event(&self) -> Option<S::Waker> {
+        self.has_event.store(true, Ordering::Release);
+        self.waker.take()
+    }
+
     #[inline]
     fn shift(&self, from: Claim, to: Claim) -> bool {
         let (from, to) = (from as u8, to as u8);
@@ -129,7 +137,7 @@ impl<S: System> Locked<S> {
 impl<S: System> Entry<S> {
     pub(crate) fn new() -> Self {
         let locked = Locked { lists: Default::default(), generation: 0 };
-        Self { listed: AtomicU32::new(0), locked: Lock::new(locked) }
+        Self { listed: AtomicU32::new(0), trust: Trust::default(), locked: Lock::new(locked) }
     }
 
     #[inline]
@@ -215,6 +223,9 @@ impl<S: System> Entry<S> {
     ) -> Result<Registration, Errno> {
         let token = Token { fd, generation: locked.generation };
         let registration = register(token, interests)?;
+        if registration != Registration::Renewed || !interests[Direction::Read as usize] {
+            self.trust.forget();
+        }
         if registration == Registration::Added {
             locked.generation = token.next().generation;
             // For those that have registered before, the number was closed unseen.
@@ -223,17 +234,28 @@ impl<S: System> Entry<S> {
         Ok(registration)
     }
 
+    /// Wakes every call that waits to read, as if by an event.
+    pub(crate) fn rouse_readers(&self) {
+        self.rouse_readers_locked(&mut self.locked.lock());
+    }
+
+    fn rouse_readers_locked(&self, locked: &mut Locked<S>) {
+        let reading = (Direction::Read as usize, Some(AWAKE));
+        std::iter::from_fn(|| self.move_first(locked, reading, Call::take_event))
+            .flatten()
+            .for_each(S::wake);
+    }
+
     /// Takes an event, and gives the wakers of the first call that waits for each direction.
     pub(crate) fn take_event(&self, token: Token, ready: Interests) -> [Option<S::Waker>; 3] {
         let mut locked = self.locked.lock();
         let is_current = token.generation == locked.generation;
-        let wake = |call: &Call<S>| {
-            call.has_event.store(true, Ordering::Release);
-            call.waker.take()
-        };
+        if is_current && ready[Direction::Read as usize] {
+            self.trust.note_event();
+        }
         let wakers: [_; 3] = std::array::from_fn(|list| {
             (is_current && ready[list])
-                .then(|| self.move_first(&mut locked, (list, Some(AWAKE)), wake)?)?
+                .then(|| self.move_first(&mut locked, (list, Some(AWAKE)), Call::take_event)?)?
         });
         let interests = locked.interests();
         if wakers.iter().any(Option::is_some)
@@ -242,10 +264,7 @@ impl<S: System> Entry<S> {
         {
             self.evict(&mut locked, |call| call.has_registered.get(), None);
             // Those that are left wait aside, and have to ask again.
-            let reading = (Direction::Read as usize, Some(AWAKE));
-            std::iter::from_fn(|| self.move_first(&mut locked, reading, wake))
-                .flatten()
-                .for_each(S::wake);
+            self.rouse_readers_locked(&mut locked);
         }
         wakers
     }
@@ -269,6 +288,7 @@ impl<S: System> Held<S> {
             list: Cell::new(None),
             waker: Cell::new(None),
             has_registered: Cell::new(false),
+            has_presumed: Cell::new(false),
             duplicate: Cell::new(None),
             has_event: AtomicBool::new(false),
             claim: AtomicU8::new(Claim::Free as u8),
@@ -338,8 +358,13 @@ impl<S: System> Held<S> {
             if !self.has_moved() {
                 let mut interests = locked.interests();
                 interests[direction as usize] = true;
+                self.call.has_presumed.set(false);
                 registration =
                     Some(entry.register(&mut locked, self.fd.get(), interests, &register)?);
+                if registration == Some(Registration::Added) && direction == Direction::Read {
+                    // The number was closed unseen. A second reader shows that the first has begun before that.
+                    entry.evict(&mut locked, |call| call.has_presumed.get(), None);
+                }
             }
             if self.has_moved() {
                 drop(locked);
@@ -355,12 +380,42 @@ impl<S: System> Held<S> {
         }
     }
 
+    #[inline]
+    pub(crate) fn trust(&self) -> Option<&'static Trust> {
+        self.entry.get().map(|entry| &entry.trust)
+    }
+
+    /// Like [`arm`](Self::arm) for reading, on the registration that an earlier call has left. Gives the number that must
+    /// be swept. If the call had better try again, it gets an event at once.
+    #[inline]
+    pub(crate) fn presume(&self, waker: S::Waker) -> Option<RawFd> {
+        self.call.has_event.store(true, Ordering::Relaxed);
+        let (entry, reading) = (self.entry.get()?, Direction::Read as usize);
+        let mut locked = entry.locked.lock();
+        let Entry { trust, .. } = entry;
+        if self.has_moved()
+            || !trust.is_trusted()
+            || trust.has_news()
+            || !locked.lists[reading].is_empty()
+        {
+            return None;
+        }
+        trust.presume();
+        self.call.has_presumed.set(true);
+        self.call.has_event.store(false, Ordering::Relaxed);
+        self.call.waker.set(Some(waker));
+        // SAFETY: the call is in this entry, under the promise of `hold`.
+        unsafe { entry.relist(&mut locked, &self.call, Some(reading)) };
+        Some(self.fd.get())
+    }
+
     /// Shows `deregister` the number, unless other calls may need its registration.
     pub(crate) fn disarm(&self, deregister: impl FnOnce(RawFd)) {
         let Some(entry) = self.entry.get() else { return };
         let _locked = entry.locked.lock();
         if !self.has_moved() && entry.listed.load(Ordering::Relaxed) == 1 {
             self.call.has_registered.set(false);
+            entry.trust.forget();
             deregister(self.fd.get());
         }
     }

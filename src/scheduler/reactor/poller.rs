@@ -95,7 +95,12 @@ impl Poller {
                 event.is_writable(),
                 event.is_priority(),
             ];
-            table::wake_ready(epoll::decode(event.token()), ready.map(|ready| ready || failed));
+            let token = epoll::decode(event.token());
+            if failed || event.is_read_closed() {
+                // No event will follow the read that takes the last data.
+                table::forget(token.fd);
+            }
+            table::wake_ready(token, ready.map(|ready| ready || failed));
         }
         events.iter().count()
     }

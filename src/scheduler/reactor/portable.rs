@@ -36,3 +36,15 @@ pub(super) fn poll_now(_: Gather) {}
 pub(super) fn is_neglected(_: Moment, _: Duration) -> bool {
     true
 }
+
+pub(super) struct Verifier;
+
+impl Verifier {
+    pub(super) fn new() -> Self {
+        Self
+    }
+
+    pub(super) fn tick(&mut self, _: Moment, _: bool) -> bool {
+        false
+    }
+}

@@ -1,9 +1,11 @@
 //! The entry of each descriptor number, and the duplicates that calls go on with after a close.
 
 use super::held::{Direction, Entry, Held, Interests, Registration, System, Token};
+use super::trust::Trust;
 use super::{aside, epoll};
 use crate::scheduler::carrier::instance::{own_index, processors};
 use crate::scheduler::task::{Placement, Waker};
+use crate::scheduler::tick;
 use crate::sys::memory::Mapping;
 use crate::sys::moment::Moment;
 use crate::sys::{Errno, fork, gate, kernel, syscall};
@@ -11,13 +13,17 @@ use std::ops::RangeInclusive;
 use std::os::fd::{AsRawFd, RawFd};
 use std::ptr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize, Ordering};
 use std::time::Duration;
 
 const CHUNK_ENTRIES: usize = 1 << 8;
 const LONGEST_ATTEMPT: Duration = Duration::from_millis(250);
 
 static CHUNKS: [AtomicPtr<Entry<Linux>>; 1 << 16] = [const { AtomicPtr::new(ptr::null_mut()) }; _];
+/// One more than the index of the last chunk that exists.
+static CHUNKS_END: AtomicUsize = AtomicUsize::new(0);
+/// Whether a call may be presuming on a descriptor of that chunk.
+static NEEDS_SWEEP: [AtomicBool; CHUNKS.len()] = [const { AtomicBool::new(false) }; _];
 
 #[inline]
 fn existing_entry(fd: RawFd) -> Option<&'static Entry<Linux>> {
@@ -33,6 +39,7 @@ fn new_entry(fd: RawFd) -> Result<&'static Entry<Linux>, Errno> {
     let start = chunk.start() as *mut Entry<Linux>;
     // SAFETY: the mapping is ours, and has room for that many.
     (0..CHUNK_ENTRIES).for_each(|index| unsafe { start.add(index).write(Entry::new()) });
+    CHUNKS_END.fetch_max(fd as usize / CHUNK_ENTRIES + 1, Ordering::SeqCst);
     if slot.compare_exchange(ptr::null_mut(), start, Ordering::AcqRel, Ordering::Acquire).is_ok() {
         chunk.leak();
     }
@@ -136,6 +143,24 @@ impl HeldFile {
         Ok(())
     }
 
+    /// What is remembered of the file. Only a carrier gets it, since then somebody is sure to poll.
+    #[inline]
+    pub(crate) fn trust(&self) -> Option<&'static Trust> {
+        own_index().and(self.0.trust())
+    }
+
+    /// See [`Held::presume`].
+    #[inline]
+    pub(crate) fn presume(&self, waker: Waker) {
+        if let Some(flag) =
+            self.0.presume(waker).map(|fd| &NEEDS_SWEEP[fd as usize / CHUNK_ENTRIES])
+            && !flag.load(Ordering::SeqCst)
+        {
+            flag.store(true, Ordering::SeqCst);
+            tick::notice_activity();
+        }
+    }
+
     /// Like [`arm`](Self::arm) for reading, with a thread in `ppoll` in place of our epoll. The call must
     /// [`disarm`](Self::disarm) at its end.
     pub(crate) fn arm_aside(&self, waker: Waker) -> Result<(), Errno> {
@@ -168,6 +193,35 @@ pub(super) fn wake_ready(token: Token, ready: Interests) {
     }
 }
 
+/// When the mode, the time limit or the state of the connection has changed.
+#[inline]
+pub(crate) fn forget(fd: RawFd) {
+    existing_entry(fd).into_iter().for_each(|entry| entry.trust.forget());
+}
+
+/// The chunks in which calls may be presuming.
+pub(super) fn chunks_to_sweep() -> impl Iterator<Item = usize> {
+    (0..CHUNKS_END.load(Ordering::SeqCst))
+        .filter(|&chunk| NEEDS_SWEEP[chunk].load(Ordering::SeqCst))
+}
+
+/// Wakes the calls that have presumed since the last sweep, or all that do.
+pub(super) fn sweep(chunk: usize, all_are_due: bool) {
+    NEEDS_SWEEP[chunk].store(false, Ordering::SeqCst);
+    let numbers = chunk * CHUNK_ENTRIES..(chunk + 1) * CHUNK_ENTRIES;
+    let mut any_is_left = false;
+    for entry in numbers.filter_map(|fd| existing_entry(fd as RawFd)) {
+        match entry.trust.sweep(all_are_due) {
+            Some(true) => entry.rouse_readers(),
+            Some(false) => any_is_left = true,
+            None => {}
+        }
+    }
+    if any_is_left {
+        NEEDS_SWEEP[chunk].store(true, Ordering::SeqCst);
+    }
+}
+
 /// Before `fd` is closed or replaced: gives the calls in flight a duplicate to go on with. If none
 /// can be made, they fail with `EBADF`.
 #[inline]
@@ -177,7 +231,7 @@ pub(crate) fn hand_over_on_close(fd: RawFd) {
 
 #[inline]
 fn hand_over(fd: RawFd, closing: &RangeInclusive<u32>) {
-    if let Some(entry) = existing_entry(fd)
+    if let Some(entry) = existing_entry(fd).inspect(|entry| entry.trust.reset())
         && entry.has_calls()
         && !gate::in_signal_handler()
         && !fork::is_any_child()

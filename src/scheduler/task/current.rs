@@ -10,6 +10,7 @@ use super::record::{Header, Request, Route, Task, TaskRef};
 use crate::continuation::Suspender;
 use crate::fibre::{Locals, attributes, unwinding};
 use crate::scheduler::tick;
+use crate::sys::moment::Moment;
 use crate::sys::{creation, fork, gate};
 use scopeguard::defer;
 use std::cell::Cell;
@@ -102,14 +103,13 @@ pub(crate) fn staying_put<R>(f: impl FnOnce() -> R) -> R {
     outside_task(f)
 }
 
-/// Runs a switch, during which other tasks may use this TLS block.
-#[inline]
-pub(super) fn sharing_locals<R>(is_confined: bool, switch: impl FnOnce() -> R) -> R {
+/// Runs a switch to or from a confined task, during which other tasks use this TLS block.
+#[inline(never)]
+pub(super) fn sharing_locals<R>(switch: impl FnOnce() -> R) -> R {
     let (innermost, interruptible) = (INNERMOST.get(), gate::is_interruptible());
-    let panics = if is_confined { unwinding::hide() } else { None };
-    let kind = is_confined.then(creation::chosen_kind);
+    let (panics, kind) = (unwinding::hide(), creation::chosen_kind());
     let result = switch();
-    kind.into_iter().for_each(|kind| _ = creation::choose_kind(kind));
+    creation::choose_kind(kind);
     drop(panics);
     INNERMOST.set(innermost);
     gate::set_interruptible(interruptible);
@@ -171,11 +171,17 @@ impl Current {
     #[inline(always)]
     fn switch_out(self, request: Request, kind: WaitKind, reason: Reason, is_timed: bool) {
         let header = self.header();
+        // Only the wait of a parked task is ever shown.
+        let since = if matches!(request, Request::Park) { tick::coarse_now() } else { Moment(0) };
         header.request.set(request);
-        header.wait.set(Wait { kind, reason, since: tick::coarse_now(), is_timed });
-        (!self.is_confined()).then(attributes::leave);
+        header.wait.set(Wait { kind, reason, since, is_timed });
         // SAFETY: the suspender lives at the base of the task's stack.
-        sharing_locals(self.is_confined(), || unsafe { &*header.suspender.get() }.suspend());
-        (!self.is_confined()).then(attributes::come_back);
+        let suspender = unsafe { &*header.suspender.get() };
+        if self.is_confined() {
+            return sharing_locals(|| suspender.suspend());
+        }
+        attributes::leave();
+        suspender.suspend();
+        attributes::come_back();
     }
 }

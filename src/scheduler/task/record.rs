@@ -153,6 +153,7 @@ impl<W: Work> Task<W> {
     /// # Safety
     /// Whatever `work` borrows must stay valid until `complete` is called, and dropping `work`
     /// after that must not use it.
+    #[inline(always)]
     pub(crate) unsafe fn new(
         identity: Identity,
         stack_size: usize,
@@ -199,6 +200,8 @@ impl<W: Work> Task<W> {
 pub(crate) enum Placement {
     /// It is new, or something that runs has woken it.
     Next,
+    /// A task that it joins has ended. While many wait to start, it is likely to join those next.
+    Joined,
     /// It has yielded.
     Back,
     /// Its timer is due. Whoever fires timers calls for help once, afterwards.

@@ -110,7 +110,9 @@ impl Runnable {
     #[inline]
     pub(in crate::scheduler) fn prepare(&mut self) {
         let _ = self.reserve_stack();
-        self.fibre().into_iter().for_each(Fibre::secure);
+        if let Some(fibre) = self.fibre() {
+            fibre.secure();
+        }
     }
 
     /// Gets the task its stack, unless it has one.
@@ -157,7 +159,7 @@ impl Runnable {
         unsafe {
             // Not one closure for both, which would get a frame of its own around the switch.
             match is_confined {
-                true => current::sharing_locals(true, || continuation.resume()),
+                true => current::sharing_locals(|| continuation.resume()),
                 false => continuation.resume(),
             }
         }
@@ -213,7 +215,7 @@ impl Runnable {
         self.finish();
     }
 
-    /// Ends a task that has never been scheduled, and so holds no slots.
+    /// Ends a task that has not started, and holds no slots.
     pub(crate) fn refuse(self, error: StartError) {
         self.0.work.abandon(error);
         self.header().identity.count_as_ended();
@@ -302,6 +304,21 @@ impl Departure {
         if self.has_finished() {
             *self.task.continuation() = None;
         }
+    }
+
+    /// Gives the task if it has yielded and keeps its slots, so that it only needs the back of the same queue.
+    #[inline(always)]
+    pub(in crate::scheduler) fn into_yield(self) -> Result<Runnable, Self> {
+        let header = self.task.header();
+        // SAFETY: we hold the right to run, so nobody sets the request meanwhile.
+        let has_yielded = self.step == Step::Suspended
+            && matches!(unsafe { &*header.request.as_ptr() }, Request::Yield);
+        if !has_yielded || header.wait.get().kind == WaitKind::Suspending {
+            return Err(self);
+        }
+        header.request.set(Request::Park);
+        header.class.set(Class::Woken);
+        Ok(self.task)
     }
 
     /// If the task is moving to another dispatcher, gives it with the one whose slots are to be freed.

@@ -26,7 +26,7 @@ impl Waker {
     }
 
     #[inline]
-    pub(in crate::scheduler) fn wake_to(&self, placement: Placement) {
+    pub(crate) fn wake_to(&self, placement: Placement) {
         match self {
             Self::Task(_) if fork::is_child() => {}
             Self::Task(task) => Runnable::wake(task, placement),

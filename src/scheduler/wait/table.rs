@@ -16,7 +16,6 @@ use std::cell::{Cell, UnsafeCell};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering, fence};
 
 const BUCKET_BITS: u32 = 16;
-const WOKEN_PER_LOCKING: usize = 8;
 
 /// A waiter is starving at every so many waits in a row for one lock.
 const WAITS_TO_STARVE: u32 = 4;
@@ -205,18 +204,12 @@ fn wake_listed(key: usize, mask: u32, most: usize) -> usize {
     }
     let (bucket, mut woken, mut any_starves) = (bucket(key), 0, false);
     while woken < most {
-        let mut wakers = [const { None }; WOKEN_PER_LOCKING];
-        let batch = &mut wakers[..WOKEN_PER_LOCKING.min(most - woken)];
         let mut leaders = bucket.leaders.lock();
-        batch.fill_with(|| take_waker(&mut leaders, key, mask).inspect(|_| bucket.count(-1)));
+        let Some((waker, is_starving)) = take_waker(&mut leaders, key, mask) else { break };
+        bucket.count(-1);
         drop(leaders);
-        for (waker, is_starving) in batch.iter().flatten() {
-            waker.wake();
-            (woken, any_starves) = (woken + 1, any_starves || *is_starving);
-        }
-        if batch.last().is_some_and(Option::is_none) {
-            break;
-        }
+        waker.wake();
+        (woken, any_starves) = (woken + 1, any_starves || is_starving);
     }
     if any_starves && let Some(task) = current::virtual_thread() {
         task.yield_turn(WaitKind::Blocking);

@@ -107,7 +107,8 @@ unsafe fn lock_from_here(
 }
 
 #[inline]
-fn waits_for_record(command: c_int) -> bool {
+fn waits_for_record(fd: c_int, command: c_int) -> bool {
+    super::mode::note_change(fd, command == libc::F_SETFL);
     if matches!(command, libc::F_SETLK | libc::F_SETLKW) {
         note_record_locks();
     }
@@ -126,11 +127,11 @@ shims! {
         lock_file(fd, |_| [0, operation.into(), 0, 0], lock)
     }
 
-    unsafe extern "C" fn fcntl(fd: c_int, command: c_int, argument: usize) -> c_int where (waits_for_record(command)) {
+    unsafe extern "C" fn fcntl(fd: c_int, command: c_int, argument: usize) -> c_int where (waits_for_record(fd, command)) {
         lock_record(fd, command, argument, real::fcntl)
     }
 
-    unsafe extern "C" fn fcntl64(fd: c_int, command: c_int, argument: usize) -> c_int where (waits_for_record(command)) {
+    unsafe extern "C" fn fcntl64(fd: c_int, command: c_int, argument: usize) -> c_int where (waits_for_record(fd, command)) {
         lock_record(fd, command, argument, real::fcntl64)
     }
 

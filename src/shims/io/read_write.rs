@@ -10,7 +10,7 @@ use super::{file, socket, stream};
 use crate::fibre;
 use crate::scheduler::reactor::Direction::{self, Read, Write};
 use crate::shims::result::{capture, report};
-use crate::sys::{gate, memory};
+use crate::sys::{Errno, gate, memory};
 use libc::{c_int, c_void, iovec, off_t};
 use std::os::fd::RawFd;
 
@@ -40,11 +40,21 @@ unsafe fn vectored(
     let original = |fd| capture(|| original(fd));
     // SAFETY: the caller's promise.
     report(on_file(fd, |file| unsafe {
-        let (kind, buffers) = (file.with_fd(Kind::of)?, Buffers::new(list, count));
-        match kind {
-            _ if !is_valid(list, count) || buffers.len() == 0 || flags & libc::RWF_NOWAIT != 0 => {
-                file.with_fd(original)
+        let buffers = Buffers::new(list, count);
+        if !is_valid(list, count) || buffers.len() == 0 || flags & libc::RWF_NOWAIT != 0 {
+            return file.with_fd(original);
+        }
+        if let Some(trust) =
+            file.trust().filter(|trust| trust.is_trusted() && offset == HERE && !is_hooked)
+        {
+            match socket::transfer(direction, file, &buffers) {
+                // The number has been closed unseen.
+                Err(Errno(libc::ENOTSOCK)) => trust.reset(),
+                result => return result,
             }
+        }
+        let kind = file.with_fd(Kind::of)?;
+        match kind {
             Kind::File { .. } | Kind::Memory => {
                 file::transfer(transfer, file, kind, buffers.len(), original)
             }

@@ -1,7 +1,7 @@
 //! A blocking call on a descriptor, made of attempts that do not block and waits in between.
 //!
-//! The descriptor's flags and time limits are read at each wait and never cached: duplicates and
-//! other processes share them, and can change them unseen.
+//! The descriptor's flags and time limits are read at each wait: duplicates and other processes share them, and can
+//! change them unseen.
 
 use super::descriptor::{is_blocking, ready_now};
 use super::interruption::obeying;
@@ -40,18 +40,25 @@ pub(super) fn retry(
     patience: Patience,
     mut attempt: impl FnMut(RawFd) -> Result<Attempt, Errno>,
 ) -> SysResult {
+    obediently(file, direction, patience, || attempts(file, direction, patience, &mut attempt))
+}
+
+/// Makes a call that inside `interruptible` obeys a cancellation.
+#[inline]
+pub(super) fn obediently(
+    file: &HeldFile,
+    direction: Direction,
+    patience: Patience,
+    mut call: impl FnMut() -> SysResult,
+) -> SysResult {
     if gate::is_interruptible() {
-        let attempt: &mut dyn FnMut(RawFd) -> Result<Attempt, Errno> = &mut attempt;
-        let may_wait = |fd| patience(fd, direction).is_some();
-        return obeying(file, &may_wait, &mut || {
-            attempts(file, direction, patience, &mut *attempt)
-        });
+        return obeying(file, &|fd| patience(fd, direction).is_some(), &mut call);
     }
-    attempts(file, direction, patience, attempt)
+    call()
 }
 
 #[inline]
-fn attempts(
+pub(super) fn attempts(
     file: &HeldFile,
     direction: Direction,
     patience: Patience,

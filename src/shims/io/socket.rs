@@ -2,8 +2,9 @@
 
 use super::buffers::{Buffers, message, single};
 use super::call::{on_file, take_turns};
-use super::descriptor::{has_failed, is_shut_down, ready_now, socket_option};
+use super::descriptor::{has_failed, ready_now, socket_option};
 use super::gather;
+use super::receive::receive;
 use super::retry::{Attempt, retry};
 use super::timeouts::socket_timeout;
 use crate::scheduler::reactor::{Direction, HeldFile};
@@ -30,22 +31,6 @@ fn send_may_wait(flags: c_int) -> bool {
     may_wait(flags, libc::MSG_FASTOPEN)
 }
 
-/// Waits for one message, or for some of a stream. `original` is the caller's own call.
-#[inline]
-fn receive(file: &HeldFile, flags: c_int, original: impl Fn(RawFd, c_int) -> isize) -> SysResult {
-    let mut has_waited = false;
-    retry(file, Direction::Read, socket_timeout, |fd| {
-        let result = match capture(|| original(fd, flags | MSG_DONTWAIT)) {
-            // A datagram socket that is shut down says so only to a call that may block.
-            Err(Errno::AGAIN) if std::mem::replace(&mut has_waited, true) && is_shut_down(fd) => {
-                capture(|| original(fd, flags))
-            }
-            result => result,
-        };
-        result.map(Attempt::Done)
-    })
-}
-
 /// # Safety
 /// As for `recvmsg`.
 unsafe fn receive_message(file: &HeldFile, header: *mut msghdr, flags: c_int) -> SysResult {
@@ -54,7 +39,7 @@ unsafe fn receive_message(file: &HeldFile, header: *mut msghdr, flags: c_int) ->
         let original = |fd, header, flags| real::recvmsg(fd, header, flags);
         match gather::applies(file, flags) {
             true => gather::receive_all(file, header, flags, original),
-            false => receive(file, flags, |fd, flags| original(fd, header, flags)),
+            false => receive(file, flags, None, |fd, flags| original(fd, header, flags)),
         }
     }
 }
@@ -76,7 +61,7 @@ unsafe fn receive_into(
                 real::recvmsg(fd, header, flags)
             })
         },
-        false => receive(file, flags, original),
+        false => receive(file, flags, Some(whole.iov_len), original),
     }))
 }
 
@@ -127,11 +112,14 @@ pub(super) unsafe fn transfer(
     buffers: &Buffers,
 ) -> SysResult {
     let mut header = message(buffers.list());
+    let header = &raw mut header;
     // SAFETY: the caller's promise.
     unsafe {
         match direction {
-            Direction::Write => send_message(file, &header, 0),
-            _ => receive_message(file, &mut header, 0),
+            Direction::Write => send_message(file, header, 0),
+            _ => {
+                receive(file, 0, Some(buffers.len()), |fd, flags| real::recvmsg(fd, header, flags))
+            }
         }
     }
 }

@@ -134,8 +134,10 @@ fn tasks_that_allocate_stay_small_and_churn_leaks_nothing() {
         let churn = |batches| (0..batches).for_each(|_| _ = many(1000, |_| work()));
         churn(50);
         let warm = status("VmRSS");
-        churn(950);
-        assert_eq!(DESTROYED.load(SeqCst), 1_000_000);
+        // The optimised build has time for a million.
+        let batches = if cfg!(debug_assertions) { 100 } else { 950 };
+        churn(batches);
+        assert_eq!(DESTROYED.load(SeqCst), (50 + batches) * 1000);
         assert!(status("VmRSS") < warm + 16_000, "{warm} KiB grew to {}", status("VmRSS"));
 
         let (before, barrier) = (status("VmRSS"), Barrier::new(100_000));

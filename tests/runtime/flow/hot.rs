@@ -45,15 +45,14 @@ fn a_slow_collector_of_a_state_skips_to_the_latest() {
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn one_state_feeds_ten_thousand_collectors_and_a_stuck_one_holds_up_nobody() {
     test_both(|| {
-        const COLLECTORS: usize = 10_000;
-        // Where tasks are OS threads, each change wakes 10,000 of them.
-        const CHANGES: u32 = 3;
+        let collectors = crowd(10_000);
+        const CHANGES: u32 = 100;
         let (state, watching) = (StateFlow::new(0), Counter::default());
         let (done, all_done) = channel::rendezvous::<()>();
         let finished = Counter::default();
-        many(1 + COLLECTORS, |index| {
+        many(1 + collectors, |index| {
             if index == 0 {
-                until(|| watching.get() == COLLECTORS);
+                until(|| watching.get() == collectors);
                 return (1..=CHANGES).for_each(|n| state.set(n));
             }
             let (is_slow, mut seen) = (index == 1, Vec::new());
@@ -70,7 +69,7 @@ fn one_state_feeds_ten_thousand_collectors_and_a_stuck_one_holds_up_nobody() {
             assert!(seen.is_sorted_by(|a, b| a < b) && seen.ends_with(&[CHANGES]));
             if is_slow {
                 assert_eq!(seen, [0, CHANGES]);
-            } else if finished.add() == COLLECTORS - 2 {
+            } else if finished.add() == collectors - 2 {
                 done.close();
             }
         });

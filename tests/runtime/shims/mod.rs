@@ -14,6 +14,7 @@ mod io {
     mod polling;
     mod random;
     mod sockets;
+    mod trust;
 }
 
 mod process {

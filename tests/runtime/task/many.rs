@@ -59,6 +59,39 @@ fn outcomes_come_as_their_tasks_end_wherever_the_iterator_goes() {
 }
 
 #[test]
+fn joining_many_gives_the_earliest_failure_at_once_and_ignores_a_strangers() {
+    test_both(|| {
+        let run = || {
+            TestDispatcher::new().run(|test| {
+                let on = test.dispatcher();
+                let crowd =
+                    |end: fn(u64)| Vec::from_iter((0..40).map(|n| on.spawn(move || (end(n), n).1)));
+                fn fail_after(millis: u64, message: &str) {
+                    linger(millis);
+                    panic!("{message}");
+                }
+                let stranger = on.spawn(|| fail_after(2, "a stranger's"));
+                assert_eq!(join_all(crowd(|n| linger(n % 5))).unwrap(), Vec::from_iter(0..40));
+                assert!(stranger.join().is_err() && test.now() == ms(4));
+                let two_fail = |n| match n {
+                    30 => fail_after(5, "earlier"),
+                    10 => (linger(2), fail_after(3, "later")).1,
+                    _ => linger(100),
+                };
+                assert!(join_all(crowd(two_fail)).unwrap_err().to_string().ends_with("earlier"));
+                assert_eq!(test.now(), ms(9));
+                _ = with_timeout(ms(1), || {
+                    assert!(join_all(crowd(|_| linger(100))).unwrap_err().is_cancelled())
+                });
+                assert_eq!(test.now(), ms(10));
+            })
+        };
+        // The later one was detached, and so fails the test.
+        assert!(panic_of(run).ends_with("the task panicked: later"));
+    });
+}
+
+#[test]
 fn what_a_newcomer_writes() {
     test_both(|| {
         assert_eq!(diagnostics::settings(), None);

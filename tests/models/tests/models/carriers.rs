@@ -82,7 +82,7 @@ fn two_processors() -> Runtime {
 }
 
 fn next_task(processors: &Runtime, index: usize) -> usize {
-    Carrier::new(processors, index, || Moment(0)).next_task().run()
+    Carrier::new(processors, index, || Moment(0)).next_task(None).run()
 }
 
 fn carrier(processors: &Runtime, index: usize) -> JoinHandle<usize> {
@@ -165,7 +165,8 @@ fn overflowing_refilling_stealing_and_spilling_move_each_task_once() {
             stolen
         });
         own.push_next(Task::new(0, Class::Woken), shared);
-        let pop = |queue: &Local<Task>| queue.pop(shared, Moment(0)).map(|taken| taken.task.run());
+        let pop =
+            |queue: &Local<Task>| queue.pop(None, shared, Moment(0)).map(|taken| taken.task.run());
         let mut numbers =
             Vec::from_iter([pop(own), pop(own), thief.join().unwrap()].into_iter().flatten());
         numbers.extend(std::iter::from_fn(|| pop(own).or_else(|| pop(other))));

@@ -22,6 +22,8 @@ mod scheduler {
     #[path = "task/park_state.rs"]
     pub(crate) mod park_state;
     pub(crate) mod queue;
+    #[path = "reactor/trust.rs"]
+    pub(crate) mod trust;
 }
 
 fn check(preemptions: usize, model: impl Fn() + Send + Sync + 'static) {

@@ -25,6 +25,10 @@ pub(crate) mod sync {
 
     pub(crate) const SEARCH_SPINS: u32 = 1;
 
+    pub(crate) fn fence_after_atomic() {
+        fence(Ordering::SeqCst);
+    }
+
     #[derive(Default)]
     pub(crate) struct Lock<T>(Mutex<T>);
 
