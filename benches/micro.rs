@@ -6,7 +6,7 @@ use fibreloom::flow::Flow;
 use fibreloom::{Dispatchers, channel, scope, with_context, with_timeout};
 use std::hint::black_box;
 use std::io::{Read, Write};
-use std::os::unix::net::UnixStream;
+use std::net::{TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
 const RUNS: usize = 5;
@@ -20,7 +20,7 @@ const CASES: [(&str, Case); 6] = [
     ("suspending mutex, uncontended", mutex),
     ("item through a channel of 64", buffered),
     ("item through a buffered flow", flow),
-    ("round trip over a Unix socket", socket),
+    ("round trip over loopback TCP", socket),
 ];
 
 fn timeout(count: usize) {
@@ -50,8 +50,11 @@ fn flow(count: usize) {
 }
 
 fn socket(count: usize) {
-    let (near, far) = UnixStream::pair().unwrap();
-    let bounce = |mut end: UnixStream| {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let (near, (far, _)) =
+        (TcpStream::connect(listener.local_addr().unwrap()).unwrap(), listener.accept().unwrap());
+    let bounce = |mut end: TcpStream| {
+        end.set_nodelay(true).unwrap();
         (0..count)
             .for_each(|_| end.write_all(b"x").and_then(|()| end.read_exact(&mut [0])).unwrap());
     };

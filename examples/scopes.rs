@@ -1,8 +1,8 @@
 //! Two requests at once, a failure that cancels its sibling, and a deadline on a blocking call.
 
 use fibreloom::{Dispatchers, delay, interruptible, try_scope, with_context, with_timeout};
-use std::io::{self, Read};
-use std::os::unix::net::UnixStream;
+use std::io;
+use std::net::UdpSocket;
 use std::time::Duration;
 
 fn fetch(what: &str, millis: u64) -> io::Result<String> {
@@ -23,9 +23,11 @@ fn main() -> io::Result<()> {
         println!("{:?}", page("user", 30));
         println!("{:?}", page("missing", 60_000));
 
-        let (mut socket, _silent_peer) = UnixStream::pair()?;
+        let socket = UdpSocket::bind("127.0.0.1:0")?;
+        // On a platform where nothing can interrupt the call, this ends it.
+        socket.set_read_timeout(Some(Duration::from_secs(1)))?;
         let read =
-            with_timeout(Duration::from_millis(50), || interruptible(|| socket.read(&mut [0])));
+            with_timeout(Duration::from_millis(50), || interruptible(|| socket.recv(&mut [0])));
         println!("{read:?}");
         Ok(())
     })

@@ -4,6 +4,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 . tests/packages.sh
+unset RUSTC_WORKSPACE_WRAPPER
 repository=$PWD
 sources=("--path package") profiles=(lto)
 [ "${1:-}" != --all ] || sources+=("--git file://$repository") profiles+=(dev release abort)

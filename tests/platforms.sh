@@ -1,15 +1,16 @@
 #!/usr/bin/env bash
 # Tests other platforms, from Debian 12 on x86-64: tests/platforms.sh [PLATFORM...]
 #
+#   optimised                                this machine, since inlining changes the code around thread-locals
 #   trixie, sid, experimental, bookworm...   the glibc of that Debian suite; one that cannot be fetched is skipped
 #   2.34                                     the oldest glibc that has fibres, from conda-forge
-#   aarch64                                  under qemu
+#   aarch64                                  under qemu; aarch64-build only compiles it
 #   musl                                     static
 #   windows                                  under Wine
 #   check                                    only compiles, for macOS, Windows and musl
 #   sanitizers                               AddressSanitizer and ThreadSanitizer must each find a planted bug
 #
-# With none it runs them all. For a glibc and for aarch64, SUITE=core runs only what depends most on those.
+# With none it runs them all. For all that have fibres, SUITE=core runs only what depends most on those.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 . tests/packages.sh
@@ -64,14 +65,17 @@ conda_cargo() {
     RUSTC=$root/bin/rustc RUSTC_BOOTSTRAP=1 CARGO_TARGET_DIR=$root/target CARGO_PROFILE_DEV_DEBUG=false "$root/bin/cargo" "$@"
 }
 
+optimised() {
+    FIBRELOOM_TEST_BACKEND=fibres cargo test --quiet --workspace --config tests/optimised.toml --test "$suite" -- --test-threads 3
+}
+
 glibc() {
     fetch_glibc "$1" || { step "$1: skipped, since its glibc could not be fetched"; return; }
     local libraries
     libraries=$(dirname "$(find "$tools/$1" -name libc.so.6 -print -quit)")
     step "$("$libraries/ld-linux-x86-64.so.2" --version | sed -n 1p)"
     # The harness stays on this machine's glibc, and starts each test through the other loader.
-    FIBRELOOM_TEST_BACKEND=fibres FIBRELOOM_TEST_RUNNER="$libraries/ld-linux-x86-64.so.2 --library-path $libraries" \
-        cargo test --workspace --config tests/optimised.toml --test "$suite" -- --quiet --test-threads 3
+    FIBRELOOM_TEST_RUNNER="$libraries/ld-linux-x86-64.so.2 --library-path $libraries" optimised
 }
 
 aarch64() {
@@ -81,7 +85,7 @@ aarch64() {
     G_SLICE=always-malloc CC=aarch64-linux-gnu-gcc RUSTFLAGS="--cfg emulated" FIBRELOOM_TEST_BACKEND=fibres \
         CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc \
         CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER=$emulator FIBRELOOM_TEST_RUNNER=$emulator \
-        debian_cargo test --quiet --target aarch64-unknown-linux-gnu --no-default-features --test "$suite" -- --quiet --test-threads 3
+        debian_cargo test --quiet --target aarch64-unknown-linux-gnu --no-default-features --test "$suite" "$@" -- --test-threads 3
 }
 
 musl() {
@@ -93,7 +97,7 @@ musl() {
     ar r "$tools/musl/libunwind.a" "$tools/musl/fortify.o"
     CARGO_TARGET_X86_64_UNKNOWN_LINUX_MUSL_LINKER=musl-gcc \
         RUSTFLAGS="-C target-feature=+crt-static -C link-self-contained=no -C relocation-model=static -L $tools/musl -L /usr/lib/x86_64-linux-musl" \
-        conda_cargo test --quiet -Zbuild-std --target x86_64-unknown-linux-musl --test runtime -- --quiet --test-threads 3
+        conda_cargo test --quiet -Zbuild-std --target x86_64-unknown-linux-musl --test runtime -- --test-threads 3
 }
 
 windows() {
@@ -103,7 +107,7 @@ windows() {
     x86_64-w64-mingw32-gcc -shared tests/fixtures/windows.c -ladvapi32 -o "$tools/windows/bcryptprimitives.dll"
     WINEPREFIX=$tools/windows/prefix WINEPATH=$tools/windows WINEDEBUG=-all RUSTFLAGS="--cfg emulated -C link-self-contained=no" \
         CARGO_TARGET_X86_64_PC_WINDOWS_GNU_RUNNER=wine \
-        conda_cargo test --quiet -Zbuild-std --target x86_64-pc-windows-gnu --test runtime -- --quiet --test-threads 3
+        conda_cargo test --quiet -Zbuild-std --target x86_64-pc-windows-gnu --test runtime -- --test-threads 3
 }
 
 check() {
@@ -121,9 +125,10 @@ sanitizers() {
     finds "data race" race "$program"
 }
 
-for platform in ${*:-2.34 trixie sid experimental check aarch64 musl windows sanitizers}; do
+for platform in ${*:-optimised 2.34 trixie sid experimental check aarch64 musl windows sanitizers}; do
     case $platform in
-        aarch64 | musl | windows | check | sanitizers) step "$platform"; $platform ;;
+        aarch64-build) step "$platform"; aarch64 --no-run ;;
+        optimised | aarch64 | musl | windows | check | sanitizers) step "$platform"; $platform ;;
         *) glibc "$platform" ;;
     esac
 done

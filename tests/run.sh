@@ -115,7 +115,4 @@ timeout 300 benches/compare/run.py --smoke target/debug/examples
 
 step "packaging"
 wait $packaging && cat "$work/packaging.out" || { cat "$work/packaging.out"; exit 1; }
-# Inlining changes the code around thread-locals.
-step "the core of the suite, optimised"
-FIBRELOOM_TEST_BACKEND=fibres cargo test --quiet --workspace --config tests/optimised.toml --test core -- --quiet --test-threads 3
 step "all passed"

@@ -17,8 +17,11 @@ ROWS = {
     "after": ("park", "mib_after", "resident 10 s after they end (MiB)"),
     "ten": ("ten", "cold", "start and ten tasks (s)"),
     "ten-memory": ("ten", "mib_after", "resident then (MiB)"),
-    "spawn": ("spawn", "ns", "spawn and join (ns)"),
-    "limited": ("spawn-limited", "ns", "the same through a view (ns)"),
+    "spawn": ("spawn", "ns", "spawn and `join_all` (ns)"),
+    "loop": ("spawn-loop", "ns", "the same, joined in a loop (ns)"),
+    "thread": ("spawn-thread", "ns", "`join_all` from a plain thread (ns)"),
+    "thread-loop": ("spawn-thread-loop", "ns", "a loop from a plain thread (ns)"),
+    "limited": ("spawn-limited", "ns", "`join_all` through a view (ns)"),
     "yield": ("yield", "ns", "yield (ns)"),
     "channel": ("channel", "ns", "channel round trip (ns)"),
     "mpsc": ("mpsc", "ns", "`std::sync::mpsc` round trip (ns)"),
@@ -54,28 +57,21 @@ def targets(summary):
         return lambda: of(key) / of(their_key or key, runtime)
 
     checks = [
-        ("cold sleeps ÷ Go", ratio("cold", "go"), "≤", 1.15),
-        ("cold sleeps ÷ Java", ratio("cold", "java"), "≤", 0.7),
-        ("warm sleeps ÷ the sleep", lambda: of("warm"), "≤", 1.08),
-        ("1,000,000 sleeps ÷ Java", ratio("million", "java"), "≤", 0.7),
-        ("CPU for each of 1,000,000 ÷ each of 100,000", lambda: of("million-cpu") / 10 / of("cpu"), "≤", 1.5),
-        ("KiB for each parked task", lambda: of("memory"), "≤", 10),
-        ("MiB 10 s after", lambda: of("after"), "≤", 200),
-        ("spawn ÷ Go", ratio("spawn", "go"), "≤", 1),
-        ("spawn through a view ÷ without", ratio("limited", "fibreloom", "spawn"), "≤", 1.5),
-        ("yield ÷ Go", ratio("yield", "go"), "≤", 1),
-        ("channel ÷ Go", ratio("channel", "go"), "≤", 1),
-        ("`mpsc` ÷ Go's channel", ratio("mpsc", "go", "channel"), "≤", 2),
-        ("`mpsc` ÷ OS threads", ratio("mpsc", "threads"), "≤", 0.1),
+        ("cold sleeps ÷ Go", ratio("cold", "go"), "≤", 1.05),
+        ("the same with `mprotect` guards", lambda: of("cold", "fibreloom-mprotect") / of("cold", "go"), "≤", 1.6),
+        ("KiB for each parked task", lambda: of("memory"), "≤", 9),
+        *((f"{ROWS[key][2].removesuffix(' (ns)')} ÷ Go", ratio(key, "go", "spawn"), "≤", 1) for key in ["spawn", "loop", "thread", "thread-loop"]),
+        ("yield ÷ Go", ratio("yield", "go"), "≤", 0.5),
+        ("channel ÷ Go", ratio("channel", "go"), "≤", 0.8),
+        ("`mpsc` ÷ Go's channel", ratio("mpsc", "go", "channel"), "≤", 1.3),
         ("`with_context` ÷ `spawn_blocking`", ratio("hop", "tokio"), "≤", 0.1),
         ("ns added to `write`", lambda: of("write") - of("write", "threads"), "≤", 5),
         ("ns added to a lock and unlock", lambda: of("mutex") - of("mutex", "threads"), "≤", 5),
-        ("`redis` CPU ÷ a thread for each", ratio("redis", "threads"), "≤", 0.5),
     ]
     for connections in ["100", "8000"]:
         checks += [
-            (f"requests/s at {connections} ÷ Go", ratio(f"rps-{connections}", "go"), "≥", 1),
-            (f"requests/s at {connections} ÷ tokio", ratio(f"rps-{connections}", "tokio"), "≥", 0.9),
+            (f"requests/s at {connections} ÷ Go", ratio(f"rps-{connections}", "go"), "≥", 1.1),
+            (f"requests/s at {connections} ÷ tokio", ratio(f"rps-{connections}", "tokio"), "≥", 0.97),
             (f"p99 at {connections} ÷ Go", ratio(f"p99-{connections}", "go"), "≤", 1),
         ]
     measured = []

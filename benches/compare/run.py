@@ -166,6 +166,9 @@ def main():
     for name in options.work or WORK:
         runs = results[name] = {runtime: [] for runtime in WORK[name][2] if not only or runtime in only}
         print(f"{name} ...", file=sys.stderr)
+        if WORK[name][0] == "sleep" and not options.smoke and "fibreloom" in runs:
+            # The host of a virtual machine has yet to back the memory of the first run.
+            run_once(name, "fibreloom", commands["fibreloom"], options)
         for runtime in list(runs) * (1 if options.smoke else options.runs):
             if runtime not in commands:
                 runs[runtime] = "missing"

@@ -12,6 +12,7 @@ use crate::sys::{gate, glibc, real};
 pub(crate) fn examine(wanted: Option<Backend>) -> Result<(), Unfit> {
     let here = |reason: String| Unfit::Here(StartError::new(reason));
     if !real::is_in_program() {
+        real::keep_own_library();
         return Err(Unfit::Always(StartError::new(
             "fibres need fibreloom to be linked into the executable, not into a shared library such as a cdylib",
         )));

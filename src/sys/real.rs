@@ -84,6 +84,17 @@ pub(crate) fn is_in_program() -> bool {
     IS_PRELOADED.load(Ordering::Relaxed) || object_of(object_of as _) == object_of(program as _)
 }
 
+/// Makes `dlclose` leave the library that this crate is linked into, whose threads go on running.
+pub(crate) fn keep_own_library() {
+    // SAFETY: `dladdr` fills in `info`, with the name of a library that is loaded.
+    unsafe {
+        let mut info: libc::Dl_info = std::mem::zeroed();
+        if libc::dladdr(keep_own_library as _, &mut info) != 0 {
+            libc::dlopen(info.dli_fname, libc::RTLD_LAZY | libc::RTLD_NOLOAD | libc::RTLD_NODELETE);
+        }
+    }
+}
+
 fn first_definition(name: &CStr) -> *mut c_void {
     // SAFETY: the name ends in a zero. The second call only clears the error of the first.
     unsafe { (libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()), libc::dlerror()).0 }

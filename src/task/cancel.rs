@@ -45,14 +45,14 @@ pub fn non_cancellable<T>(f: impl FnOnce() -> T) -> T {
 /// interrupted either.
 ///
 /// ```
-/// # #[cfg(all(target_os = "linux", target_env = "gnu"))] {
-/// use fibreloom::{interruptible, with_timeout, TimedOut};
-/// use std::{io::Read, os::unix::net::UnixStream, time::Duration};
+/// use fibreloom::{Backend, TimedOut, interruptible, with_timeout};
+/// use std::{net::UdpSocket, time::Duration};
 ///
-/// let (mut socket, _silent_peer) = UnixStream::pair()?;
-/// let read = with_timeout(Duration::from_millis(10), || interruptible(|| socket.read(&mut [0])));
-/// assert!(matches!(read, Err(TimedOut)));
-/// # }
+/// let silent = UdpSocket::bind("127.0.0.1:0")?;
+/// if fibreloom::backend() == Backend::Fibres {
+///     let received = with_timeout(Duration::from_millis(10), || interruptible(|| silent.recv(&mut [0])));
+///     assert!(matches!(received, Err(TimedOut)));
+/// }
 /// # Ok::<(), std::io::Error>(())
 /// ```
 ///
