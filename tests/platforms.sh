@@ -29,7 +29,7 @@ fetch_glibc() {
     local tree=$tools/$1 mirror apt
     [ -e "$tree/complete" ] && return
     if [[ $1 = 2.* ]]; then
-        micromamba create --quiet --yes --prefix "$tree" --channel conda-forge --no-deps "sysroot_linux-64=$1" && touch "$tree/complete"
+        micromamba create --quiet --yes --prefix "$tree" --channel conda-forge --no-deps "sysroot_linux-64=$1" libgcc libstdcxx && touch "$tree/complete"
         return
     fi
     mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Origin: Debian' 'Label: Debian' | sed -n 1p)
@@ -75,7 +75,7 @@ glibc() {
     libraries=$(dirname "$(find "$tools/$1" -name libc.so.6 -print -quit)")
     step "$("$libraries/ld-linux-x86-64.so.2" --version | sed -n 1p)"
     # The harness stays on this machine's glibc, and starts each test through the other loader.
-    FIBRELOOM_TEST_RUNNER="$libraries/ld-linux-x86-64.so.2 --library-path $libraries" optimised
+    FIBRELOOM_TEST_RUNNER="$libraries/ld-linux-x86-64.so.2 --library-path $libraries:$tools/$1/lib" optimised
 }
 
 aarch64() {
