@@ -9,6 +9,9 @@ fn main() {
         println!("cargo::rustc-cfg=fibres");
         link_launcher_as_library();
     }
+    if cfg("SANITIZE").split(',').any(|sanitizer| sanitizer == "address") {
+        println!("cargo::rustc-cfg=address_sanitizer");
+    }
     prepare_manual().expect("the manual is part of the package");
 }
 
@@ -53,9 +56,12 @@ fn link_launcher_as_library() {
     }
 }
 
+fn cfg(name: &str) -> String {
+    env::var(format!("CARGO_CFG_{name}")).unwrap_or_default()
+}
+
 /// The shims need a dynamic linker, and would hide libc's calls from a sanitizer's own.
 fn can_have_fibres() -> bool {
-    let cfg = |name: &str| env::var(format!("CARGO_CFG_{name}")).unwrap_or_default();
     cfg("TARGET_OS") == "linux"
         && cfg("TARGET_ENV") == "gnu"
         && cfg("TARGET_POINTER_WIDTH") == "64"

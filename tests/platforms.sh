@@ -105,7 +105,8 @@ windows() {
     # Wine 8 lacks the library that `std` takes its random numbers from.
     mkdir -p "$tools/windows"
     x86_64-w64-mingw32-gcc -shared tests/fixtures/windows.c -ladvapi32 -o "$tools/windows/bcryptprimitives.dll"
-    WINEPREFIX=$tools/windows/prefix WINEPATH=$tools/windows WINEDEBUG=-all RUSTFLAGS="--cfg emulated -C link-self-contained=no" \
+    # A backtrace takes it seconds.
+    RUST_BACKTRACE=0 WINEPREFIX=$tools/windows/prefix WINEPATH=$tools/windows WINEDEBUG=-all RUSTFLAGS="--cfg emulated -C link-self-contained=no" \
         CARGO_TARGET_X86_64_PC_WINDOWS_GNU_RUNNER=wine \
         conda_cargo test --quiet -Zbuild-std --target x86_64-pc-windows-gnu --test runtime -- --test-threads 3
 }

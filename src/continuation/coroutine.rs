@@ -1,10 +1,12 @@
 //! A confined task where there are no fibres: a stack of corosensei's own, and its host's thread-locals.
 
+use super::sanitizer::{self, Extent};
 use super::tenants::Lease;
 use crate::fibre::{Step, Tenant};
 use crate::settings::StartError;
-use corosensei::stack::DefaultStack;
+use corosensei::stack::{DefaultStack, Stack};
 use corosensei::{CoroutineResult, Yielder};
+use std::cell::Cell;
 use std::mem::ManuallyDrop;
 
 /// A continuation's function, which is given the way to suspend.
@@ -12,6 +14,7 @@ pub(super) type Entry<'a> = Box<dyn FnOnce(&dyn Fn()) + 'a>;
 
 pub(crate) struct Coroutine {
     inner: ManuallyDrop<corosensei::Coroutine<(), (), (), DefaultStack>>,
+    extent: Extent,
     _lease: Lease,
 }
 
@@ -26,17 +29,23 @@ impl Coroutine {
         let stack = DefaultStack::new(stack_size).map_err(|error| {
             StartError::new(format!("no stack could be mapped: {error}; the limits are the address space and the number of mappings"))
         })?;
-        let body = move |yielder: &Yielder<(), ()>, ()| entry(&|| yielder.suspend(()));
+        let extent =
+            Extent { start: stack.limit().get(), size: stack.base().get() - stack.limit().get() };
+        let body = move |yielder: &Yielder<(), ()>, ()| {
+            let host = Cell::new(sanitizer::arrive(0));
+            entry(&|| host.set(sanitizer::switching(host.get(), || yielder.suspend(())).1));
+            sanitizer::leave(host.get());
+        };
         // SAFETY: the caller's promise.
         unsafe {
             let inner = ManuallyDrop::new(corosensei::Coroutine::with_stack_unchecked(stack, body));
-            Ok(Self { inner, _lease: Lease::new(tenant, stack_size) })
+            Ok(Self { inner, extent, _lease: Lease::new(tenant, stack_size) })
         }
     }
 
     #[cold]
     pub(super) fn resume(&mut self) -> Step {
-        match self.inner.resume(()) {
+        match sanitizer::switching(self.extent, || self.inner.resume(())).0 {
             CoroutineResult::Yield(()) => Step::Suspended,
             CoroutineResult::Return(()) => Step::Finished,
         }

@@ -10,6 +10,7 @@
 
 mod choice;
 mod coroutine;
+mod sanitizer;
 mod tenants;
 mod thread;
 

@@ -69,7 +69,9 @@ fn only_a_task_that_has_started_has_a_thread() {
 fn thread_locals_are_fresh_and_destroyed_before_a_join_returns_however_long_that_takes() {
     thread_local!(static HELD: std::cell::Cell<Option<Box<dyn Send>>> = const { std::cell::Cell::new(None) });
     test_both(|| {
-        let (all, destroyed) = (Arc::new(Barrier::new(8)), Counter::default());
+        // Windows destroys the thread-locals of one thread at a time.
+        let at_once = if cfg!(windows) { 1 } else { 8 };
+        let (all, destroyed) = (Arc::new(Barrier::new(at_once)), Counter::default());
         let task = |(all, count): (Arc<Barrier>, Counter)| {
             spawn(move || {
                 HELD.replace(Some(Box::new(OnDrop(move || _ = (all.wait(), count.add())))))

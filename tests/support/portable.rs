@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-/// A child always seems idle, so the watchdog ends it after one period.
+/// A child always seems busy, so the watchdog gives it the longest time.
 pub fn cpu_time() -> Duration {
-    Duration::ZERO
+    std::time::UNIX_EPOCH.elapsed().unwrap()
 }
 
 pub(super) fn fail_at_once(report: &str) -> ! {

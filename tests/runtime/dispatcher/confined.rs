@@ -85,9 +85,12 @@ fn dedicated_threads_keep_their_tasks_and_exit_after_the_last() {
             let before = name();
             (0..5).for_each(|_| assert_eq!((delay(ms(1)), name()), (Ok(()), before.clone())));
         });
-        let (last, threads) = (single.spawn(|| delay(ms(50))), runtime_threads());
+        thread_local!(static UNTIL_EXIT: Cell<Option<Box<dyn Send>>> = const { Cell::new(None) });
+        let exits = Counter::default();
+        let guard = exits.on_drop();
+        let last = single.spawn(|| (UNTIL_EXIT.set(Some(Box::new(guard))), delay(ms(50))).1);
         drop(single);
-        until(|| runtime_threads() < threads);
+        until(|| exits.get() == 1);
         assert_eq!(last.join().unwrap(), Ok(()));
         assert!(
             Dispatcher::fixed_pool(0, "none").is_err()

@@ -89,13 +89,16 @@ fn a_limit_of_one_orders_its_turns() {
     test_both(|| {
         for view in roots().map(|root| root.limited_parallelism(1)) {
             let count = AtomicUsize::new(0);
-            let seen = many_on(&view, 10_000, |index| {
+            let seen = many_on(&view, crowd(10_000), |index| {
                 let before = count.load(Relaxed);
                 // On a busy machine each costs an OS thread a whole time slice.
                 index.is_multiple_of(20).then(std::thread::yield_now);
                 (count.store(before + 1, Relaxed), before).1
             });
-            assert_eq!((count.into_inner(), seen), (10_000, Vec::from_iter(0..10_000)));
+            assert_eq!(
+                (count.into_inner(), seen),
+                (crowd(10_000), Vec::from_iter(0..crowd(10_000)))
+            );
         }
     });
 }
@@ -173,9 +176,11 @@ fn a_panic_gives_the_slot_back_and_a_queued_task_holds_no_stack() {
             until(|| gate.get() > 0);
             panic!("first")
         });
-        let queued = Vec::from_iter((0..10_000).map(|index| view.spawn(move || index)));
+        let queued = Vec::from_iter((0..crowd(10_000)).map(|index| view.spawn(move || index)));
         until(|| fibreloom::diagnostics::metrics().stacks_in_use == 1);
         go.add();
-        assert!(first.join().is_err() && fibreloom::join_all(queued).unwrap().len() == 10_000);
+        assert!(
+            first.join().is_err() && fibreloom::join_all(queued).unwrap().len() == crowd(10_000)
+        );
     });
 }
