@@ -110,7 +110,7 @@ impl TaskThread {
         let _closed = gate::close();
         let refusal =
             |why: String| StartError::new(format!("no thread could be started for it: {why}"));
-        if !memory::has_room_for_stacks(stack_size) {
+        if !memory::has_room_for_stacks(stack_size, || ALIVE.load(Ordering::Relaxed) * stack_size) {
             return Err(refusal("the limit is the address space (RLIMIT_AS, `ulimit -v`)".into()));
         }
         let more = |alive: usize| (alive < *CEILING).then_some(alive + 1);

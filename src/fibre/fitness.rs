@@ -5,7 +5,7 @@ use super::{guard, lending, overflow, switching, tls};
 use crate::arch;
 use crate::settings::{Backend, StartError};
 use crate::sys::thread::THREAD_LIMITS;
-use crate::sys::{gate, glibc, real};
+use crate::sys::{gate, glibc, memory, real};
 
 /// Enables the shims if they work, and prepares what all fibres share unless threads are `wanted`. It must be called on
 /// an OS thread, and not again once it has decided.
@@ -25,6 +25,7 @@ pub(crate) fn examine(wanted: Option<Backend>) -> Result<(), Unfit> {
             "fibreloom's replacements for libc's functions are hidden from other libraries".into(),
         ));
     }
+    memory::share_arena_if_cramped();
     glibc::discover().map_err(|reason| match glibc::run_brief_thread() {
         true => here(reason),
         false => Unfit::Undecided(StartError::new(format!(

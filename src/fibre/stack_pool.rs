@@ -104,7 +104,11 @@ fn carve(size: usize) -> Result<Vec<Slot>, StartError> {
 
 fn map_leaving_room(length: usize) -> Result<Mapping, Errno> {
     let _closed = crate::sys::gate::close();
-    if memory::has_room_for_stacks(length) { Mapping::new(length) } else { Err(Errno::NOMEM) }
+    if memory::has_room_for_stacks(length, || slab::mapped().1) {
+        Mapping::new(length)
+    } else {
+        Err(Errno::NOMEM)
+    }
 }
 
 /// Address space for a slab. Slabs double in size, so that a small program maps little. A burst

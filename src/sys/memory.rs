@@ -206,12 +206,25 @@ pub(crate) fn out_of_memory(errno: Errno) -> StartError {
     ))
 }
 
-/// Under `RLIMIT_AS` stacks leave some room, or the next allocation would end the whole process.
-pub(crate) fn has_room_for_stacks(length: usize) -> bool {
+/// Under `RLIMIT_AS` stacks leave some room, or the next allocation would end the whole process. The first few leave less,
+/// since `malloc`'s arenas alone can reserve most of a small limit. `mapped` gives the bytes of the stacks so far.
+pub(crate) fn has_room_for_stacks(length: usize, mapped: impl FnOnce() -> usize) -> bool {
     address_space_limit().is_none_or(|limit| {
-        let room = (limit / 4).clamp(64 << 20, 256 << 20).min(limit / 2);
+        let are_few = mapped() + length <= (limit / 16).min(16 << 20);
+        let room = if are_few { limit / 16 } else { (limit / 4).max(64 << 20) }
+            .min(limit / 2)
+            .min(256 << 20);
         address_space_in_use().is_none_or(|used| used + length + room <= limit)
     })
+}
+
+/// Each of `malloc`'s arenas reserves 64 MiB, and a thread that gets none maps a page for each allocation. So under a
+/// limit that has no room for them, new threads share the first.
+pub(crate) fn share_arena_if_cramped() {
+    if address_space_limit().is_some_and(|limit| limit <= 256 << 20) {
+        // SAFETY: it takes no pointers.
+        unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
+    }
 }
 
 fn address_space_in_use() -> Option<usize> {

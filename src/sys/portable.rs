@@ -127,7 +127,7 @@ pub(crate) mod loader {
 }
 
 pub(crate) mod memory {
-    pub(crate) fn has_room_for_stacks(_length: usize) -> bool {
+    pub(crate) fn has_room_for_stacks(_length: usize, _mapped: impl FnOnce() -> usize) -> bool {
         true
     }
 }

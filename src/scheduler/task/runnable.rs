@@ -109,9 +109,10 @@ impl Runnable {
     /// is run.
     #[inline]
     pub(in crate::scheduler) fn prepare(&mut self) {
-        let _ = self.reserve_stack();
-        if let Some(fibre) = self.fibre() {
-            fibre.secure();
+        match self.continuation() {
+            Some(Continuation::Fibre(fibre)) => fibre.secure(),
+            Some(_) => {}
+            None => _ = self.make_continuation(),
         }
     }
 

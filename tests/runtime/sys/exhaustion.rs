@@ -41,6 +41,21 @@ fn out_of_address_space() {
 
 #[test]
 #[cfg_attr(emulated, ignore = "the emulator has limits of its own")]
+fn some_tasks_run_though_arenas_have_reserved_most_of_the_address_space() {
+    isolated(ONE_CARRIER, || {
+        // Each of the runtime's threads has its arena after this, and no stack of the usual size is mapped.
+        fibreloom::Builder::new()
+            .stack_size(1)
+            .spawn(&Dispatchers::virtual_threads(), || nap(20))
+            .join()
+            .unwrap();
+        let _limited = limit(libc::RLIMIT_AS, (status("VmSize") << 10) + (48 << 20));
+        some_get_no_stack(100, "RLIMIT_AS");
+    });
+}
+
+#[test]
+#[cfg_attr(emulated, ignore = "the emulator has limits of its own")]
 fn out_of_mappings() {
     for guards in ["auto", "mprotect"] {
         isolated(&[ONE_CARRIER[0], ("FIBRELOOM_GUARDS", guards)], || {
