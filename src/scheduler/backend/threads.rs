@@ -103,14 +103,15 @@ fn let_go(task: Runnable, permit: Permit) {
             VIRTUAL_THREADS_RUNNING.fetch_sub(weight, Ordering::Relaxed);
             release(permit);
             departure.pass_on();
-            has_finished.then(start_set_aside);
+            has_finished.then(|| start_set_aside(Moment::after(tick::PERIOD)));
         };
         if has_finished { Helpers::Exits.post(pass_on) } else { pass_on() }
     });
 }
 
-fn start_set_aside() {
-    let oldest = || SHORTAGE.lock().set_aside.pop_front();
+/// What is left at `until` is the monitor's.
+fn start_set_aside(until: Moment) {
+    let oldest = || SHORTAGE.lock().set_aside.pop_front_if(|_| !until.has_passed());
     while let Some(mut task) = oldest() {
         if find_thread(&mut task).is_err() {
             SHORTAGE.lock().set_aside.push_front(task);
@@ -123,8 +124,10 @@ fn start_set_aside() {
 /// By the monitor: starts the tasks that wait for a thread, for as long as the OS allows, and sets the rest aside or has
 /// `abandon` fail them. True if any is left.
 pub(in crate::scheduler) fn start_waiting(abandon: fn(Runnable, StartError)) -> bool {
-    start_set_aside();
-    let next = || SHORTAGE.lock().waiting.pop_front();
+    // Spawns can keep either list from ever being empty, and the monitor has other jobs.
+    start_set_aside(Moment::after(tick::PERIOD));
+    let until = Moment::after(tick::PERIOD);
+    let next = || SHORTAGE.lock().waiting.pop_front_if(|_| !until.has_passed());
     while let Some((mut task, permit)) = next() {
         let is_its_turn = is_greedy(&task) || SHORTAGE.lock().set_aside.is_empty();
         match is_its_turn.then(|| find_thread(&mut task)) {

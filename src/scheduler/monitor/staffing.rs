@@ -63,9 +63,8 @@ fn serve_task_threads() -> bool {
     if any_waits && let Some((tasks, error)) = threads::take_refused(PATIENCE) {
         door::end_all(tasks, error, Runnable::refuse);
     }
-    while threads::is_refused(PATIENCE) && Helpers::Door.is_unserved() && Helpers::Door.help_once()
-    {
-    }
+    let is_desperate = || any_waits && threads::is_refused(PATIENCE);
+    while is_desperate() && Helpers::Door.is_unserved() && Helpers::Door.help_once() {}
     any_waits
 }
 
