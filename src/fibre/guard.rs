@@ -5,11 +5,16 @@
 //! number of those move to whichever fibres run:
 //!
 //! ```text
-//!  BARE --pin--> PINNED <--pin / unpin--> ARMED --evict--> LIFTING --evict--> BARE
+//!  BARE ------------pin--> PINNED <--pin / unpin--> ARMED --evict--> LIFTING --evict--> BARE
+//!    '--seal--> SEALED --pin--^
 //! ```
 //!
 //! Only a slot's owner pins it, and only whoever has made it `LIFTING` ends that. So no lock is held across a system
 //! call. Guards are evicted together with their neighbours, since one call lifts them all.
+//!
+//! A guard splits a mapping twice, and moving the border between two mappings costs half as much. So once the budget is
+//! spent, a new slab is *sealed*: none of it is accessible. Its slots are used from the top down, and one call opens
+//! the next stack and lifts the guard above it.
 
 use super::slab::{Slab, Slot};
 use crate::settings::{Config, Guards, StartError, config};
@@ -25,8 +30,8 @@ const ARMED: u8 = 1;
 const PINNED: u8 = 2;
 /// The slot has a guard marker, and never leaves this state.
 const MARKED: u8 = 3;
-
 const LIFTING: u8 = 4;
+const SEALED: u8 = 5;
 
 /// How many `mprotect` guards stay in place: they take a quarter of `vm.max_map_count`.
 static BUDGET: AtomicUsize = AtomicUsize::new(0);
@@ -37,6 +42,8 @@ static PROTECTED: Lock<VecDeque<(Weak<Slab>, usize)>> = Lock::new(VecDeque::new(
 /// Mappings that are held only to be given up at `vm.max_map_count`, so that fibres which have
 /// started can always get their guard back. While it is spent, no new one starts.
 static RESERVE: Lock<Option<Mapping>> = Lock::new(None);
+/// Written under that lock, which it lets a spawn skip.
+static HAS_RESERVE: AtomicBool = AtomicBool::new(false);
 
 pub(super) fn uses_markers() -> bool {
     USES_MARKERS.load(Ordering::Relaxed)
@@ -45,7 +52,7 @@ pub(super) fn uses_markers() -> bool {
 /// Checks that one more fibre may start.
 #[inline]
 pub(super) fn admit() -> Result<(), StartError> {
-    if USES_MARKERS.load(Ordering::Relaxed) {
+    if uses_markers() || HAS_RESERVE.load(Ordering::Relaxed) {
         return Ok(());
     }
     // The reserve may have gone to fibres that have parked since.
@@ -87,6 +94,7 @@ fn fill_reserve() -> Result<(), Errno> {
             }?;
         }
         *reserve = Some(mapping);
+        HAS_RESERVE.store(true, Ordering::Relaxed);
     }
     Ok(())
 }
@@ -103,6 +111,7 @@ pub(super) fn secure(slot: &Slot) {
 fn pin_from_reserve(slot: &Slot) -> bool {
     // Held throughout, or a new fibre could take the mappings back first.
     let mut reserve = RESERVE.lock();
+    HAS_RESERVE.store(false, Ordering::Relaxed);
     *reserve = None;
     pin(slot).is_ok()
 }
@@ -162,6 +171,17 @@ pub(super) fn install(slots: &[Slot]) -> Result<(), Errno> {
     Ok(())
 }
 
+/// Seals the slots of a new slab, if their guards would only evict others.
+pub(super) fn seal(slots: &[Slot]) {
+    let [lowest, .., highest] = slots else { return };
+    if !uses_markers() && PROTECTED.lock().len() >= BUDGET.load(Ordering::Relaxed) {
+        // SAFETY: nothing lives in the slots yet.
+        if unsafe { Pages::of(lowest.guard().start..highest.end()).set_accessible(false) }.is_ok() {
+            slots.iter().for_each(|slot| state(slot).store(SEALED, Ordering::Relaxed));
+        }
+    }
+}
+
 #[inline]
 fn state(slot: &Slot) -> &AtomicU8 {
     slot.slab.guard_state(slot.index)
@@ -192,15 +212,47 @@ pub(super) fn arm(slot: &Slot) -> Result<(), StartError> {
 
 #[cold]
 fn protect(slot: &Slot) -> Result<(), StartError> {
-    if take_over(slot, PINNED) == ARMED {
+    let before = take_over(slot, PINNED);
+    if before == ARMED {
         return Ok(());
     }
     evict(BUDGET.load(Ordering::Relaxed));
-    // SAFETY: nothing lives in a guard.
-    retrying(|| unsafe { slot.guard().set_accessible(false) })
-        .inspect_err(|_| state(slot).store(BARE, Ordering::Relaxed))?;
+    let guard = || match before {
+        SEALED => unseal(slot),
+        // SAFETY: nothing lives in a guard.
+        _ => unsafe { slot.guard().set_accessible(false) },
+    };
+    retrying(guard).inspect_err(|_| state(slot).store(before, Ordering::Relaxed))?;
     PROTECTED.lock().push_back((Arc::downgrade(&slot.slab), slot.index));
     Ok(())
+}
+
+/// Opens the slot's stack, and evicts the guard above it unless that is pinned.
+fn unseal(slot: &Slot) -> Result<(), Errno> {
+    /// Only other carriers have added entries since that guard's.
+    const RECENT: usize = 256;
+    let (slab, above) = (&slot.slab, slot.index + 1);
+    let lifts = above < slab.len() && start_lifting(slab, above).is_ok();
+    let end = if lifts { slab.guard(above).end() } else { slot.end() };
+    // SAFETY: nothing lives in the slot or in that guard.
+    let opened = unsafe { Pages::of(slot.guard().end()..end).set_accessible(true) };
+    if lifts {
+        if opened.is_ok() {
+            let mut protected = PROTECTED.lock();
+            let is_its = |(entry, index): &(Weak<Slab>, usize)| {
+                *index == above && entry.as_ptr() == Arc::as_ptr(slab)
+            };
+            let mut recent = (0..protected.len()).rev().take(RECENT);
+            recent.find(|&at| is_its(&protected[at])).and_then(|at| protected.remove(at));
+        }
+        slab.guard_state(above).store(if opened.is_ok() { BARE } else { ARMED }, Ordering::Release);
+    }
+    opened
+}
+
+/// Fails with the slot's state, unless that is `ARMED`.
+fn start_lifting(slab: &Slab, index: usize) -> Result<u8, u8> {
+    slab.guard_state(index).compare_exchange(ARMED, LIFTING, Ordering::Acquire, Ordering::Relaxed)
 }
 
 /// Removes the oldest guard whose fibre is not running, unless at most `keep` are left. False if it has removed none.
@@ -216,12 +268,7 @@ fn evict(keep: usize) -> bool {
         let Some((entry, index)) = protected.pop_front() else { return false };
         drop(protected);
         let Some(slab) = entry.upgrade() else { continue };
-        match slab.guard_state(index).compare_exchange(
-            ARMED,
-            LIFTING,
-            Ordering::Acquire,
-            Ordering::Relaxed,
-        ) {
+        match start_lifting(&slab, index) {
             Ok(_) => {
                 lift_with_neighbours(&slab, index);
                 return true;
@@ -233,15 +280,11 @@ fn evict(keep: usize) -> bool {
 }
 
 fn lift_with_neighbours(slab: &Slab, index: usize) {
-    let claim = |&index: &usize| {
-        slab.guard_state(index)
-            .compare_exchange(ARMED, LIFTING, Ordering::Acquire, Ordering::Relaxed)
-            .is_ok()
-    };
+    let claim = |&index: &usize| start_lifting(slab, index).is_ok();
     let first = (0..index).rev().take_while(claim).last().unwrap_or(index);
     let last = (index + 1..slab.len()).take_while(claim).last().unwrap_or(index);
-    let (start, end) = (slab.guard(first).start, slab.guard(last));
+    let guards = Pages::of(slab.guard(first).start..slab.guard(last).end());
     // SAFETY: the stacks in between are accessible already. If this fails the slots merely stay guarded.
-    let _ = unsafe { Pages { start, length: end.start + end.length - start }.set_accessible(true) };
+    let _ = unsafe { guards.set_accessible(true) };
     (first..=last).for_each(|index| slab.guard_state(index).store(BARE, Ordering::Release));
 }

@@ -39,8 +39,9 @@ pub(super) struct Slab {
     first_thread_id: u32,
 }
 
-/// What is known of a slot, kept apart so that its pages can be discarded.
+/// What is known of a slot, kept apart so that its pages can be discarded. Its neighbours may be on other carriers.
 #[derive(Default)]
+#[repr(align(64))]
 struct Record {
     guard_state: AtomicU8,
     contents: Lock<Contents>,
@@ -212,22 +213,20 @@ impl Slot {
         let thread_id = self.slab.first_thread_id + self.index as u32;
         // SAFETY: with no block in it, the top of the slot is zeroed. The slab owns both.
         unsafe { tls::Block::new(tls::thread_pointer_below(self.end()), thread_id) }
-            .inspect_err(|_| self.discard_pages())
+            .inspect_err(|_| self.discard_pages(true))
     }
 
     /// Returns the slot's memory to the kernel. No fibre may be living in it.
     pub(super) fn discard(&self) {
-        self.record().contents.lock().tls = None;
-        self.discard_pages();
+        let had_block = self.record().contents.lock().tls.take().is_some();
+        self.discard_pages(had_block);
     }
 
-    fn discard_pages(&self) {
-        let start = self.guard().start + GUARD_SIZE;
+    fn discard_pages(&self, had_block: bool) {
         // SAFETY: nothing lives in the slot. Before Linux 5.18 locked memory refuses, and then the part
-        // that must read as zero is cleared by hand.
+        // that must read as zero is cleared by hand. A slot that has had a block is accessible.
         unsafe {
-            let pages = Pages { start, length: self.end() - start };
-            if pages.discard().is_err() {
+            if Pages::of(self.guard().end()..self.end()).discard().is_err() && had_block {
                 ((self.end() - tls::size()) as *mut u8).write_bytes(0, tls::size());
             }
         }

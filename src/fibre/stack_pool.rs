@@ -9,10 +9,9 @@
 use super::guard;
 use super::slab::{self, MAX_SLOTS, Slab, Slot};
 use crate::settings::StartError;
-use crate::sys::host::{self, SHARDS};
 use crate::sys::memory::{self, Mapping, Pages};
+use crate::sys::sharded::{Sharded, sharded};
 use crate::sys::{Errno, Lock};
-use crossbeam_utils::CachePadded;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -23,8 +22,7 @@ const BATCH: usize = 64;
 const CACHE_SLOTS: usize = 2 * BATCH;
 const SIZE_STEP: usize = 16 << 10;
 
-static CACHES: [CachePadded<Lock<Vec<Slot>>>; SHARDS] =
-    [const { CachePadded::new(Lock::new(Vec::new())) }; SHARDS];
+static CACHES: Sharded<Lock<Vec<Slot>>> = sharded!(Lock::new(Vec::new()));
 static CLASSES: Lock<BTreeMap<usize, Class>> = Lock::new(BTreeMap::new());
 
 /// The free stacks of one size.
@@ -61,7 +59,7 @@ impl Class {
 pub(super) fn take(size: usize) -> Result<Slot, StartError> {
     let size = size.next_multiple_of(SIZE_STEP);
     let cached = {
-        let mut cache = CACHES[host::shard()].lock();
+        let mut cache = CACHES.own().lock();
         cache.iter().rposition(|slot| slot.stack_size() == size).map(|at| cache.swap_remove(at))
     };
     cached.map_or_else(|| refill(size), Ok)
@@ -77,14 +75,15 @@ fn refill(size: usize) -> Result<Slot, StartError> {
         batch = carve(size)?;
     }
     let slot = batch.pop().expect("a batch is not empty");
-    let mut cache = CACHES[host::shard()].lock();
+    let mut cache = CACHES.own().lock();
     cache.append(&mut batch);
     spill(&mut cache);
     Ok(slot)
 }
 
 fn carve(size: usize) -> Result<Vec<Slot>, StartError> {
-    next_slab(size).and_then(|mapping| Slab::carve(size, mapping, guard::install)).or_else(|_| {
+    let slots = next_slab(size).and_then(|mapping| Slab::carve(size, mapping, guard::install));
+    slots.inspect(|slots| guard::seal(slots)).or_else(|_| {
         // Near a limit: use what other threads have cached, or give up all that is free.
         gather_caches();
         let batch = CLASSES.lock().entry(size).or_default().take_batch();
@@ -133,7 +132,7 @@ fn next_slab(size: usize) -> Result<Mapping, Errno> {
 
 #[inline]
 pub(super) fn give_back(slot: Slot) {
-    let mut cache = CACHES[host::shard()].lock();
+    let mut cache = CACHES.own().lock();
     cache.push(slot);
     spill(&mut cache);
 }
@@ -154,7 +153,7 @@ fn share(slots: impl Iterator<Item = Slot>) {
 }
 
 fn gather_caches() {
-    for cache in &CACHES {
+    for cache in CACHES.iter() {
         share(cache.lock().drain(..));
     }
 }
@@ -209,9 +208,8 @@ fn free_page_tables() -> bool {
         .filter(|run| run.len() >= SHORTEST_RUN);
     let renewed = runs.try_for_each(|run| {
         guard::forget(run);
-        let start = run[0].guard().start;
         // SAFETY: the slots are free and ours, and are leaked after an error.
-        unsafe { Pages { start, length: run[run.len() - 1].end() - start }.renew() }
+        unsafe { Pages::of(run[0].guard().start..run[run.len() - 1].end()).renew() }
     });
     match renewed {
         Ok(()) if slots.is_empty() => {}

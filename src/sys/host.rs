@@ -6,11 +6,7 @@
 use crate::arch;
 use std::cell::Cell;
 use std::ptr;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread::LocalKey;
-
-/// How many ways per-thread pools and counters are split.
-pub(crate) const SHARDS: usize = 16;
 
 thread_local! {
     /// Null in an OS thread's own block.
@@ -88,17 +84,3 @@ pub(crate) const TRAMPOLINE: HostLocal<*const ()> = {
     thread_local!(static KEY: Cell<*const ()> = const { Cell::new(ptr::null()) });
     HostLocal(&KEY)
 };
-
-/// A number below [`SHARDS`] that is fixed for this OS thread.
-#[inline]
-pub(crate) fn shard() -> usize {
-    static THREADS_SEEN: AtomicUsize = AtomicUsize::new(0);
-    host_local! {
-        static SHARD: Option<usize> = None;
-    }
-    SHARD.get().unwrap_or_else(|| {
-        let shard = THREADS_SEEN.fetch_add(1, Ordering::Relaxed) % SHARDS;
-        SHARD.replace(Some(shard));
-        shard
-    })
-}

@@ -105,6 +105,14 @@ pub(crate) struct Pages {
 }
 
 impl Pages {
+    pub(crate) fn of(addresses: Range<usize>) -> Self {
+        Self { start: addresses.start, length: addresses.len() }
+    }
+
+    pub(crate) fn end(self) -> usize {
+        self.start + self.length
+    }
+
     /// Makes the pages accessible or not.
     ///
     /// # Safety
@@ -225,6 +233,13 @@ pub(crate) fn share_arena_if_cramped() {
         // SAFETY: it takes no pointers.
         unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
     }
+}
+
+/// At first `malloc` gives a heap's top back whenever 128 KiB of it is free, so each burst of a few hundred tasks would fault
+/// its records in again. Freeing one large block raises that to twice its size, unless the program has set a value of its own.
+pub(crate) fn keep_heap_between_bursts() {
+    // SAFETY: the allocation is freed once.
+    unsafe { libc::free(std::hint::black_box(libc::malloc(1 << 20))) };
 }
 
 fn address_space_in_use() -> Option<usize> {

@@ -9,6 +9,7 @@ pub(crate) mod list;
 pub(crate) mod lock;
 pub(crate) mod moment;
 pub(crate) mod parker;
+pub(crate) mod sharded;
 pub(crate) mod signal;
 
 #[cfg(fibres)]
@@ -66,7 +67,8 @@ pub(crate) mod sync {
     pub(crate) use super::parker::ThreadParker;
     pub(crate) use crate::arch::fence_after_atomic;
     pub(crate) use std::sync::atomic::{
-        AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering, fence,
+        AtomicBool, AtomicIsize, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering,
+        fence,
     };
 
     /// How often a carrier looks for work before it first goes idle.

@@ -79,8 +79,6 @@ pub(crate) mod futex {
 pub(crate) mod host {
     use std::cell::Cell;
 
-    pub(crate) const SHARDS: usize = 1;
-
     thread_local!(pub(crate) static TRAMPOLINE: Cell<*const ()> = const { Cell::new(std::ptr::null()) });
 
     macro_rules! host_local {
@@ -92,10 +90,6 @@ pub(crate) mod host {
 
     pub(crate) fn home() -> Option<*mut u8> {
         None
-    }
-
-    pub(crate) fn shard() -> usize {
-        0
     }
 }
 

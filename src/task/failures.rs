@@ -3,6 +3,7 @@
 //! Failures are rare. So whoever joins many tasks watches this, and not each of them, until one has happened.
 
 use crate::scheduler::Waker;
+use crate::sys::sharded::{Sharded, sharded};
 use crate::sys::{Lock, fork};
 use std::collections::BTreeMap;
 use std::num::NonZero;
@@ -10,10 +11,15 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 static RANKS: AtomicU64 = AtomicU64::new(0);
 static COUNT: AtomicU64 = AtomicU64::new(0);
-/// How many are inside [`watching`].
-static WATCHING: AtomicUsize = AtomicUsize::new(0);
-/// Those who have not been woken yet.
-static WATCHERS: Lock<BTreeMap<usize, Waker>> = Lock::new(BTreeMap::new());
+static WATCHERS: Sharded<Watchers> =
+    sharded!(Watchers { inside: AtomicUsize::new(0), unwoken: Lock::new(BTreeMap::new()) });
+
+struct Watchers {
+    /// How many are inside [`watching`].
+    inside: AtomicUsize,
+    /// By an address on the stack of each.
+    unwoken: Lock<BTreeMap<usize, Waker>>,
+}
 
 pub(super) fn count() -> u64 {
     COUNT.load(Ordering::SeqCst)
@@ -39,25 +45,26 @@ impl Rank {
 #[cold]
 pub(super) fn announce() {
     COUNT.fetch_add(1, Ordering::SeqCst);
-    if WATCHING.load(Ordering::SeqCst) > 0 && !fork::is_child() {
-        let mut listed = WATCHERS.lock();
+    let is_watched = |shard: &&Watchers| shard.inside.load(Ordering::SeqCst) > 0;
+    for shard in WATCHERS.iter().filter(is_watched).filter(|_| !fork::is_child()) {
+        let mut unwoken = shard.unwoken.lock();
         // Again, for those who have come since, and will not be woken by the next failure.
         COUNT.fetch_add(1, Ordering::SeqCst);
-        let watchers = std::mem::take(&mut *listed);
-        drop(listed);
+        let watchers = std::mem::take(&mut *unwoken);
+        drop(unwoken);
         watchers.values().for_each(Waker::wake);
     }
 }
 
 /// Runs a wait that the next failure wakes.
 pub(super) fn watching<R>(waker: Waker, wait: impl FnOnce() -> R) -> R {
-    static KEYS: AtomicUsize = AtomicUsize::new(0);
-    let key = KEYS.fetch_add(1, Ordering::Relaxed);
-    WATCHERS.lock().insert(key, waker);
-    WATCHING.fetch_add(1, Ordering::SeqCst);
+    let shard = WATCHERS.own();
+    let key = (&raw const shard).addr();
+    shard.unwoken.lock().insert(key, waker);
+    shard.inside.fetch_add(1, Ordering::SeqCst);
     scopeguard::defer! {
-        WATCHING.fetch_sub(1, Ordering::SeqCst);
-        let waker = WATCHERS.lock().remove(&key);
+        shard.inside.fetch_sub(1, Ordering::SeqCst);
+        let waker = shard.unwoken.lock().remove(&key);
         drop(waker);
     }
     wait()

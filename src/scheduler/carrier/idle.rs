@@ -6,33 +6,36 @@
 //! - a carrier stops searching, fences, and if any task is queued calls another or searches again.
 //!
 //! Waking a carrier for every task was rejected: most would find nothing, and pay two system calls.
+//!
+//! There is no lock. Of all who try to end a processor's idleness, the one whose [`State::call`] succeeds counts it
+//! as searching. It may do so late, even after that search is over. So the count can be too low, which costs a
+//! needless call, but never too high, which would lose one.
 
 use super::state::{Phase, State};
-use crate::sys::sync::{AtomicBool, AtomicUsize, Lock, Ordering, fence};
+use crate::sys::sync::{AtomicIsize, AtomicU64, AtomicUsize, Ordering, fence};
+use crossbeam_utils::CachePadded;
 
-struct List {
-    /// The carrier in the driver. It keeps that place after it is called, until it has left.
-    poller: Option<usize>,
-    /// The vacant processors, and on top the sleeping ones. It has room for all, so it never allocates.
-    others: Vec<usize>,
-}
+const NOBODY: usize = usize::MAX;
+const WORD_BITS: usize = u64::BITS as usize;
 
 pub(super) struct Idle {
-    searching: AtomicUsize,
-    /// These two change only under the lock.
-    idle: AtomicUsize,
-    has_poller: AtomicBool,
-    list: Lock<List>,
+    searching: AtomicIsize,
+    /// The carrier in the driver. It keeps that place after it is called, until it has left.
+    poller: AtomicUsize,
+    /// A bit for each processor that is idle, or has only just been called. Only its carrier changes that bit, or the
+    /// monitor while it has none.
+    listed: Box<[CachePadded<AtomicU64>]>,
 }
 
 impl Idle {
     /// Starts with every processor vacant.
     pub(super) fn new(processors: usize) -> Self {
+        let word = |first: usize| u64::MAX >> WORD_BITS.saturating_sub(processors - first);
+        let words = (0..processors).step_by(WORD_BITS).map(word);
         Self {
-            searching: AtomicUsize::new(0),
-            idle: AtomicUsize::new(processors),
-            has_poller: AtomicBool::new(false),
-            list: Lock::new(List { poller: None, others: (0..processors).rev().collect() }),
+            searching: AtomicIsize::new(0),
+            poller: AtomicUsize::new(NOBODY),
+            listed: words.map(|word| CachePadded::new(AtomicU64::new(word))).collect(),
         }
     }
 
@@ -40,27 +43,41 @@ impl Idle {
     #[inline]
     #[must_use]
     pub(super) fn call<'a>(&self, state: impl Fn(usize) -> &'a State) -> Option<(usize, Phase)> {
-        if self.searching.load(Ordering::Relaxed) > 0 || self.idle.load(Ordering::Relaxed) == 0 {
-            return None;
-        }
-        self.pick(state)
+        let all_are_busy = || self.listed.iter().all(|word| word.load(Ordering::Relaxed) == 0);
+        if self.searchers() > 0 || all_are_busy() { None } else { self.pick(state) }
     }
 
+    /// The lowest comes first, so that a light load stays on a few warm carriers, and starts no more. The poller comes last.
     #[cold]
     fn pick<'a>(&self, state: impl Fn(usize) -> &'a State) -> Option<(usize, Phase)> {
-        let mut list = self.list.lock();
-        if self.searching.load(Ordering::Relaxed) > 0 {
-            return None;
-        }
-        let poller = list.poller.filter(|&index| state(index).phase() == Phase::Polling);
-        let index = list.others.pop().or(poller)?;
-        Some((index, self.end_idleness(state(index))))
+        let poller = self.poller.load(Ordering::Relaxed);
+        let others = self.listed_indices().filter(|&index| index != poller);
+        let mut candidates = others.chain((poller != NOBODY).then_some(poller));
+        candidates.find_map(|index| Some((index, self.end_idleness(state(index))?)))
     }
 
-    fn end_idleness(&self, state: &State) -> Phase {
-        self.searching.fetch_add(1, Ordering::SeqCst);
-        self.idle.fetch_sub(1, Ordering::SeqCst);
-        state.call()
+    fn listed_indices(&self) -> impl Iterator<Item = usize> {
+        self.listed.iter().enumerate().flat_map(|(at, word)| {
+            let mut bits = word.load(Ordering::Relaxed);
+            std::iter::from_fn(move || {
+                let lowest = bits.trailing_zeros() as usize;
+                bits &= bits.checked_sub(1)?;
+                Some(at * WORD_BITS + lowest)
+            })
+        })
+    }
+
+    fn bit(&self, index: usize) -> (&AtomicU64, u64) {
+        (&self.listed[index / WORD_BITS], 1 << (index % WORD_BITS))
+    }
+
+    fn end_idleness(&self, state: &State) -> Option<Phase> {
+        state.call().inspect(|_| self.count_search())
+    }
+
+    #[inline]
+    pub(super) fn searchers(&self) -> isize {
+        self.searching.load(Ordering::Relaxed)
     }
 
     pub(super) fn count_search(&self) {
@@ -76,38 +93,36 @@ impl Idle {
     /// Lists a searching carrier, and says whether it is to poll. It must [`leave`](Self::leave) at
     /// once if any task is queued.
     pub(super) fn enter(&self, index: usize, state: &State) -> bool {
-        let mut list = self.list.lock();
-        let polls = *list.poller.get_or_insert(index) == index;
-        if polls {
-            self.has_poller.store(true, Ordering::Relaxed);
-        } else {
-            list.others.push(index);
-        }
+        let polls =
+            self.poller.compare_exchange(NOBODY, index, Ordering::SeqCst, Ordering::SeqCst).is_ok();
         state.go_idle(polls);
-        self.idle.fetch_add(1, Ordering::SeqCst);
-        self.searching.fetch_sub(1, Ordering::SeqCst);
-        drop(list);
-        fence(Ordering::SeqCst);
+        let (word, bit) = self.bit(index);
+        word.fetch_or(bit, Ordering::SeqCst);
+        self.uncount_search();
         polls
     }
 
     /// Unlists a carrier, called or not. It is searching afterwards.
     pub(super) fn leave(&self, index: usize, state: &State) {
-        let mut list = self.list.lock();
-        if list.poller.take_if(|poller| *poller == index).is_some() {
-            self.has_poller.store(false, Ordering::Relaxed);
+        self.end_idleness(state);
+        self.unlist(index);
+        if self.poller.load(Ordering::Relaxed) == index {
+            self.poller.store(NOBODY, Ordering::SeqCst);
         }
-        if state.phase() != Phase::Searching {
-            list.others.retain(|&other| other != index);
-            self.end_idleness(state);
+    }
+
+    pub(super) fn unlist(&self, index: usize) {
+        let (word, bit) = self.bit(index);
+        if word.load(Ordering::Relaxed) & bit != 0 {
+            word.fetch_and(!bit, Ordering::SeqCst);
         }
     }
 
     pub(super) fn count(&self) -> usize {
-        self.idle.load(Ordering::SeqCst)
+        self.listed.iter().map(|word| word.load(Ordering::SeqCst).count_ones() as usize).sum()
     }
 
     pub(super) fn has_poller(&self) -> bool {
-        self.has_poller.load(Ordering::Relaxed)
+        self.poller.load(Ordering::Relaxed) != NOBODY
     }
 }

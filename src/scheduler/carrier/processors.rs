@@ -108,7 +108,7 @@ impl<T: Queued> Processors<T> {
         self.call_after_fence();
     }
 
-    /// A push ends in an atomic exchange: that of the run-next slot, or the release of a queue's lock.
+    /// A push ends in an atomic exchange: on the run-next slot, a local queue's lock or the shared queue's length.
     #[inline]
     pub(super) fn call_after_push(&self) {
         fence_after_atomic();
@@ -149,6 +149,7 @@ impl<T: Queued> Processors<T> {
         if processor.state.phase() == Phase::Refused {
             self.idle.count_search();
         }
+        self.idle.unlist(processor.index);
         processor.state.staff();
         let started = start();
         if !started {

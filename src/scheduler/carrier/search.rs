@@ -9,6 +9,8 @@ use std::time::Duration;
 
 /// A busy carrier looks at timers and descriptors after this many turns, and at each tick.
 const TURNS_PER_GATHER: u32 = 61;
+/// Of the carriers that search at once, only so many linger. Each look reads a line of every other processor.
+const MOST_LINGERING: isize = 2;
 const NAP: Duration = Duration::from_micros(50);
 
 /// The thread that holds a processor.
@@ -82,7 +84,8 @@ impl<'a, T: Queued, C: Fn() -> Moment> Carrier<'a, T, C> {
     #[inline(never)]
     fn search(&mut self) -> T {
         // Only the first look lingers: a napper that did so would keep stealing cache lines.
-        let mut spins = SEARCH_SPINS;
+        let lingers = self.processors.idle.searchers() <= MOST_LINGERING;
+        let mut spins = if lingers { SEARCH_SPINS } else { 1 };
         loop {
             self.processors.driver.gather(self.own.index, Gather::Batch);
             for _ in 0..std::mem::replace(&mut spins, 1) {

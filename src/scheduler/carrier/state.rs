@@ -13,12 +13,12 @@
 //!
 //! | transition        | is made by                                               |
 //! |-------------------|----------------------------------------------------------|
-//! | `call`, `go_idle` | the holder of the idle list's lock                       |
+//! | `call`            | whoever has work for it, or the carrier when it wakes by itself |
 //! | `staff`, `refuse` | the monitor, while the processor has no carrier          |
 //! | `end_turn`        | the carrier, or a thread that the monitor has sent: whichever comes first has the processor |
 //! | the others        | the carrier                                              |
 //!
-//! So only `end_turn` has two contenders, and the rest are plain stores.
+//! So only `call` and `end_turn` have contenders, and the rest are plain stores.
 
 use crate::sys::sync::{AtomicU64, Ordering};
 
@@ -92,11 +92,14 @@ impl State {
         self.0.store(with_phase(word, to), Ordering::Release);
     }
 
-    /// Ends an idle phase, and gives it.
-    pub(super) fn call(&self) -> Phase {
-        let idle = self.phase();
-        self.shift(&[Vacant, Sleeping, Polling], if idle == Vacant { Wanted } else { Searching });
-        idle
+    /// Ends an idle phase, and gives it. `None` if it is in none.
+    pub(super) fn call(&self) -> Option<Phase> {
+        let called = |word| match phase_of(word) {
+            Vacant => Some(with_phase(word, Wanted)),
+            Sleeping | Polling => Some(with_phase(word, Searching)),
+            _ => None,
+        };
+        self.0.fetch_update(Ordering::AcqRel, Ordering::Acquire, called).ok().map(phase_of)
     }
 
     pub(super) fn go_idle(&self, polls: bool) {

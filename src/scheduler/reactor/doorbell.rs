@@ -1,19 +1,20 @@
 //! An eventfd of the runtime's own, which can move out of the program's way.
 
-use crate::sys::{Errno, Lock, syscall};
+use crate::sys::{Errno, Lock, gate, kernel, syscall};
 use std::os::fd::RawFd;
-use std::sync::atomic::{AtomicI32, Ordering};
+use std::sync::atomic::{AtomicI32, AtomicU32, Ordering};
 
 pub(super) struct Doorbell {
     /// Negative until it is opened. It changes under the lock.
     number: AtomicI32,
-    /// Held while the number is written to, which must never reach the file that takes its place.
-    in_use: Lock<()>,
+    changing: Lock<()>,
+    /// How many are writing to the number, which must never reach the file that takes its place.
+    users: AtomicU32,
 }
 
 impl Doorbell {
     pub(super) const fn new() -> Self {
-        Self { number: AtomicI32::new(-1), in_use: Lock::new(()) }
+        Self { number: AtomicI32::new(-1), changing: Lock::new(()), users: AtomicU32::new(0) }
     }
 
     #[inline]
@@ -23,7 +24,7 @@ impl Doorbell {
 
     /// Opens it, unless it is open.
     pub(super) fn open(&self) -> Result<RawFd, Errno> {
-        let _locked = self.in_use.lock();
+        let _locked = self.changing.lock();
         if self.number().is_none() {
             // SAFETY: the call takes no pointers.
             let number =
@@ -42,20 +43,26 @@ impl Doorbell {
     }
 
     fn transfer(&self, call: libc::c_long) -> Result<(), Errno> {
-        let (_locked, mut count) = (self.in_use.lock(), 1u64);
+        let (_closed, mut count) = (gate::close(), 1u64);
+        self.users.fetch_add(1, Ordering::SeqCst);
         let arguments =
-            [self.number.load(Ordering::Relaxed) as usize, (&raw mut count) as usize, 8, 0, 0, 0];
+            [self.number.load(Ordering::SeqCst) as usize, (&raw mut count) as usize, 8, 0, 0, 0];
         // SAFETY: the buffer has that length.
-        Errno::decode(unsafe { crate::arch::syscall(call, arguments) }).map(drop)
+        let result = Errno::decode(unsafe { crate::arch::syscall(call, arguments) });
+        self.users.fetch_sub(1, Ordering::Release);
+        result.map(drop)
     }
 
     /// If `fd` is its number, takes another, and leaves `fd` open for the caller to replace.
     pub(super) fn vacate(&self, fd: RawFd) -> Result<(), Errno> {
-        let _locked = self.in_use.lock();
+        let _locked = self.changing.lock();
         if self.number() == Some(fd) {
             // SAFETY: the call takes no pointers.
             let number = unsafe { syscall!(SYS_fcntl, fd, libc::F_DUPFD_CLOEXEC, 3) }?;
-            self.number.store(number as RawFd, Ordering::Relaxed);
+            self.number.store(number as RawFd, Ordering::SeqCst);
+            while self.users.load(Ordering::SeqCst) > 0 {
+                kernel::yield_cpu();
+            }
         }
         Ok(())
     }

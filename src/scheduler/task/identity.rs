@@ -1,15 +1,15 @@
 //! Naming and counting tasks.
 
-use crate::sys::host::{self, SHARDS};
+use crate::sys::sharded::{Sharded, sharded};
 use crossbeam_utils::CachePadded;
 use std::fmt;
 use std::num::NonZero;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+/// One counter for all threads, so that ids are in the order of the spawns.
 static CREATED: CachePadded<AtomicU64> = CachePadded::new(AtomicU64::new(0));
-static ENDED: [CachePadded<AtomicU64>; SHARDS] =
-    [const { CachePadded::new(AtomicU64::new(0)) }; SHARDS];
+static ENDED: Sharded<AtomicU64> = sharded!(AtomicU64::new(0));
 
 /// How many tasks have been created, and how many have ended.
 pub(crate) fn task_counts() -> (u64, u64) {
@@ -40,7 +40,7 @@ impl Identity {
     }
 
     pub(super) fn count_as_ended(&self) {
-        ENDED[host::shard()].fetch_add(u64::from(!self.is_internal()), Ordering::Release);
+        ENDED.own().fetch_add(u64::from(!self.is_internal()), Ordering::Release);
     }
 }
 

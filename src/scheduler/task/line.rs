@@ -84,7 +84,7 @@ impl TaskLine {
         header.previous.set(self.last);
         match self.last.replace(NonNull::from(header)) {
             // SAFETY: the line owns that task, so it is alive and its link is ours.
-            Some(last) => unsafe { last.as_ref() }.link.set(Some(task)),
+            Some(last) => unsafe { last.as_ref() }.link.task.set(Some(task)),
             None => self.first = Some(task),
         }
         self.len += 1;
@@ -94,7 +94,7 @@ impl TaskLine {
     #[inline]
     pub(crate) fn pop(&mut self) -> Option<Runnable> {
         let task = self.first.take()?;
-        self.first = task.header().link.take();
+        self.first = task.header().link.task.take();
         self.last = self.last.filter(|_| self.first.is_some());
         Some(self.let_go(task))
     }
@@ -109,12 +109,12 @@ impl TaskLine {
         }
         // SAFETY: only this line writes its id, so it owns the task, and the one before it.
         let previous = unsafe { task.previous.get()?.as_ref() };
-        let next = task.link.take();
+        let next = task.link.task.take();
         match &next {
             Some(next) => next.header().previous.set(task.previous.get()),
             None => self.last = task.previous.get(),
         }
-        previous.link.replace(next).map(|task| (self.let_go(task), self.id))
+        previous.link.task.replace(next).map(|task| (self.let_go(task), self.id))
     }
 
     #[inline]

@@ -172,7 +172,7 @@ impl<W: Work> Task<W> {
             state: ParkState::new(),
             route_lock: Lock::new(()),
             route: UnsafeCell::new(Some(route)),
-            link: Cell::new(None),
+            link: Link::default(),
             previous: Cell::new(None),
             line: AtomicU64::new(0),
             withdrawal: AtomicU8::new(0),

@@ -8,7 +8,7 @@ use crate::scheduler::task::{Placement, VirtualClock, Waker, current};
 use crate::sys::list::Node;
 use crate::sys::moment::Moment;
 use crate::sys::parker::ThreadParker;
-use crate::sys::{Lock, fork, host, thread};
+use crate::sys::{Lock, fork, sharded, thread};
 use crossbeam_utils::CachePadded;
 use scopeguard::defer;
 use std::cell::Cell;
@@ -111,7 +111,7 @@ pub(crate) fn with_alarm<R>(timeout: Timeout, waker: Waker, f: impl FnOnce(&Alar
     let bell = Bell { waker: Cell::new(Some(waker)), fired: AtomicBool::new(false) };
     let timer = Timer::new(deadline.0.div_ceil(1 << TICK_BITS), bell);
     let processor = own_index();
-    let shard = &shards()[processor.unwrap_or_else(|| host::shard() % shards().len())];
+    let shard = &shards()[processor.unwrap_or_else(|| sharded::shard() % shards().len())];
     // SAFETY: the guard below takes the timer out before it is dropped. Stacks are never freed
     // without being unwound.
     unsafe { shard.insert(&timer, processor.is_some()) };

@@ -2,8 +2,8 @@
 //!
 //! Virtual threads wait in the wait table and OS threads in the kernel, so a wake goes to both.
 
-use crate::scheduler::Reason;
 use crate::scheduler::wait_table::{self, ANY};
+use crate::scheduler::{Reason, Timeout};
 use crate::shims::deadline::{Backoff, Deadline};
 use crate::shims::io::close;
 use crate::shims::result::{SysResult, capture, report};
@@ -114,10 +114,37 @@ impl Call {
     /// The word must be aligned and mapped, and the timeout null or readable.
     #[inline(always)]
     unsafe fn wait(self, mask: u32, relative: bool) -> SysResult {
+        let (address, waits) = WAITS_IN_A_ROW.get();
+        let waits = if address == self.word as u32 { waits.wrapping_add(1) } else { 0 };
+        WAITS_IN_A_ROW.set((self.word as u32, waits));
+        if self.timeout != 0 || self.operation & libc::FUTEX_PRIVATE_FLAG == 0 {
+            // SAFETY: the caller's promise.
+            return unsafe { self.wait_in_steps(mask, relative, waits) };
+        }
         // SAFETY: the caller's promise.
-        let (word, time) = unsafe {
-            (AtomicU32::from_ptr(self.word as _), (self.timeout as *const timespec).as_ref())
-        };
+        let unchanged = || unsafe { self.is_unchanged() };
+        match wait_table::wait(self.word, mask, waits, Reason::Futex, Timeout::NEVER, unchanged) {
+            wait_table::WaitResult::NotNeeded => Err(Errno::AGAIN),
+            _ => Ok(0),
+        }
+    }
+
+    /// # Safety
+    /// The word must be aligned and mapped.
+    #[inline]
+    unsafe fn is_unchanged(&self) -> bool {
+        // SAFETY: the caller's promise.
+        unsafe { AtomicU32::from_ptr(self.word as _) }.load(Ordering::SeqCst) == self.value
+    }
+
+    /// A wait that has a time limit, or that another process may end.
+    ///
+    /// # Safety
+    /// As for [`wait`](Self::wait).
+    #[inline(always)]
+    unsafe fn wait_in_steps(self, mask: u32, relative: bool, waits: u32) -> SysResult {
+        // SAFETY: the caller's promise.
+        let time = unsafe { (self.timeout as *const timespec).as_ref() };
         let realtime = self.operation & libc::FUTEX_CLOCK_REALTIME != 0;
         let deadline = match time.map(clock::duration) {
             None => Deadline::NEVER,
@@ -129,12 +156,10 @@ impl Call {
         // Another process's wake does not reach the table, so a shared word is also polled.
         let mut polling = (self.operation & libc::FUTEX_PRIVATE_FLAG == 0).then(Backoff::default);
         let mut changed = Err(Errno::AGAIN);
-        let (address, waits) = WAITS_IN_A_ROW.get();
-        let waits = if address == self.word as u32 { waits.wrapping_add(1) } else { 0 };
-        WAITS_IN_A_ROW.set((self.word as u32, waits));
         loop {
             let timeout = deadline.timeout(polling.as_mut().map(Backoff::next_pause));
-            let unchanged = || word.load(Ordering::SeqCst) == self.value;
+            // SAFETY: the caller's promise.
+            let unchanged = || unsafe { self.is_unchanged() };
             match wait_table::wait(self.word, mask, waits, Reason::Futex, timeout, unchanged) {
                 wait_table::WaitResult::Woken => return Ok(0),
                 wait_table::WaitResult::NotNeeded => return changed,

@@ -38,6 +38,37 @@ fn a_hundred_thousand_tasks_park_at_once_within_the_default_map_count() {
     }
 }
 
+/// Whether the caller can reach the bottom of its stack, and nothing just below.
+fn is_guarded() -> bool {
+    // SAFETY: the attributes are filled in before they are read, and the kernel only reads a path.
+    unsafe {
+        let (mut attributes, mut bottom, mut size) = (std::mem::zeroed(), std::ptr::null_mut(), 0);
+        assert_eq!(libc::pthread_getattr_np(libc::pthread_self(), &mut attributes), 0);
+        libc::pthread_attr_getstack(&attributes, &mut bottom, &mut size);
+        libc::pthread_attr_destroy(&mut attributes);
+        let faults = |offset| {
+            let path = bottom.wrapping_byte_offset(offset);
+            libc::syscall(libc::SYS_faccessat, libc::AT_FDCWD, path, libc::F_OK) == -1
+                && errno() == libc::EFAULT
+        };
+        !faults(0) && faults(-1) && faults(-(64 << 10))
+    }
+}
+
+#[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
+fn every_task_of_a_crowd_is_guarded_in_every_turn() {
+    for guards in BOTH_GUARDS {
+        isolated(guards, || {
+            for size in [14_000, 15_000] {
+                let barrier = Barrier::new(size);
+                let turns = many(size, |_| [is_guarded(), (barrier.wait(), is_guarded()).1]);
+                assert_eq!(turns.iter().filter(|&&turns| turns != [true; 2]).count(), 0);
+            }
+        });
+    }
+}
+
 #[test]
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn an_overflow_aborts_and_names_the_task() {

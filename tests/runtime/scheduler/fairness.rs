@@ -512,3 +512,63 @@ fn a_yield_lets_new_children_start() {
         });
     });
 }
+
+#[test]
+fn each_of_very_many_idle_carriers_can_be_called() {
+    isolated(&[("FIBRELOOM_CARRIERS", "70")], || {
+        for _ in ["vacant", "asleep"] {
+            let (arrived, handoffs) = (Counter::default(), metrics().handoffs);
+            many(70, |_| {
+                arrived.add();
+                while arrived.get() < 70 {
+                    sleep_inline(Duration::from_millis(1));
+                }
+            });
+            assert_eq!(metrics().handoffs, handoffs);
+            nap(50);
+        }
+    });
+}
+
+#[test]
+fn tasks_that_plain_threads_spawn_start_in_each_thread_s_order() {
+    isolated(&[("FIBRELOOM_CARRIERS", "1")], || {
+        let started = Mutex::new([0; 3]);
+        let start = |spawner: usize, index| {
+            let next = &mut started.lock().unwrap()[spawner];
+            std::mem::replace(next, index + 1) == index
+        };
+        let in_order = thread::scope(|s| {
+            let spawners =
+                [0, 1, 2].map(|spawner| s.spawn(move || many(5000, |index| start(spawner, index))));
+            spawners.map(|spawner| spawner.join().unwrap()).concat()
+        });
+        // A hand-off lets the next task start beside the one that was stuck.
+        let overtaken = in_order.iter().filter(|&&in_order| !in_order).count();
+        assert!(overtaken <= 3 * metrics().handoffs as usize, "{overtaken} out of order");
+    });
+}
+
+#[test]
+fn the_monitor_serves_timers_while_it_starts_an_endless_line_of_threads() {
+    isolated(&[("FIBRELOOM_BACKEND", "threads")], || {
+        let (stop, spawned) = (AtomicBool::new(false), Counter::default());
+        on_fibre(|| ());
+        thread::scope(|s| {
+            let _stop = OnDrop(|| stop.store(true, SeqCst));
+            s.spawn(|| {
+                // SAFETY: it takes no pointers. From now on the monitor starts this thread's tasks.
+                unsafe { libc::setpriority(libc::PRIO_PROCESS, os_thread_id() as _, 1) };
+                let mut line = std::collections::VecDeque::new();
+                while !stop.load(SeqCst) {
+                    line.push_back((spawn(|| ()), spawned.add()).0);
+                    line.pop_front_if(|_| spawned.get() > 1000)
+                        .iter()
+                        .for_each(|task| task.wait().unwrap());
+                }
+            });
+            until(|| spawned.get() > 1000);
+            on_fibre(|| fibreloom::delay(Duration::from_millis(1))).unwrap();
+        });
+    });
+}

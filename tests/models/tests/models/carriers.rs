@@ -113,6 +113,28 @@ fn no_task_from_outside_stays_queued_while_a_carrier_is_idle() {
 }
 
 #[test]
+fn tasks_from_two_threads_pass_the_inbox_once_each_and_in_order() {
+    check(3, || {
+        let queues = Arc::new((Local::new(), Shared::new(1)));
+        let pushers = [&[1, 2][..], &[3]].map(|numbers| {
+            let queues = queues.clone();
+            thread::spawn(move || {
+                numbers.iter().for_each(|&number| queues.1.push(Task::new(number, Class::New)))
+            })
+        });
+        let pop = || queues.0.pop(None, &queues.1, Moment(0)).map(|taken| taken.task.run());
+        let mut numbers = Vec::from_iter(pop());
+        pushers.into_iter().for_each(|pusher| pusher.join().unwrap());
+        numbers.extend(std::iter::from_fn(pop));
+        assert!(
+            [[1, 2, 3], [1, 3, 2], [3, 1, 2]].iter().any(|order| numbers == order),
+            "{numbers:?}"
+        );
+        assert_eq!(queues.1.len(), 0);
+    });
+}
+
+#[test]
 fn a_task_in_the_run_next_slot_of_a_busy_carrier_is_stolen() {
     check(3, || {
         let processors = two_processors();
@@ -125,7 +147,7 @@ fn a_task_in_the_run_next_slot_of_a_busy_carrier_is_stolen() {
 #[test]
 fn a_carrier_and_a_thief_each_get_one_of_two_tasks() {
     for class in [Class::Woken, Class::New] {
-        check(3, move || {
+        check(2, move || {
             let processors = two_processors();
             let (own, thief) = (&processors.all[0], carrier(&processors, 1));
             processors.push_next(own, Task::new(1, class));

@@ -26,8 +26,10 @@ mod scheduler {
     pub(crate) mod trust;
 }
 
+/// `LOOM_MAX_PREEMPTIONS` asks for a deeper search than is quick.
 fn check(preemptions: usize, model: impl Fn() + Send + Sync + 'static) {
     let mut builder = loom::model::Builder::new();
-    (builder.preemption_bound, builder.max_branches) = (Some(preemptions), 10_000);
+    builder.preemption_bound = builder.preemption_bound.max(Some(preemptions));
+    builder.max_branches = 10_000;
     builder.check(model);
 }

@@ -19,7 +19,8 @@ impl Errno {
 pub(crate) mod sync {
     use super::moment::Moment;
     pub(crate) use loom::sync::atomic::{
-        AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering, fence,
+        AtomicBool, AtomicIsize, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering,
+        fence,
     };
     use loom::sync::{Condvar, Mutex, MutexGuard};
 
