@@ -273,7 +273,8 @@ fn evict(keep: usize) -> bool {
                 lift_with_neighbours(&slab, index);
                 return true;
             }
-            Err(PINNED) => PROTECTED.lock().push_back((entry, index)),
+            // An `unseal` that fails leaves the guard that it was lifting.
+            Err(PINNED | LIFTING) => PROTECTED.lock().push_back((entry, index)),
             Err(_) => {}
         }
     }

@@ -84,8 +84,14 @@ impl Slab {
         let tops: Vec<Pages> =
             slots.iter().map(|slot| Pages { start: slot.end() - length, length }).collect();
         install_guards(&slots)?;
-        // SAFETY: the pages are ours. Where the advice is unknown they fault in one by one.
-        let _ = unsafe { memory::advise(&tops, libc::MADV_POPULATE_WRITE) };
+        // SAFETY: the pages are ours, and hold zeroes.
+        unsafe {
+            // Before Linux 5.14 they fault in one by one. One must do so before guards split the mapping, or the kernel
+            // gives each part a record of its own, and never merges them again.
+            if memory::advise(&tops, libc::MADV_POPULATE_WRITE).is_err() {
+                (tops[0].start as *mut u8).write_volatile(0);
+            }
+        }
         tls::make_room_in_heap(count);
         let mut slabs = SLABS.lock();
         if slabs.len() == slabs.capacity() {

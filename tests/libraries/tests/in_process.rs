@@ -42,6 +42,19 @@ fn a_thousand_tasks_enter_a_cpp_initialiser() {
 }
 
 #[test]
+fn a_thousand_cpp_threads_become_virtual_and_keep_their_handles() {
+    let library = fixture("std_thread.cpp");
+    test(|| {
+        // SAFETY: that is the function's type.
+        let meet = unsafe { symbol::<extern "C" fn(i32) -> i32>(&library, c"meet") };
+        assert_eq!(fibreloom::with_virtual_threads(|| meet(1000)), 1000);
+        let metrics = fibreloom::diagnostics::metrics();
+        assert_eq!((metrics.threads_made_virtual, metrics.threads_left_real), (1000, 0));
+        assert_few_threads(8);
+    });
+}
+
+#[test]
 fn a_deadline_on_sqlites_busy_wait() {
     test(|| {
         let path = Scratch::new();
