@@ -130,6 +130,7 @@ fn main() {
     raw(libc::SYS_getppid);
     run();
     raw(libc::SYS_getppid);
-    let [call, rest] = WRITES_IN_STEP.each_ref().map(|writes| writes.load(SeqCst));
+    let [call, rest] =
+        [Step::Call, Step::Rest].map(|step| WRITES_IN_STEP[step as usize].load(SeqCst));
     println!("{} {call} {rest} {}", drivers * OPERATIONS, MONITOR_THREAD.load(SeqCst));
 }
