@@ -32,6 +32,8 @@ pub(super) struct Channel<T> {
     pub(super) receivers: AtomicUsize,
     /// Grows, under the lock, before any waiter is woken. It tells a waiter when to look again.
     wakes: AtomicU64,
+    /// The ticket of the last offer to be received. They go in order, so a sender that has woken needs no lock to know.
+    received: AtomicU64,
     state: Lock<State<T>>,
 }
 
@@ -70,17 +72,18 @@ impl<T> State<T> {
         self.next_ticket
     }
 
+    #[inline(always)]
     fn claim_request(&mut self) -> Option<(Ticket, Waiter)> {
         std::iter::from_fn(|| self.requests.pop()).find(|(_, receiver)| receiver.claim())
     }
 
-    fn claim_offer(&mut self) -> Option<(Waiter, T)> {
+    fn claim_offer(&mut self) -> Option<(Ticket, Waiter, T)> {
         if self.stage == Stage::Cancelled {
             return None;
         }
         loop {
             match self.offers.pop()? {
-                (_, (sender, item)) if sender.claim() => return Some((sender, item)),
+                (ticket, (sender, item)) if sender.claim() => return Some((ticket, sender, item)),
                 (ticket, (_, item)) => self.lapsed.push(ticket, item),
             }
         }
@@ -119,6 +122,7 @@ impl<T> Channel<T> {
             senders,
             receivers,
             wakes: AtomicU64::new(0),
+            received: AtomicU64::new(0),
             state,
         }
     }
@@ -158,13 +162,18 @@ impl<T> Channel<T> {
             Break(sent) => return sent.map_err(SendError::Closed),
             Continue(place) => place,
         };
-        self.wait(&parker, wakes, |state, gives_up| {
+        self.wait(&parker, wakes, |gives_up| {
+            if self.received.load(Ordering::Acquire) >= ticket {
+                return Break(Ok(()));
+            }
+            let mut state = self.state.lock();
             let error = match state.stage {
                 Stage::Cancelled => SendError::Closed,
                 _ if gives_up => SendError::Cancelled,
-                _ => return (!state.offers.contains(ticket)).then_some(Ok(())),
+                _ if state.offers.contains(ticket) => return Continue(self.wakes()),
+                _ => return Break(Ok(())),
             };
-            Some(state.take_back(ticket).map(error).map_or(Ok(()), Err))
+            Break(state.take_back(ticket).map(error).map_or(Ok(()), Err))
         })
         .inspect_err(|error| {
             if let SendError::Cancelled(_) = error {
@@ -181,10 +190,14 @@ impl<T> Channel<T> {
             Break(item) => return item.ok_or(RecvError::Closed),
             Continue(place) => place,
         };
-        self.wait(&parker, wakes, |state, gives_up| match state.delivered.remove(ticket) {
-            Some(item) => Some(Ok(item)),
-            None if state.stage != Stage::Open => Some(Err(RecvError::Closed)),
-            None => gives_up.then(|| (state.requests.remove(ticket), Err(RecvError::Cancelled)).1),
+        self.wait(&parker, wakes, |gives_up| {
+            let mut state = self.state.lock();
+            Break(match state.delivered.remove(ticket) {
+                Some(item) => Ok(item),
+                None if state.stage != Stage::Open => Err(RecvError::Closed),
+                None if gives_up => (state.requests.remove(ticket), Err(RecvError::Cancelled)).1,
+                None => return Continue(self.wakes()),
+            })
         })
         .inspect_err(|error| {
             if *error == RecvError::Cancelled {
@@ -226,7 +239,7 @@ impl<T> Channel<T> {
     #[inline]
     fn recv_or<R>(&self, when_empty: impl FnOnce(&mut State<T>) -> R) -> ControlFlow<Option<T>, R> {
         let mut state = self.state.lock();
-        let Some((sender, offered)) = state.claim_offer() else {
+        let Some((ticket, sender, offered)) = state.claim_offer() else {
             return match state.buffer.pop_front() {
                 None if state.stage == Stage::Open => Continue(when_empty(&mut state)),
                 item => Break(item),
@@ -236,26 +249,27 @@ impl<T> Channel<T> {
             Some(oldest) => (state.buffer.push_back(offered), oldest).1,
             None => offered,
         };
+        self.received.store(ticket, Ordering::Release);
         self.unlock_and_wake(state, [sender.waker]);
         Break(Some(item))
     }
 
-    /// Suspends until `conclude` gives an outcome, as it must once it is told that the task gives up.
+    /// Suspends until `conclude` gives an outcome, as it must once it is told that the task gives up. Otherwise it gives
+    /// the count of wakes, as it was under the lock.
     #[inline]
     fn wait<R>(
         &self,
         parker: &Parker,
         mut wakes: u64,
-        conclude: impl Fn(&mut State<T>, bool) -> Option<R>,
+        conclude: impl Fn(bool) -> ControlFlow<R, u64>,
     ) -> R {
         loop {
             let gives_up =
                 suspend_quietly(parker, Timeout::NEVER, || self.wakes() != wakes).is_err();
-            let mut state = self.state.lock();
-            if let Some(outcome) = conclude(&mut state, gives_up) {
-                return outcome;
+            match conclude(gives_up) {
+                Break(outcome) => return outcome,
+                Continue(now) => wakes = now,
             }
-            wakes = self.wakes();
         }
     }
 
@@ -264,11 +278,13 @@ impl<T> Channel<T> {
         self.wakes.load(Ordering::Relaxed)
     }
 
-    #[inline]
+    #[inline(always)]
     fn unlock_and_wake(&self, state: LockGuard<'_, State<T>>, wakers: impl AsRef<[Waker]>) {
         self.wakes.store(self.wakes() + 1, Ordering::Relaxed);
         drop(state);
-        wakers.as_ref().iter().for_each(Waker::wake);
+        for waker in wakers.as_ref() {
+            waker.wake();
+        }
     }
 
     /// Refuses further sends. With `discard`, also empties the buffer and turns away waiting senders.

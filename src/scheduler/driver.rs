@@ -75,7 +75,7 @@ fn carry(index: usize) {
     CARRYING.fetch_add(1, Ordering::Relaxed);
     let mut yielded = None;
     loop {
-        let mut task = carrier.next_task(yielded.take());
+        let mut task = carrier.next_task(&mut yielded);
         task.prepare();
         let (turn, began) = (processor.state.begin_turn(), stall_hook::start_timing());
         let departure = task.run_turn();

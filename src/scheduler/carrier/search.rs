@@ -39,12 +39,12 @@ impl<'a, T: Queued, C: Fn() -> Moment> Carrier<'a, T, C> {
 
     /// Queues the task that has just `yielded`, and waits for as long as it takes. The processor is `Scheduling` afterwards.
     #[inline]
-    pub(crate) fn next_task(&mut self, yielded: Option<T>) -> T {
+    pub(crate) fn next_task(&mut self, yielded: &mut Option<T>) -> T {
         if self.own.state.phase() == Phase::Scheduling {
             let now = (self.coarse_now)();
             self.gather_if_due(now);
             if let Some(Taken { task, moved_others }) =
-                self.own.queue.pop(yielded, &self.processors.shared, now)
+                self.own.queue.pop(yielded.take(), &self.processors.shared, now)
             {
                 if moved_others {
                     self.processors.call_after_push();

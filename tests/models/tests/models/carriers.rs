@@ -82,7 +82,7 @@ fn two_processors() -> Runtime {
 }
 
 fn next_task(processors: &Runtime, index: usize) -> usize {
-    Carrier::new(processors, index, || Moment(0)).next_task(None).run()
+    Carrier::new(processors, index, || Moment(0)).next_task(&mut None).run()
 }
 
 fn carrier(processors: &Runtime, index: usize) -> JoinHandle<usize> {
