@@ -3,7 +3,6 @@
 mod checks;
 
 /// jemalloc's 2 KiB of static TLS, though unused, leave a stack only 1.4 KiB before a third page.
-/// Its thread-locals push the stack into a third page.
 const KIB_FOR_EACH_TASK: f64 = 14.0;
 
 #[global_allocator]
