@@ -211,6 +211,16 @@ impl<T: Queued> Local<T> {
         let mut locked = self.locked.lock();
         let moved_others = yielded.is_some() || demoted.is_some();
         if let Some(task) = yielded {
+            let woken = &locked.lanes[Class::Woken as usize].deque;
+            // With no other class to take turns with, it only changes places with the first in line.
+            if demoted.is_none()
+                && shared.len() == 0
+                && woken.len() == self.len()
+                && let Some(first) = woken.pop()
+            {
+                woken.push(task);
+                return Some(Taken { task: first, moved_others });
+            }
             self.push_yielded_locked(&mut locked, task, shared);
         }
         if let Some(task) = demoted {
