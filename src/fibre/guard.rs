@@ -6,7 +6,7 @@
 //!
 //! ```text
 //!  BARE ------------pin--> PINNED <--pin / unpin--> ARMED --evict--> LIFTING --evict--> BARE
-//!    '--seal--> SEALED --pin--^
+//!    '--seal--> SEALED --pin--^                        ^--unseal fails--'
 //! ```
 //!
 //! Only a slot's owner pins it, and only whoever has made it `LIFTING` ends that. So no lock is held across a system
@@ -172,10 +172,13 @@ pub(super) fn install(slots: &[Slot]) -> Result<(), Errno> {
 }
 
 /// Seals the slots of a new slab, if their guards would only evict others.
-pub(super) fn seal(slots: &[Slot]) {
+///
+/// # Safety
+/// They must be all the slots of one slab, in order, and none may have been used.
+pub(super) unsafe fn seal(slots: &[Slot]) {
     let [lowest, .., highest] = slots else { return };
     if !uses_markers() && PROTECTED.lock().len() >= BUDGET.load(Ordering::Relaxed) {
-        // SAFETY: nothing lives in the slots yet.
+        // SAFETY: the caller's promise.
         if unsafe { Pages::of(lowest.guard().start..highest.end()).set_accessible(false) }.is_ok() {
             slots.iter().for_each(|slot| state(slot).store(SEALED, Ordering::Relaxed));
         }

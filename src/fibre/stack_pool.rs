@@ -83,7 +83,8 @@ fn refill(size: usize) -> Result<Slot, StartError> {
 
 fn carve(size: usize) -> Result<Vec<Slot>, StartError> {
     let slots = next_slab(size).and_then(|mapping| Slab::carve(size, mapping, guard::install));
-    slots.inspect(|slots| guard::seal(slots)).or_else(|_| {
+    // SAFETY: they are fresh from `carve`.
+    slots.inspect(|slots| unsafe { guard::seal(slots) }).or_else(|_| {
         // Near a limit: use what other threads have cached, or give up all that is free.
         gather_caches();
         let batch = CLASSES.lock().entry(size).or_default().take_batch();

@@ -103,14 +103,15 @@ fn let_go(task: Runnable, permit: Permit) {
             VIRTUAL_THREADS_RUNNING.fetch_sub(weight, Ordering::Relaxed);
             release(permit);
             departure.pass_on();
-            has_finished.then(|| start_set_aside(Moment::after(tick::PERIOD)));
+            has_finished.then(start_set_aside);
         };
         if has_finished { Helpers::Exits.post(pass_on) } else { pass_on() }
     });
 }
 
-/// What is left at `until` is the monitor's.
-fn start_set_aside(until: Moment) {
+/// Goes on for a tick at most. What is left then is the monitor's.
+fn start_set_aside() {
+    let until = Moment::after(tick::PERIOD);
     let oldest = || SHORTAGE.lock().set_aside.pop_front_if(|_| !until.has_passed());
     while let Some(mut task) = oldest() {
         if find_thread(&mut task).is_err() {
@@ -125,7 +126,7 @@ fn start_set_aside(until: Moment) {
 /// `abandon` fail them. True if any is left.
 pub(in crate::scheduler) fn start_waiting(abandon: fn(Runnable, StartError)) -> bool {
     // Spawns can keep either list from ever being empty, and the monitor has other jobs.
-    start_set_aside(Moment::after(tick::PERIOD));
+    start_set_aside();
     let until = Moment::after(tick::PERIOD);
     let next = || SHORTAGE.lock().waiting.pop_front_if(|_| !until.has_passed());
     while let Some((mut task, permit)) = next() {
