@@ -190,6 +190,12 @@ fn state(slot: &Slot) -> &AtomicU8 {
     slot.slab.guard_state(slot.index)
 }
 
+/// If so, it needs no pinning for as long as it is in use.
+#[inline]
+pub(super) fn is_marked(slot: &Slot) -> bool {
+    state(slot).load(Ordering::Relaxed) == MARKED
+}
+
 /// Makes sure that the slot is guarded until [`unpin`].
 #[inline]
 pub(super) fn pin(slot: &Slot) -> Result<(), StartError> {

@@ -44,6 +44,8 @@ const ROOM_FOR_A_VISIT: usize = 32 << 10;
 pub(crate) struct Fibre {
     coroutine: ManuallyDrop<Coroutine<Visit, (), (), Bounds>>,
     slot: ManuallyDrop<Slot>,
+    /// Known here, since the slot's record is three loads away and seldom in the cache.
+    has_guard_marker: bool,
     own_tls: Option<NonNull<u8>>,
     /// The floating-point mode that it has set, if it has TLS of its own.
     float_mode: Option<u64>,
@@ -86,6 +88,7 @@ impl Fibre {
         let coroutine = unsafe { Coroutine::with_stack_unchecked(bounds, body) };
         Ok(Self {
             coroutine: ManuallyDrop::new(coroutine),
+            has_guard_marker: guard::is_marked(&slot),
             slot: ManuallyDrop::new(slot),
             own_tls,
             float_mode: None,
@@ -101,7 +104,9 @@ impl Fibre {
     /// Puts the guard in place for the next run.
     #[inline]
     pub(crate) fn secure(&mut self) {
-        guard::secure(&self.slot);
+        if !self.has_guard_marker {
+            guard::secure(&self.slot);
+        }
     }
 
     /// Starts to fetch into the cache what the next run will touch first.
@@ -139,7 +144,9 @@ impl Fibre {
             // Its host may be a fibre, which a blocking call in it moves to another OS thread.
             None => overflow::keeping_running(|_| switching::around(|| coroutine.resume(None))),
         };
-        guard::unpin(&self.slot);
+        if !self.has_guard_marker {
+            guard::unpin(&self.slot);
+        }
         match result {
             CoroutineResult::Yield(()) => Step::Suspended,
             CoroutineResult::Return(()) => Step::Finished,

@@ -36,7 +36,8 @@ pub(super) fn set_running(stack: &RunningStack) {
 pub(super) fn keeping_running<R>(switch: impl FnOnce(*const RunningStack) -> R) -> R {
     let running = RUNNING.get();
     let result = switch(running);
-    RUNNING.set(running);
+    // `LocalKey::set` would not be inlined.
+    RUNNING.with(|cell| cell.set(running));
     result
 }
 

@@ -73,9 +73,8 @@ fn carry(index: usize) {
     set_own(Some(processor));
     tick::notice_activity();
     CARRYING.fetch_add(1, Ordering::Relaxed);
-    let mut yielded = None;
+    let mut task = carrier.next_task();
     loop {
-        let mut task = carrier.next_task(&mut yielded);
         task.prepare();
         let (turn, began) = (processor.state.begin_turn(), stall_hook::start_timing());
         let departure = task.run_turn();
@@ -85,11 +84,12 @@ fn carry(index: usize) {
             CARRYING.fetch_sub(1, Ordering::Relaxed);
             return;
         }
-        match stall_hook::check(departure, began).map(Departure::into_yield) {
-            Some(Ok(task)) => yielded = Some(task),
-            Some(Err(departure)) => departure.pass_on(),
-            None => {}
-        }
+        let yielded = stall_hook::check(departure, began)
+            .and_then(|departure| departure.into_yield().map_err(Departure::pass_on).ok());
+        task = match yielded {
+            Some(yielded) => carrier.next_after_yield(yielded),
+            None => carrier.next_task(),
+        };
     }
 }
 

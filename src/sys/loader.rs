@@ -71,7 +71,8 @@ pub(crate) fn has_found_locks() -> bool {
 #[inline]
 pub(crate) fn is_locked_by_caller() -> bool {
     LOCKS.get().is_some_and(|locks| {
-        let id = locks.own_id();
-        locks.owners.iter().any(|owner| owner.load(Ordering::Relaxed) == id)
+        let owners = locks.owners.map(|owner| owner.load(Ordering::Relaxed));
+        // The id is in a cache line that a turn has no other use for.
+        owners != [0; 2] && owners.contains(&locks.own_id())
     })
 }

@@ -37,23 +37,48 @@ impl<'a, T: Queued, C: Fn() -> Moment> Carrier<'a, T, C> {
         }
     }
 
-    /// Queues the task that has just `yielded`, and waits for as long as it takes. The processor is `Scheduling` afterwards.
+    /// Waits for as long as it takes. The processor is `Scheduling` afterwards.
     #[inline]
-    pub(crate) fn next_task(&mut self, yielded: &mut Option<T>) -> T {
-        if self.own.state.phase() == Phase::Scheduling {
-            let now = (self.coarse_now)();
-            self.gather_if_due(now);
-            if let Some(Taken { task, moved_others }) =
-                self.own.queue.pop(yielded.take(), &self.processors.shared, now)
-            {
-                if moved_others {
-                    self.processors.call_after_push();
-                }
-                return task;
+    pub(crate) fn next_task(&mut self) -> T {
+        if self.own.state.phase() != Phase::Scheduling {
+            return self.finish_search();
+        }
+        let now = (self.coarse_now)();
+        self.gather_if_due(now);
+        self.pop_or_search(None, now)
+    }
+
+    /// Like [`next_task`](Self::next_task), and queues the task whose turn has just ended.
+    #[inline(always)]
+    pub(crate) fn next_after_yield(&mut self, yielded: T) -> T {
+        let now = (self.coarse_now)();
+        self.gather_if_due(now);
+        match self.own.queue.swap(yielded, &self.processors.shared) {
+            Ok(first) => {
+                // Nobody was called for `first` if it was gathered alone, and now another task waits in its place.
+                self.processors.call_after_push();
+                first
             }
+            Err(yielded) => self.pop_or_search(Some(yielded), now),
+        }
+    }
+
+    #[inline(always)]
+    fn pop_or_search(&mut self, yielded: Option<T>, now: Moment) -> T {
+        let Some(Taken { task, moved_others }) =
+            self.own.queue.pop(yielded, &self.processors.shared, now)
+        else {
             self.own.state.start_search();
             self.processors.idle.count_search();
+            return self.finish_search();
+        };
+        if moved_others {
+            self.processors.call_after_push();
         }
+        task
+    }
+
+    fn finish_search(&mut self) -> T {
         let task = self.search();
         self.own.state.end_search();
         self.processors.idle.uncount_search();
@@ -63,14 +88,18 @@ impl<'a, T: Queued, C: Fn() -> Moment> Carrier<'a, T, C> {
         task
     }
 
-    /// Between ticks a backlog of ready descriptors stays in the kernel, which keeps it in order and
-    /// out of the shared queue. At a tick it all comes, so that long turns do not hold it there.
-    #[inline]
+    #[inline(always)]
     fn gather_if_due(&mut self, now: Moment) {
         if self.until_gather > 0 && now == self.last_gather {
             self.until_gather -= 1;
-            return;
+        } else {
+            self.gather(now);
         }
+    }
+
+    /// Between ticks a backlog of ready descriptors stays in the kernel, which keeps it in order and
+    /// out of the shared queue. At a tick it all comes, so that long turns do not hold it there.
+    fn gather(&mut self, now: Moment) {
         let amount = if now == self.last_gather { Gather::Batch } else { Gather::All };
         (self.until_gather, self.last_gather) = (TURNS_PER_GATHER, now);
         self.processors.driver.gather(self.own.index, amount);

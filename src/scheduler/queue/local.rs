@@ -185,6 +185,23 @@ impl<T: Queued> Local<T> {
         self.with(lane, |lane| shared.with(class, |queue| queue.append(&mut lane.outbox)));
     }
 
+    /// By the carrier: exchanges a task that has just yielded for the first in line. Gives it back if there is none, or
+    /// if another class, the run-next slot or the shared queue has a claim to the turn.
+    #[inline(always)]
+    pub(crate) fn swap(&self, yielded: T, shared: &Shared<T>) -> Result<T, T> {
+        if self.has_next() || self.len() == 0 || shared.len() > 0 {
+            return Err(yielded);
+        }
+        let locked = self.locked.lock();
+        let woken = &locked.lanes[Class::Woken as usize].deque;
+        let Some(first) = (woken.len() == self.len()).then(|| woken.pop()).flatten() else {
+            return Err(yielded);
+        };
+        woken.push(yielded);
+        self.next_in_a_row.store(0, Ordering::Relaxed);
+        Ok(first)
+    }
+
     /// By the carrier: queues the task that has just `yielded`, and gives the one whose turn it is, from here or from the
     /// shared queue.
     #[inline(always)]
@@ -211,16 +228,6 @@ impl<T: Queued> Local<T> {
         let mut locked = self.locked.lock();
         let moved_others = yielded.is_some() || demoted.is_some();
         if let Some(task) = yielded {
-            let woken = &locked.lanes[Class::Woken as usize].deque;
-            // With no other class to take turns with, it only changes places with the first in line.
-            if demoted.is_none()
-                && shared.len() == 0
-                && woken.len() == self.len()
-                && let Some(first) = woken.pop()
-            {
-                woken.push(task);
-                return Some(Taken { task: first, moved_others });
-            }
             self.push_yielded_locked(&mut locked, task, shared);
         }
         if let Some(task) = demoted {

@@ -164,7 +164,8 @@ impl Current {
     /// Continues on another dispatcher. Neither this task nor that dispatcher may be confined.
     pub(crate) fn move_to(self, route: Route) {
         assert!(!self.is_confined(), "a thread's own TLS never leaves it");
-        self.switch_out(Request::MoveTo(route), WaitKind::Suspending, Reason::Yield, false);
+        self.header().destination.set(Some(route));
+        self.switch_out(Request::Move, WaitKind::Suspending, Reason::Yield, false);
         gate::set_parks(self.with_route(|route| route.parks()));
     }
 
@@ -172,7 +173,7 @@ impl Current {
     fn switch_out(self, request: Request, kind: WaitKind, reason: Reason, is_timed: bool) {
         let header = self.header();
         // Only the wait of a parked task is ever shown.
-        let since = if matches!(request, Request::Park) { tick::coarse_now() } else { Moment(0) };
+        let since = if request == Request::Park { tick::coarse_now() } else { Moment(0) };
         header.request.set(request);
         header.wait.set(Wait { kind, reason, since, is_timed });
         // SAFETY: the suspender lives at the base of the task's stack.

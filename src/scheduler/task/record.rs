@@ -28,10 +28,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU64};
 
 /// What a fibre asks of its host when it switches out.
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Request {
     Park,
     Yield,
-    MoveTo(Route),
+    /// To its `destination`.
+    Move,
 }
 
 pub(crate) struct Header {
@@ -52,6 +54,8 @@ pub(crate) struct Header {
     pub(super) confined_to: Cell<Option<u32>>,
     pub(super) suspender: Cell<*const Suspender<'static>>,
     pub(super) request: Cell<Request>,
+    /// Not a part of the request, or each switch would have the last one to drop.
+    pub(super) destination: Cell<Option<Route>>,
     pub(super) wait: Cell<Wait>,
     /// The task that this is the header of, from its first run on.
     pub(super) whole: Cell<Option<NonNull<Task>>>,
@@ -181,6 +185,7 @@ impl<W: Work> Task<W> {
             confined_to: Cell::new(None),
             suspender: Cell::new(ptr::null()),
             request: Cell::new(Request::Park),
+            destination: Cell::new(None),
             wait: Cell::new(wait),
             whole: Cell::new(None),
             frame: Cell::new(ptr::null()),

@@ -311,13 +311,10 @@ impl Departure {
     #[inline(always)]
     pub(in crate::scheduler) fn into_yield(self) -> Result<Runnable, Self> {
         let header = self.task.header();
-        // SAFETY: we hold the right to run, so nobody sets the request meanwhile.
-        let has_yielded = self.step == Step::Suspended
-            && matches!(unsafe { &*header.request.as_ptr() }, Request::Yield);
+        let has_yielded = self.step == Step::Suspended && header.request.get() == Request::Yield;
         if !has_yielded || header.wait.get().kind == WaitKind::Suspending {
             return Err(self);
         }
-        header.request.set(Request::Park);
         header.class.set(Class::Woken);
         Ok(self.task)
     }
@@ -326,37 +323,30 @@ impl Departure {
     #[inline]
     pub(in crate::scheduler) fn into_move(self) -> Result<(Runnable, Route), Self> {
         let header = self.task.header();
-        match header.request.replace(Request::Park) {
-            Request::MoveTo(route) => {
-                // SAFETY: we hold the right to run, and no reference to the route.
-                let left = unsafe { header.replace_route(Some(route)) };
-                Ok((self.task, left))
-            }
-            request => {
-                header.request.set(request);
-                Err(self)
-            }
+        if self.has_finished() || header.request.get() != Request::Move {
+            return Err(self);
         }
+        let route = header.destination.take().expect("a task that moves says where to");
+        // SAFETY: we hold the right to run, and no reference to the route.
+        let left = unsafe { header.replace_route(Some(route)) };
+        Ok((self.task, left))
     }
 
     /// Does what the task has asked for.
     #[inline(always)]
     pub(crate) fn pass_on(self) {
-        let Self { task, step } = self;
-        if step == Step::Finished {
-            return task.finish();
-        }
-        let request = task.header().request.replace(Request::Park);
-        if let Request::MoveTo(route) = request {
-            // SAFETY: we hold the right to run, and no reference to the route.
-            let left = unsafe { task.header().replace_route(Some(route)) };
-            task.schedule(Placement::Next);
-            return left.release();
-        }
+        let task = match self.into_move() {
+            Ok((task, left)) => {
+                task.schedule(Placement::Next);
+                return left.release();
+            }
+            Err(Self { task, step: Step::Finished }) => return task.finish(),
+            Err(Self { task, step: Step::Suspended }) => task,
+        };
         if task.header().wait.get().kind == WaitKind::Suspending {
             task.route().release();
         }
-        match request {
+        match task.header().request.get() {
             Request::Park => task.publish(),
             _ => task.schedule(Placement::Back),
         }

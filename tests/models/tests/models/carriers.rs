@@ -82,7 +82,7 @@ fn two_processors() -> Runtime {
 }
 
 fn next_task(processors: &Runtime, index: usize) -> usize {
-    Carrier::new(processors, index, || Moment(0)).next_task(&mut None).run()
+    Carrier::new(processors, index, || Moment(0)).next_task().run()
 }
 
 fn carrier(processors: &Runtime, index: usize) -> JoinHandle<usize> {
@@ -153,6 +153,20 @@ fn a_carrier_and_a_thief_each_get_one_of_two_tasks() {
             processors.push_next(own, Task::new(1, class));
             processors.push_yielded(own, Task::new(2, Class::Woken));
             assert_eq!(sorted([next_task(&processors, 0), thief.join().unwrap()]), [1, 2]);
+        });
+    }
+}
+
+#[test]
+fn a_task_that_yields_to_one_just_gathered_is_stolen() {
+    for class in [Class::Woken, Class::Due] {
+        check(2, move || {
+            let processors = two_processors();
+            let thief = carrier(&processors, 1);
+            processors.all[0].queue.push_cold(Task::new(1, class), &processors.shared);
+            let mut own = Carrier::new(&processors, 0, || Moment(0));
+            let first = own.next_after_yield(Task::new(2, Class::Woken)).run();
+            assert_eq!(sorted([first, thief.join().unwrap()]), [1, 2]);
         });
     }
 }
