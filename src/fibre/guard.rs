@@ -28,7 +28,7 @@ use std::time::Duration;
 const BARE: u8 = 0;
 const ARMED: u8 = 1;
 const PINNED: u8 = 2;
-/// The slot has a guard marker, and never leaves this state.
+/// The slot has a guard marker, and stays so for as long as it is in use.
 const MARKED: u8 = 3;
 const LIFTING: u8 = 4;
 const SEALED: u8 = 5;

@@ -98,9 +98,8 @@ shims! {
         through_errno(sleep_noting_rest(Duration::MAX, std::ptr::null_mut()))
     }
 
-    unsafe extern "C" fn sched_yield() -> c_int {
-        let Some(task) = current::virtual_thread() else { return real::sched_yield() };
-        task.yield_turn(WaitKind::Blocking);
+    unsafe extern "C" fn sched_yield() -> c_int where (gate::parks()) {
+        yield_turn();
         0
     }
 }
