@@ -1,6 +1,9 @@
 //! Ten times the tasks cost at most fifteen times as much.
 //!
-//! The cost is CPU time, to which a busy machine adds little.
+//! The cost is CPU time, to which a busy machine adds little. Optimised code is so quick that its time shows which cache
+//! the tasks fit in, so these run in a debug build.
+
+#![cfg(all(debug_assertions, not(emulated)))]
 
 use crate::support::*;
 use fibreloom::channel::{self, Select};
@@ -38,7 +41,6 @@ fn crowd(count: usize, wait: impl Fn() + Sync, release: impl FnOnce(&Scope<'_, '
 }
 
 #[test]
-#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn selects_that_are_decided_on_another_channel() {
     assert_linear(|count| {
         let [(first, firsts), (second, seconds)] = [(); 2].map(|()| channel::rendezvous());
@@ -62,7 +64,6 @@ fn selects_that_are_decided_on_another_channel() {
 }
 
 #[test]
-#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn cancelling_a_wide_scope_or_a_deep_one() {
     fn nest(depth: usize, outermost: &Scope<'_, '_>) {
         match depth {
@@ -75,7 +76,6 @@ fn cancelling_a_wide_scope_or_a_deep_one() {
 }
 
 #[test]
-#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_long_queue_for_one_limit_or_many_limits() {
     let view = || Dispatchers::virtual_threads().limited_parallelism(1);
     assert_linear(|count| _ = on_fibre(|| many_on(&view(), count, |_| yield_now())));
@@ -87,7 +87,6 @@ fn a_long_queue_for_one_limit_or_many_limits() {
 }
 
 #[test]
-#[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn steps_of_a_test_beside_its_background_tasks() {
     assert_linear(|count| {
         let test = TestDispatcher::new();

@@ -59,6 +59,18 @@ pub fn same<T: PartialEq + Debug + Send>(body: impl Fn() -> T + Sync) {
     compare(COPIES, 4, body);
 }
 
+/// Bytes to write. Copies that each mapped a large buffer would block their carriers on the kernel's lock for the address
+/// space, and the monitor would rightly start threads.
+pub fn bulk(count: usize) -> &'static [u8] {
+    static BYTES: [u8; 1 << 20] = [1; _];
+    &BYTES[..count]
+}
+
+/// Reads that many bytes, with no large buffer. True if they all came.
+pub fn discard(from: impl std::io::Read, count: u64) -> bool {
+    std::io::copy(&mut from.take(count), &mut std::io::sink()).is_ok_and(|read| read == count)
+}
+
 /// A libc result, as its value or its `errno`.
 pub fn checked(value: impl TryInto<usize>) -> Result<usize, i32> {
     value.try_into().map_err(|_| errno())

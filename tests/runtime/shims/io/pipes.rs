@@ -20,13 +20,11 @@ fn pipes() {
     same(|| {
         let (reader, mut writer) = pipe().unwrap();
         let short = released_by(|| read(&reader, 9), || writer.write(b"abc"));
-        let long = both(
-            move || kind(writer.write(&vec![1; 300_000])),
-            || (nap(40), count_to_end(&reader)).1,
-        );
+        let long =
+            both(move || kind(writer.write(bulk(300_000))), || (nap(40), count_to_end(&reader)).1);
         let (gone, mut writer) = pipe().unwrap();
         let cut = released_by(
-            || kind(writer.write(&vec![1; 300_000])),
+            || kind(writer.write(bulk(300_000))),
             || (until(|| read(&gone, 0).is_ok()), drop(gone)),
         );
         (short, long, cut, kind(writer.write(b"x")), read(File::from(OwnedFd::from(writer)), 1))
@@ -40,7 +38,7 @@ fn fifos_wait_for_their_other_end() {
         // SAFETY: the path ends in a zero.
         unsafe { libc::mkfifo(path.c_path().as_ptr(), 0o600) };
         let write =
-            || kind(File::options().write(true).open(&path.0).unwrap().write(&vec![1; 100_000]));
+            || kind(File::options().write(true).open(&path.0).unwrap().write(bulk(100_000)));
         let read = || count_to_end(File::open(&path.0).unwrap());
         (both(read, || (nap(60), write())), both(write, || (nap(60), read())))
     });
@@ -100,10 +98,8 @@ fn sendfile_and_splice() {
             (File::open(&path.0).unwrap(), UnixStream::pair().unwrap(), 10);
         let (from, (reader, writer)) = (file.as_raw_fd(), pipe().unwrap());
         let send = |offset| checked(libc::sendfile(near.as_raw_fd(), from, offset, 2_000_000));
-        let sent = both(
-            || (nap(40), (&far).read_exact(&mut vec![0; 1_999_990]).is_ok()),
-            || (send(&mut offset), send(null_mut())),
-        );
+        let sent =
+            both(|| (nap(40), discard(&far, 1_999_990)), || (send(&mut offset), send(null_mut())));
         let splice = |from: i32, to: i32, flags| {
             checked(libc::splice(from, null_mut(), to, null_mut(), 100, flags))
         };

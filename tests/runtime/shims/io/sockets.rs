@@ -188,9 +188,9 @@ fn clones_share_one_socket_and_its_mode() {
                     IoSliceMut::new(&mut second),
                 ]))
             };
-        let drain = || (far.read_exact(&mut vec![0; 1 << 20]), far.write(b"abcd"));
+        let drain = || (discard(&mut far, 1 << 20), far.write(b"abcd"));
         let (count, written) =
-            released_by(|| both(read, || kind(clone.write(&vec![1; 1 << 20]))), drain);
+            released_by(|| both(read, || kind(clone.write(bulk(1 << 20)))), drain);
         let ended = released_by(|| kind(near.read(&mut [0])), || clone.shutdown(Shutdown::Read));
         (at_once, count, written, first, second, ended)
     });
