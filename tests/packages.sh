@@ -25,6 +25,11 @@ step() {
     echo "== [${SECONDS}s] $*"
 }
 
+# `cargo test` with the crate optimised. The debug build has been through clippy already.
+test_optimised() {
+    env -u RUSTC_WORKSPACE_WRAPPER cargo test --quiet --workspace --config tests/optimised.toml "$@"
+}
+
 # finds REPORT BUG COMMAND...: tests/outside/planted.rs passes without the bug, and with it fails with that report.
 finds() {
     local output

@@ -1,13 +1,10 @@
 #!/usr/bin/env bash
 # Uses the crate as others will: packaged, installed, and from an outside crate in several kinds of build.
-# With --all it also installs from git, and tries every profile and GNU ld.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 . tests/packages.sh
 unset RUSTC_WORKSPACE_WRAPPER
 repository=$PWD
-sources=("--path package") profiles=(lto)
-[ "${1:-}" != --all ] || sources+=("--git file://$repository") profiles+=(dev release abort)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
@@ -17,7 +14,7 @@ tar -xzf target/package/fibreloom-*.crate -C "$work"
 mv "$work"/fibreloom-* "$work/package"
 export CARGO_PROFILE_DEV_DEBUG=false CARGO_TARGET_DIR=$repository/target/outside
 cd "$work"
-for source in "${sources[@]}"; do
+for source in "--path package" "--git file://$repository"; do
     cargo install --quiet --debug --force --root installed $source 2>&1 | { grep -v 'be sure to add' || true; }
     installed/bin/fibreloom-bench --tasks 100 --sleep 10ms --json
     (cd / && "$work/installed/bin/fibreloom-run" --stats sort --version >/dev/null)
@@ -55,18 +52,17 @@ if cargo tree --quiet | grep -E 'clap|backtrace'; then echo "A library user gets
 # Runs a program of the outside crate. The other arguments are for its build.
 run() {
     local program
-    program=$(cargo build --quiet --message-format json --bin "$@" | sed -n 's/.*"executable":"\([^"]*\)".*/\1/p')
+    program=$(cargo rustc --quiet --message-format json --bin "$@" | sed -n 's/.*"executable":"\([^"]*\)".*/\1/p')
     timeout 120 "$program" || { echo "$* ended with status $?" >&2; return 1; }
 }
 
-for profile in "${profiles[@]}"; do
+# The optimised suite stands for a plain release build.
+for profile in dev lto abort; do
     step "outside crate, $profile"
     run program --profile "$profile" | grep "the last task has ended"
 done
-if [ "${1:-}" = --all ]; then
-    step "outside crate, GNU ld"
-    RUSTFLAGS="-C linker-features=-lld -C link-arg=-fuse-ld=bfd" run program | grep "the last task has ended"
-fi
+step "outside crate, GNU ld"
+run program -- -C linker-features=-lld -C link-arg=-fuse-ld=bfd | grep "the last task has ended"
 
 step "a cdylib, loaded by Python"
 cargo build --quiet --lib

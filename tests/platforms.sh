@@ -10,13 +10,16 @@
 #   check                                    only compiles, for macOS, Windows and musl
 #   sanitizers                               AddressSanitizer and ThreadSanitizer must each find a planted bug
 #
-# With none it runs them all. For all that have fibres, SUITE=core runs only what depends most on those.
+# With none it runs them all. Each glibc runs optimised code. For all that have fibres, SUITE=core runs only the tests
+# that depend most on glibc, on the CPU and on the optimiser.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 . tests/packages.sh
 tools=$PWD/target/platforms
-suite=${SUITE:-runtime}
 mkdir -p "$tools"
+harness=(--test-threads 3)
+[ "${SUITE:-}" != core ] || harness+=(dispatcher::moving fibre::{stacks,thread_locals} scheduler::loader
+    shims::sync::{c_locks,std_waits} sys::fallbacks task::carrier_locals)
 
 # Makes `apt` the options for a private list of packages.
 private_apt() {
@@ -66,7 +69,7 @@ conda_cargo() {
 }
 
 optimised() {
-    FIBRELOOM_TEST_BACKEND=fibres cargo test --quiet --workspace --config tests/optimised.toml --test "$suite" -- --test-threads 3
+    FIBRELOOM_TEST_BACKEND=fibres test_optimised --test runtime -- "${harness[@]}"
 }
 
 glibc() {
@@ -85,7 +88,7 @@ aarch64() {
     G_SLICE=always-malloc CC=aarch64-linux-gnu-gcc RUSTFLAGS="--cfg emulated" FIBRELOOM_TEST_BACKEND=fibres \
         CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc \
         CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER=$emulator FIBRELOOM_TEST_RUNNER=$emulator \
-        debian_cargo test --quiet --target aarch64-unknown-linux-gnu --no-default-features --test "$suite" "$@" -- --test-threads 3
+        debian_cargo test --quiet --target aarch64-unknown-linux-gnu --no-default-features --test runtime "$@" -- "${harness[@]}"
 }
 
 musl() {

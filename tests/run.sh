@@ -93,6 +93,8 @@ packaging=$!
 
 step "tests"
 cargo test --workspace -- --quiet --test-threads 3
+step "real libraries and allocators, optimised"
+test_optimised --test libraries --test '*malloc*' -- --test-threads 3
 step "models"
 cargo test --workspace --test models -- --quiet
 step "programs"
