@@ -68,13 +68,15 @@ fn the_programs_panic_hook_has_the_only_word() {
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_lone_ticker_wakes_the_process_about_once_a_tick() {
     test(|| {
-        let wakes = on_fibre(|| {
-            (0..3).for_each(|_| nap(50));
+        let wakes_in_a_tick = |_| {
             let before = sleeps();
-            (0..20).for_each(|_| nap(50));
+            nap(50);
             sleeps() - before
-        });
-        assert!(wakes <= 3 * 20, "{wakes}");
+        };
+        let mut wakes: Vec<_> = on_fibre(move || (0..21).map(wakes_in_a_tick).collect());
+        // The median, since the monitor rightly goes on watching a carrier that waits for a CPU.
+        wakes.sort();
+        assert!(wakes[10] <= 3, "{wakes:?}");
     });
 }
 
