@@ -19,7 +19,7 @@ tools=$PWD/target/platforms
 mkdir -p "$tools"
 harness=(--test-threads 3)
 [ "${SUITE:-}" != core ] || harness+=(dispatcher::moving fibre::{stacks,thread_locals} scheduler::loader
-    shims::sync::{c_locks,std_waits} sys::fallbacks task::carrier_locals)
+    shims::process::signals shims::sync::{c_locks,std_waits} sys::fallbacks task::carrier_locals)
 
 # Makes `apt` the options for a private list of packages.
 private_apt() {

@@ -1,22 +1,28 @@
 //! Holds signals back for the few instructions of a switch.
 //!
 //! A profiler's handler unwinds from wherever it has struck, and corosensei's switch has no unwind
-//! information. So a signal that comes then is blocked and sent again, and let in on the other side.
+//! information. So a signal that comes then is blocked and sent again, and let in on the other side. A handler
+//! without `SA_SIGINFO` has no context in which to block its signal, so that is sent again from the other side.
 
 use crate::arch;
 use crate::sys::attributes::SignalMask;
 use crate::sys::{kernel, syscall};
 use std::cell::Cell;
 use std::ffi::c_int;
-use std::sync::atomic::{AtomicUsize, Ordering, compiler_fence};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering, compiler_fence};
 
 struct Marks {
     is_switching: Cell<bool>,
-    held_back: Cell<u64>,
+    /// Every signal that waits for the end of the switch. Handlers may interrupt each other.
+    held_back: AtomicU64,
+    /// Those of them that have yet to be sent again.
+    postponed: AtomicU64,
 }
 
 // One TLS block is in effect from the start of a switch to its end, since the host puts the fibre's there beforehand.
-thread_local!(static MARKS: Marks = const { Marks { is_switching: Cell::new(false), held_back: Cell::new(0) } });
+thread_local!(static MARKS: Marks = const {
+    Marks { is_switching: Cell::new(false), held_back: AtomicU64::new(0), postponed: AtomicU64::new(0) }
+});
 
 /// Where [`MARKS`] is, from the thread pointer.
 static OFFSET: AtomicUsize = AtomicUsize::new(0);
@@ -43,12 +49,12 @@ pub(super) fn begin() {
 #[inline(always)]
 pub(super) fn end() {
     compiler_fence(Ordering::SeqCst);
-    // SAFETY: as above. Once the first is clear, no handler writes the second.
+    // SAFETY: as above. Once the first is clear, no handler writes the others.
     unsafe {
-        let Marks { is_switching, held_back } = &*marks();
-        is_switching.as_ptr().write_volatile(false);
-        if held_back.as_ptr().read_volatile() != 0 {
-            let_in(SignalMask(held_back.take()));
+        let marks = &*marks();
+        marks.is_switching.as_ptr().write_volatile(false);
+        if marks.held_back.as_ptr().read_volatile() != 0 {
+            let_in(marks);
         }
     }
 }
@@ -64,14 +70,39 @@ pub(super) fn around<R>(switch: impl FnOnce() -> R) -> R {
 
 #[cold]
 #[inline(never)]
-fn let_in(signals: SignalMask) {
-    signals.apply(libc::SIG_UNBLOCK);
+fn let_in(marks: &Marks) {
+    let [held_back, postponed] =
+        [&marks.held_back, &marks.postponed].map(|set| set.swap(0, Ordering::Relaxed));
+    // A handler may leave by `longjmp`, so none runs until all have been sent.
+    SignalMask(postponed).apply(libc::SIG_BLOCK);
+    let (process, thread) = (kernel::process_id(), kernel::thread_id());
+    for signal in (1..=64).filter(|&signal| postponed & SignalMask::only(signal).0 != 0) {
+        // SAFETY: the calls take only numbers. The second works even when the queue of signals is full.
+        let _ = unsafe {
+            syscall!(SYS_tgkill, process, thread, signal)
+                .or_else(|_| syscall!(SYS_kill, process, signal))
+        };
+    }
+    SignalMask(held_back).apply(libc::SIG_UNBLOCK);
+}
+
+/// By a signal's handler that has no context: true if the signal will come again in a moment, and must be ignored now.
+#[cold]
+pub(crate) fn postpone(signal: c_int) -> bool {
+    let only = SignalMask::only(signal).0;
+    MARKS.with(|marks| {
+        marks.held_back.fetch_or(only, Ordering::Relaxed);
+        let is_first = marks.postponed.fetch_or(only, Ordering::Relaxed) & only == 0;
+        // The kernel merges standard signals too, but counts real-time ones.
+        is_first || signal <= libc::SIGSYS
+    })
 }
 
 /// By a signal's handler: true if the signal will come again in a moment, and must be ignored now.
 ///
 /// # Safety
-/// `context` must be the handler's, and `info` too, or else null if the kernel has not filled that in.
+/// `info` and `context` must be those of a handler with `SA_SIGINFO`.
+#[cold]
 pub(crate) unsafe fn hold_back(
     signal: c_int,
     info: *const libc::siginfo_t,
@@ -82,13 +113,10 @@ pub(crate) unsafe fn hold_back(
     only.apply(libc::SIG_BLOCK);
     // SAFETY: the caller's promise. The kernel takes the mask from the context when the handler returns.
     unsafe {
-        let sent = match info.is_null() {
-            true => syscall!(SYS_tgkill, process, thread, signal),
-            false => syscall!(SYS_rt_tgsigqueueinfo, process, thread, signal, info),
-        };
+        let sent = syscall!(SYS_rt_tgsigqueueinfo, process, thread, signal, info);
         if sent.is_ok() {
             *(&raw mut (*context).uc_sigmask).cast::<u64>() |= only.0;
-            MARKS.with(|marks| marks.held_back.update(|held_back| held_back | only.0));
+            MARKS.with(|marks| marks.held_back.fetch_or(only.0, Ordering::Relaxed));
         }
         sent.is_ok()
     }

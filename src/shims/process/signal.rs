@@ -10,65 +10,113 @@ use libc::{c_int, c_void, sighandler_t};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-/// The kernel passes all three arguments whatever the flags, and a handler may ignore the last two.
+/// A plain handler ignores the last two arguments. `pthread_exit` may unwind out of any, but where panics abort,
+/// saying so would abort too.
+#[cfg(panic = "unwind")]
 type Handler = unsafe extern "C-unwind" fn(c_int, *mut c_void, *mut c_void);
+#[cfg(not(panic = "unwind"))]
+type Handler = unsafe extern "C" fn(c_int, *mut c_void, *mut c_void);
 
 const SIG_HOLD: sighandler_t = 2;
 
-static HANDLERS: [AtomicUsize; 65] = [const { AtomicUsize::new(0) }; _];
+/// Each kind has a trampoline and a table of its own, so that a handler that is replaced while its signal is on its
+/// way is still called as what it is.
+#[derive(Clone, Copy)]
+enum Kind {
+    /// Gets only the signal's number. On aarch64 the other two arguments are whatever the registers held.
+    Plain,
+    /// Installed with `SA_SIGINFO`.
+    WithInfo,
+}
 
-unsafe extern "C-unwind" fn trampoline(signal: c_int, info: *mut c_void, context: *mut c_void) {
-    // SAFETY: these are the handler's own arguments.
-    if switching::is_under_way() && unsafe { hold_back(signal, info, context) } {
-        return;
+impl Kind {
+    const ALL: [Self; 2] = [Self::Plain, Self::WithInfo];
+
+    fn of(action: &libc::sigaction) -> Self {
+        if action.sa_flags & libc::SA_SIGINFO == 0 { Self::Plain } else { Self::WithInfo }
     }
-    interrupt::note_handler(signal);
-    let outer = gate::enter_signal_handler();
-    // SAFETY: the trampoline is installed for a signal only after its handler has been stored.
-    unsafe {
-        let handler = HANDLERS[signal as usize].load(Ordering::Acquire);
-        std::mem::transmute::<usize, Handler>(handler)(signal, info, context);
+
+    fn handler(self, signal: c_int) -> Option<&'static AtomicUsize> {
+        static HANDLERS: [[AtomicUsize; 65]; 2] = [const { [const { AtomicUsize::new(0) }; _] }; _];
+        HANDLERS[self as usize].get(signal as usize)
     }
-    gate::leave_signal_handler(outer);
+
+    /// What the kernel has in place of a handler.
+    fn trampoline(self) -> sighandler_t {
+        unsafe extern "C-unwind" fn plain(signal: c_int, info: *mut c_void, context: *mut c_void) {
+            if !(must_wait(Kind::Plain, signal) && switching::postpone(signal)) {
+                // SAFETY: these are the handler's own arguments.
+                unsafe { run(Kind::Plain, signal, info, context) };
+            }
+        }
+        unsafe extern "C-unwind" fn with_info(
+            signal: c_int,
+            info: *mut c_void,
+            context: *mut c_void,
+        ) {
+            // SAFETY: as above.
+            unsafe {
+                if !(must_wait(Kind::WithInfo, signal)
+                    && switching::hold_back(signal, info.cast(), context.cast()))
+                {
+                    run(Kind::WithInfo, signal, info, context);
+                }
+            }
+        }
+        match self {
+            Self::Plain => plain as *const () as sighandler_t,
+            Self::WithInfo => with_info as *const () as sighandler_t,
+        }
+    }
+}
+
+/// Whether the signal has struck during a switch, and its handler would still get it afterwards.
+fn must_wait(kind: Kind, signal: c_int) -> bool {
+    const FAULTS: [c_int; 6] =
+        [libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE, libc::SIGTRAP, libc::SIGSYS];
+    // A handler that runs only once is gone already.
+    // SAFETY: zeroes are a valid action, and it is valid for the write.
+    let is_installed = || unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        real::sigaction(signal, std::ptr::null(), &mut action) == 0
+            && action.sa_sigaction == kind.trampoline()
+    };
+    switching::is_under_way() && !FAULTS.contains(&signal) && is_installed()
 }
 
 /// # Safety
-/// The arguments must be the trampoline's.
-#[cold]
-unsafe fn hold_back(signal: c_int, info: *mut c_void, context: *mut c_void) -> bool {
-    const FAULTS: [c_int; 6] =
-        [libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE, libc::SIGTRAP, libc::SIGSYS];
-    // SAFETY: the caller's promise, and zeroes are a valid action.
-    unsafe {
-        let mut action: libc::sigaction = std::mem::zeroed();
-        // A handler that runs only once is gone already.
-        let comes_back = real::sigaction(signal, std::ptr::null(), &mut action) == 0
-            && action.sa_sigaction == trampoline as Handler as usize;
-        let info =
-            if action.sa_flags & libc::SA_SIGINFO != 0 { info } else { std::ptr::null_mut() };
-        comes_back
-            && !FAULTS.contains(&signal)
-            && switching::hold_back(signal, info.cast(), context.cast())
-    }
+/// The arguments must be those of that kind's trampoline.
+unsafe fn run(kind: Kind, signal: c_int, info: *mut c_void, context: *mut c_void) {
+    let Some(handler @ 1..) = kind.handler(signal).map(|slot| slot.load(Ordering::Acquire)) else {
+        return;
+    };
+    interrupt::note_handler(signal);
+    let outer = gate::enter_signal_handler();
+    // SAFETY: the table holds only handlers of that kind.
+    unsafe { std::mem::transmute::<usize, Handler>(handler)(signal, info, context) };
+    gate::leave_signal_handler(outer);
 }
 
 /// Calls `install` with what the kernel is to have in place of `handler`, and hides the trampoline
 /// in the previous handler that it returns.
 fn wrap(
+    kind: Kind,
     signal: c_int,
     handler: sighandler_t,
     install: impl FnOnce(sighandler_t) -> sighandler_t,
 ) -> sighandler_t {
-    let ours = trampoline as Handler as sighandler_t;
-    let Some(slot) = HANDLERS.get(signal as usize) else { return install(handler) };
-    let is_function = handler > SIG_HOLD && handler != libc::SIG_ERR && handler != ours;
-    let before = if is_function {
-        slot.swap(handler, Ordering::AcqRel)
-    } else {
-        slot.load(Ordering::Acquire)
+    let [Some(plain), Some(with_info)] = Kind::ALL.map(|kind| kind.handler(signal)) else {
+        return install(handler);
     };
-    let previous = install(if is_function { ours } else { handler });
-    if previous == ours { before } else { previous }
+    let (slots, trampolines) = ([plain, with_info], Kind::ALL.map(Kind::trampoline));
+    let mut before = slots.map(|slot| slot.load(Ordering::Acquire));
+    let is_function =
+        handler > SIG_HOLD && handler != libc::SIG_ERR && !trampolines.contains(&handler);
+    if is_function {
+        before[kind as usize] = slots[kind as usize].swap(handler, Ordering::AcqRel);
+    }
+    let previous = install(if is_function { kind.trampoline() } else { handler });
+    trampolines.iter().position(|&ours| ours == previous).map_or(previous, |index| before[index])
 }
 
 thread_local!(static OWN_STACK: Cell<Option<(usize, usize, c_int)>> = const { Cell::new(None) });
@@ -84,7 +132,8 @@ fn note_jump() {
 shims! {
     unsafe extern "C" fn sigaction(signal: c_int, action: *const libc::sigaction, previous: *mut libc::sigaction) -> c_int {
         let (mut wrapped, mut status) = (action.as_ref().copied(), 0);
-        let handler = wrap(signal, wrapped.map_or(libc::SIG_DFL, |action| action.sa_sigaction), |handler| {
+        let (kind, handler) = wrapped.map_or((Kind::Plain, libc::SIG_DFL), |action| (Kind::of(&action), action.sa_sigaction));
+        let handler = wrap(kind, signal, handler, |handler| {
             let action = wrapped.as_mut().map_or(std::ptr::null(), |action| {
                 action.sa_sigaction = handler;
                 &raw const *action
@@ -99,15 +148,15 @@ shims! {
     }
 
     unsafe extern "C" fn signal(signal: c_int, handler: sighandler_t) -> sighandler_t {
-        wrap(signal, handler, |handler| real::signal(signal, handler))
+        wrap(Kind::Plain, signal, handler, |handler| real::signal(signal, handler))
     }
 
     unsafe extern "C" fn __sysv_signal(signal: c_int, handler: sighandler_t) -> sighandler_t {
-        wrap(signal, handler, |handler| real::__sysv_signal(signal, handler))
+        wrap(Kind::Plain, signal, handler, |handler| real::__sysv_signal(signal, handler))
     }
 
     unsafe extern "C" fn sigset(signal: c_int, handler: sighandler_t) -> sighandler_t {
-        wrap(signal, handler, |handler| real::sigset(signal, handler))
+        wrap(Kind::Plain, signal, handler, |handler| real::sigset(signal, handler))
     }
 
     // A fibre's is only remembered, since it would stay with a carrier after the fibre had freed it.
@@ -129,6 +178,11 @@ shims! {
     unsafe extern "C" fn longjmp(target: *mut c_void, value: c_int) {
         note_jump();
         real::longjmp(target, value);
+    }
+
+    unsafe extern "C" fn _longjmp(target: *mut c_void, value: c_int) {
+        note_jump();
+        real::_longjmp(target, value);
     }
 
     unsafe extern "C" fn __longjmp_chk(target: *mut c_void, value: c_int) {

@@ -49,9 +49,59 @@ fn a_handler_may_write_and_post_at_any_instruction() {
 }
 
 #[test]
+fn a_handler_of_either_kind_may_walk_the_stack_while_tasks_switch() {
+    static CALLS: AtomicUsize = AtomicUsize::new(0);
+    extern "C" fn plain(_: i32) {
+        // SAFETY: the buffer has that much room.
+        unsafe { libc::backtrace([std::ptr::null_mut(); 8].as_mut_ptr(), 8) };
+        CALLS.fetch_add(1, SeqCst);
+    }
+    extern "C" fn with_info(signal: i32, info: &libc::siginfo_t, _: usize) {
+        assert_eq!(info.si_signo, signal);
+        plain(signal);
+    }
+    // SAFETY: each handler has the type that its flags promise.
+    isolated(ONE_CARRIER, || unsafe {
+        // The first call loads the unwinder.
+        plain(0);
+        let kinds = [(plain as *const (), 0), (with_info as *const (), libc::SA_SIGINFO)];
+        let install = |round: usize| {
+            let (handler, sa_flags) = kinds[round % 2];
+            let mut previous: libc::sigaction = std::mem::zeroed();
+            let action = libc::sigaction { sa_sigaction: handler.addr(), sa_flags, ..previous };
+            assert_eq!(libc::sigaction(libc::SIGPROF, &action, &mut previous), 0);
+            previous.sa_sigaction
+        };
+        install(0);
+        const ROUNDS: usize = 1000;
+        let (carrier, on) = (on_fibre(os_thread_id), fibreloom::Dispatchers::virtual_threads());
+        fibreloom::scope(|s| {
+            for _ in 0..2 {
+                s.spawn_on(&on, || {
+                    while CALLS.load(SeqCst) <= ROUNDS {
+                        std::thread::yield_now();
+                    }
+                });
+            }
+            for round in 1..=ROUNDS {
+                assert_eq!(
+                    libc::syscall(libc::SYS_tgkill, libc::getpid(), carrier, libc::SIGPROF),
+                    0
+                );
+                assert_eq!(install(round), kinds[(round + 1) % 2].0.addr());
+                while CALLS.load(SeqCst) <= round {
+                    libc::usleep(20);
+                }
+            }
+        });
+        assert_eq!(CALLS.load(SeqCst), ROUNDS + 1);
+    });
+}
+
+#[test]
 fn a_task_parks_again_after_jumping_out_of_a_handler() {
     let library = fixture("library.c");
-    for name in [c"siglongjmp", c"longjmp", c"__longjmp_chk"] {
+    for name in [c"siglongjmp", c"longjmp", c"_longjmp", c"__longjmp_chk"] {
         same(|| {
             // SAFETY: those are the functions' types.
             let (jump_out, form): (extern "C" fn(*const ()) -> i32, *const ()) =
