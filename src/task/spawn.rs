@@ -6,7 +6,7 @@ use super::group::Group;
 use super::job::{Control, Job, Joinable, StandIn};
 use super::token::Cancellable;
 use super::{JoinError, JoinHandle, ScopedJoinHandle};
-use crate::scheduler::{Identity, Placement, Route, Task, current};
+use crate::scheduler::{Header, Identity, Placement, Route, Runnable, Task, current};
 use crate::settings::{StartError, config};
 use crate::sys::fork;
 use crate::{Dispatcher, Dispatchers};
@@ -130,38 +130,53 @@ impl Launch {
         self,
         body: impl FnOnce() -> Result<T, JoinError> + Send + 'a,
     ) -> ScopedJoinHandle<'a, T> {
-        name_tasks_in_panics();
         let Self { builder, route, group, context, stand_in, interruptible } = self;
-        let parent = current::task();
-        let identity = Identity::new(builder.name, parent.map(|parent| parent.identity().id));
-        let stack_size = builder.stack_size.unwrap_or(config().stack_size);
+        let (identity, stack_size) = builder.resolve();
         let job = Job::new(Control::new(group, stand_in, interruptible), context, body);
         // SAFETY: the caller's promise. A completed job holds nothing borrowed, but for the handle.
         let (task, runnable) = unsafe { Task::new(identity, stack_size, route, job) };
-        if !task.control().runs_regardless() {
-            task.header.allow_withdrawal();
-        }
-        parent.into_iter().for_each(|parent| {
-            parent.with_route(|route| route.sends_off(&|| runnable.task().clone()))
-        });
-        if let Some(group) = &task.control().group {
-            let node: Arc<dyn Cancellable + 'a> = task.clone();
-            // SAFETY: only the lifetime changes, and the tree uses nothing but the token.
-            let node = unsafe {
-                std::mem::transmute::<Arc<dyn Cancellable + 'a>, Arc<dyn Cancellable>>(node)
-            };
-            group.child_spawned();
-            task.control().key.store(group.token().attach(node), Ordering::Relaxed);
-            if task.token().is_cancelled() {
-                task.header.ask_to_withdraw();
-            }
-        }
-        if fork::is_child() {
-            runnable.refuse(StartError::new("tasks cannot run in a forked child"));
-        } else {
-            runnable.schedule(Placement::Next);
-        }
+        // SAFETY: only the lifetime changes, and the tree uses nothing but the token.
+        let node = || unsafe {
+            std::mem::transmute::<Arc<dyn Cancellable + 'a>, Arc<dyn Cancellable>>(task.clone())
+        };
+        send_off(runnable, &task.header, task.control(), &node);
         ScopedJoinHandle::new(task)
+    }
+}
+
+// These two are the parts of a start that need not be compiled again for each closure.
+
+impl Builder {
+    fn resolve(self) -> (Identity, usize) {
+        name_tasks_in_panics();
+        let parent = current::task().map(|parent| parent.identity().id);
+        (Identity::new(self.name, parent), self.stack_size.unwrap_or(config().stack_size))
+    }
+}
+
+fn send_off(
+    runnable: Runnable,
+    header: &Header,
+    control: &Control,
+    node: &dyn Fn() -> Arc<dyn Cancellable>,
+) {
+    if !control.runs_regardless() {
+        header.allow_withdrawal();
+    }
+    if let Some(parent) = current::task() {
+        parent.with_route(|route| route.sends_off(&|| runnable.task().clone()));
+    }
+    if let Some(group) = &control.group {
+        group.child_spawned();
+        control.key.store(group.token().attach(node()), Ordering::Relaxed);
+        if control.token.is_cancelled() {
+            header.ask_to_withdraw();
+        }
+    }
+    if fork::is_child() {
+        runnable.refuse(StartError::new("tasks cannot run in a forked child"));
+    } else {
+        runnable.schedule(Placement::Next);
     }
 }
 

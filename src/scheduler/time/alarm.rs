@@ -106,7 +106,8 @@ pub(crate) fn with_alarm<R>(timeout: Timeout, waker: Waker, f: impl FnOnce(&Alar
     }
     let deadline = timeout.deadline();
     if fork::is_child() {
-        return with_own_thread(deadline, waker, f);
+        let _thread = AlarmThread::start(deadline, waker);
+        return f(&Alarm::OwnThread(deadline));
     }
     let bell = Bell { waker: Cell::new(Some(waker)), fired: AtomicBool::new(false) };
     let timer = Timer::new(deadline.0.div_ceil(1 << TICK_BITS), bell);
@@ -121,24 +122,32 @@ pub(crate) fn with_alarm<R>(timeout: Timeout, waker: Waker, f: impl FnOnce(&Alar
 }
 
 /// A forked child has no timers, so an alarm there takes a thread. Without one it wakes nobody.
-#[cold]
-fn with_own_thread<R>(deadline: Moment, waker: Waker, f: impl FnOnce(&Alarm<'_>) -> R) -> R {
-    let shared = Arc::new((ThreadParker::new(), AtomicBool::new(false)));
-    let theirs = shared.clone();
-    let _ = thread::spawn(c"fibreloom-alarm", move || {
-        let (parker, is_cancelled) = &*theirs;
-        while !is_cancelled.load(Ordering::Acquire) {
-            if deadline.has_passed() {
-                return waker.wake();
+struct AlarmThread(Arc<(ThreadParker, AtomicBool)>);
+
+impl AlarmThread {
+    #[cold]
+    fn start(deadline: Moment, waker: Waker) -> Self {
+        let shared = Arc::new((ThreadParker::new(), AtomicBool::new(false)));
+        let theirs = shared.clone();
+        let _ = thread::spawn(c"fibreloom-alarm", move || {
+            let (parker, is_cancelled) = &*theirs;
+            while !is_cancelled.load(Ordering::Acquire) {
+                if deadline.has_passed() {
+                    return waker.wake();
+                }
+                parker.park(deadline);
             }
-            parker.park(deadline);
-        }
-    });
-    defer! {
-        shared.1.store(true, Ordering::Release);
-        shared.0.unpark();
+        });
+        Self(shared)
     }
-    f(&Alarm::OwnThread(deadline))
+}
+
+impl Drop for AlarmThread {
+    fn drop(&mut self) {
+        let (parker, is_cancelled) = &*self.0;
+        is_cancelled.store(true, Ordering::Release);
+        parker.unpark();
+    }
 }
 
 /// Whether the caller's relative timeouts take virtual time.

@@ -62,33 +62,51 @@ impl Parker {
     /// `is_done` must not itself wait, for it would use up the wake that is meant for this call.
     #[inline]
     pub(crate) fn wait(&self, timeout: Timeout, mut is_done: impl FnMut() -> bool) -> bool {
-        let mut until = |park: &dyn Fn(), expired: &dyn Fn() -> bool| loop {
-            if is_done() {
-                return true;
-            }
-            if expired() {
-                return false;
-            }
-            park();
-        };
         match (&self.sleeper, timeout) {
-            (Sleeper::Thread(parker), _) => {
-                let deadline: Moment = timeout.deadline();
-                until(&|| parker.park(deadline), &|| deadline.has_passed())
-            }
+            (Sleeper::Thread(parker), _) => block(parker, timeout.deadline(), &mut is_done),
             (Sleeper::Task(task), Timeout::NEVER) => {
-                until(&|| task.park(self.kind, self.reason, false), &|| false)
+                until(is_done, || false, || task.park(self.kind, self.reason, false))
             }
-            (Sleeper::Task(task), _) => time::with_alarm(timeout, self.waker(), |alarm| {
-                until(&|| task.park(self.kind, self.reason, true), &|| alarm.has_fired())
-            }),
+            (Sleeper::Task(task), _) => self.wait_with_alarm(task, timeout, &mut is_done),
         }
+    }
+
+    // Not generic, or each wait in a user's program would be compiled with timers of its own.
+    #[inline]
+    fn wait_with_alarm(
+        &self,
+        task: &Current,
+        timeout: Timeout,
+        is_done: &mut dyn FnMut() -> bool,
+    ) -> bool {
+        time::with_alarm(timeout, self.waker(), |alarm| {
+            until(is_done, || alarm.has_fired(), || task.park(self.kind, self.reason, true))
+        })
     }
 
     /// Waits for the time to run out.
     pub(crate) fn sleep(&self, timeout: Timeout) {
         self.wait(timeout, || false);
     }
+}
+
+#[inline]
+fn until(
+    mut is_done: impl FnMut() -> bool,
+    has_expired: impl Fn() -> bool,
+    park: impl Fn(),
+) -> bool {
+    while !is_done() {
+        if has_expired() {
+            return false;
+        }
+        park();
+    }
+    true
+}
+
+fn block(parker: &ThreadParker, deadline: Moment, is_done: &mut dyn FnMut() -> bool) -> bool {
+    until(is_done, || deadline.has_passed(), || parker.park(deadline))
 }
 
 fn thread_parker() -> Arc<ThreadParker> {
