@@ -57,6 +57,8 @@ struct Queue {
     owned: VecDeque<Box<dyn FnOnce() + Send>>,
     len: usize,
     threads: usize,
+    /// Those of the threads that have yet to look at the queue.
+    coming: usize,
     last_progress: Moment,
     /// How many calls in a row have been slow.
     slow_calls: usize,
@@ -68,10 +70,23 @@ static QUEUES: [Lock<Queue>; Helpers::ALL.len()] = [const {
         owned: VecDeque::new(),
         len: 0,
         threads: 0,
+        coming: 0,
         last_progress: Moment(0),
         slow_calls: 0,
     })
 }; _];
+
+impl Queue {
+    fn count_thread(&mut self) {
+        self.threads += 1;
+        self.coming += 1;
+    }
+
+    fn uncount_thread(&mut self) {
+        self.threads -= 1;
+        self.coming -= 1;
+    }
+}
 
 impl Helpers {
     const ALL: [Self; 5] = [Self::Files, Self::Names, Self::Strays, Self::Exits, Self::Door];
@@ -111,7 +126,9 @@ impl Helpers {
         push(&mut queue);
         queue.len += 1;
         let widens = queue.threads < self.growth().at_once;
-        queue.threads += usize::from(widens);
+        if widens {
+            queue.count_thread();
+        }
         drop(queue);
         let is_served = !widens || self.start_thread();
         tick::notice_activity();
@@ -123,7 +140,7 @@ impl Helpers {
         let serve = |index: usize| Self::ALL[index].serve();
         let started = lend(self.growth().client, serve, self as usize);
         if !started {
-            QUEUES[self as usize].lock().threads -= 1;
+            QUEUES[self as usize].lock().uncount_thread();
         }
         started
     }
@@ -132,9 +149,10 @@ impl Helpers {
         let mut began = None;
         loop {
             let (mut queue, now) = (QUEUES[self as usize].lock(), Moment::now());
-            if let Some(began) = began.replace(now) {
-                queue.slow_calls =
-                    if now.since(began) >= SLOW_CALL { queue.slow_calls + 1 } else { 0 };
+            match began.replace(now) {
+                None => queue.coming -= 1,
+                Some(began) if now.since(began) >= SLOW_CALL => queue.slow_calls += 1,
+                Some(_) => queue.slow_calls = 0,
             }
             if queue.len == 0 {
                 queue.threads -= 1;
@@ -168,11 +186,12 @@ impl Helpers {
             && queue.slow_calls >= 2 * queue.threads.clamp(1, 32);
         if is_slow || now.since(queue.last_progress) >= stall {
             (queue.last_progress, queue.slow_calls) = (now, 0);
-            let more =
-                if doubles { queue.threads.clamp(1, MOST_AT_A_TIME).min(queue.len) } else { 1 };
+            let step = if doubles { queue.threads.clamp(1, MOST_AT_A_TIME) } else { 1 };
+            // On a busy machine those of the last step may still be waiting for a CPU.
+            let more = step.min(queue.len.saturating_sub(queue.coming));
             drop(queue);
             (0..more).all(|_| {
-                QUEUES[self as usize].lock().threads += 1;
+                QUEUES[self as usize].lock().count_thread();
                 self.start_thread()
             });
         }
