@@ -82,6 +82,7 @@ fn a_reader_whose_number_is_closed_unseen_never_gets_the_new_data() {
             (UnixStream::pair().unwrap(), UnixStream::pair().unwrap());
         let fd = old.into_raw_fd();
         let stranded = spawn(move || read_byte(fd));
+        until(|| fibreloom::diagnostics::dump().tasks.iter().any(|task| task.waiting.is_some()));
         on_fibre(|| {
             close_unseen(fd);
             let _reused = reuse(fd, fresh);

@@ -88,10 +88,15 @@ fn a_handler_of_either_kind_may_walk_the_stack_while_tasks_switch() {
                     libc::syscall(libc::SYS_tgkill, libc::getpid(), carrier, libc::SIGPROF),
                     0
                 );
+                let await_call = || {
+                    while CALLS.load(SeqCst) <= round {
+                        libc::usleep(20);
+                    }
+                };
+                // Unlike the kernel, the emulator can pair a new handler with the old one's flags.
+                cfg!(emulated).then(await_call);
                 assert_eq!(install(round), kinds[(round + 1) % 2].0.addr());
-                while CALLS.load(SeqCst) <= round {
-                    libc::usleep(20);
-                }
+                await_call();
             }
         });
         assert_eq!(CALLS.load(SeqCst), ROUNDS + 1);
