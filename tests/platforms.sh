@@ -73,7 +73,7 @@ optimised() {
 }
 
 glibc() {
-    fetch_glibc "$1" || { step "$1: skipped, since its glibc could not be fetched"; return; }
+    fetch_glibc "$1" || { step "$1: skipped, since its glibc could not be fetched. This machine's stands in"; optimised; return; }
     local libraries
     libraries=$(dirname "$(find "$tools/$1" -name libc.so.6 -print -quit)")
     step "$("$libraries/ld-linux-x86-64.so.2" --version | sed -n 1p)"
@@ -83,7 +83,8 @@ glibc() {
 
 aarch64() {
     need_packages gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user
-    local emulator="qemu-aarch64 -L /usr/aarch64-linux-gnu"
+    # The default CPU has features that are slow to emulate.
+    local emulator="qemu-aarch64 -cpu neoverse-n1 -L /usr/aarch64-linux-gnu"
     # With GLib's slice allocator, the emulator can fork while that is locked, and the child then hangs.
     G_SLICE=always-malloc CC=aarch64-linux-gnu-gcc RUSTFLAGS="--cfg emulated" FIBRELOOM_TEST_BACKEND=fibres \
         CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc \
