@@ -9,19 +9,19 @@ use crate::sys::attributes::SignalMask;
 use crate::sys::{kernel, syscall};
 use std::cell::Cell;
 use std::ffi::c_int;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering, compiler_fence};
+use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering, compiler_fence};
 
 struct Marks {
     is_switching: Cell<bool>,
     /// Every signal that waits for the end of the switch. Handlers may interrupt each other.
     held_back: AtomicU64,
-    /// Those of them that have yet to be sent again.
-    postponed: AtomicU64,
+    /// How often each of them has yet to be sent again, from signal 1 on.
+    postponed: [AtomicU8; 64],
 }
 
 // One TLS block is in effect from the start of a switch to its end, since the host puts the fibre's there beforehand.
 thread_local!(static MARKS: Marks = const {
-    Marks { is_switching: Cell::new(false), held_back: AtomicU64::new(0), postponed: AtomicU64::new(0) }
+    Marks { is_switching: Cell::new(false), held_back: AtomicU64::new(0), postponed: [const { AtomicU8::new(0) }; _] }
 });
 
 /// Where [`MARKS`] is, from the thread pointer.
@@ -71,30 +71,31 @@ pub(super) fn around<R>(switch: impl FnOnce() -> R) -> R {
 #[cold]
 #[inline(never)]
 fn let_in(marks: &Marks) {
-    let [held_back, postponed] =
-        [&marks.held_back, &marks.postponed].map(|set| set.swap(0, Ordering::Relaxed));
     // A handler may leave by `longjmp`, so none runs until all have been sent.
-    SignalMask(postponed).apply(libc::SIG_BLOCK);
+    let mask = SignalMask::current();
+    SignalMask(u64::MAX).apply(libc::SIG_BLOCK);
     let (process, thread) = (kernel::process_id(), kernel::thread_id());
-    for signal in (1..=64).filter(|&signal| postponed & SignalMask::only(signal).0 != 0) {
-        // SAFETY: the calls take only numbers. The second works even when the queue of signals is full.
-        let _ = unsafe {
-            syscall!(SYS_tgkill, process, thread, signal)
-                .or_else(|_| syscall!(SYS_kill, process, signal))
-        };
+    for (signal, times) in (1..).zip(&marks.postponed) {
+        for _ in 0..times.swap(0, Ordering::Relaxed) {
+            // SAFETY: the calls take only numbers. The second works even when the queue of signals is full.
+            let _ = unsafe {
+                syscall!(SYS_tgkill, process, thread, signal)
+                    .or_else(|_| syscall!(SYS_kill, process, signal))
+            };
+        }
     }
-    SignalMask(held_back).apply(libc::SIG_UNBLOCK);
+    SignalMask(mask.0 & !marks.held_back.swap(0, Ordering::Relaxed)).apply(libc::SIG_SETMASK);
 }
 
 /// By a signal's handler that has no context: true if the signal will come again in a moment, and must be ignored now.
 #[cold]
 pub(crate) fn postpone(signal: c_int) -> bool {
-    let only = SignalMask::only(signal).0;
     MARKS.with(|marks| {
-        marks.held_back.fetch_or(only, Ordering::Relaxed);
-        let is_first = marks.postponed.fetch_or(only, Ordering::Relaxed) & only == 0;
-        // The kernel merges standard signals too, but counts real-time ones.
-        is_first || signal <= libc::SIGSYS
+        marks.held_back.fetch_or(SignalMask::only(signal).0, Ordering::Relaxed);
+        let times = &marks.postponed[signal as usize - 1];
+        times
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |times| times.checked_add(1))
+            .is_ok()
     })
 }
 

@@ -44,7 +44,7 @@ impl Kind {
     /// What the kernel has in place of a handler.
     fn trampoline(self) -> sighandler_t {
         unsafe extern "C-unwind" fn plain(signal: c_int, info: *mut c_void, context: *mut c_void) {
-            if !(must_wait(Kind::Plain, signal) && switching::postpone(signal)) {
+            if !(must_wait(signal) && switching::postpone(signal)) {
                 // SAFETY: these are the handler's own arguments.
                 unsafe { run(Kind::Plain, signal, info, context) };
             }
@@ -56,8 +56,7 @@ impl Kind {
         ) {
             // SAFETY: as above.
             unsafe {
-                if !(must_wait(Kind::WithInfo, signal)
-                    && switching::hold_back(signal, info.cast(), context.cast()))
+                if !(must_wait(signal) && switching::hold_back(signal, info.cast(), context.cast()))
                 {
                     run(Kind::WithInfo, signal, info, context);
                 }
@@ -70,8 +69,8 @@ impl Kind {
     }
 }
 
-/// Whether the signal has struck during a switch, and its handler would still get it afterwards.
-fn must_wait(kind: Kind, signal: c_int) -> bool {
+/// Whether the signal has struck during a switch, and a handler would still get it afterwards.
+fn must_wait(signal: c_int) -> bool {
     const FAULTS: [c_int; 6] =
         [libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE, libc::SIGTRAP, libc::SIGSYS];
     // A handler that runs only once is gone already.
@@ -79,7 +78,7 @@ fn must_wait(kind: Kind, signal: c_int) -> bool {
     let is_installed = || unsafe {
         let mut action: libc::sigaction = std::mem::zeroed();
         real::sigaction(signal, std::ptr::null(), &mut action) == 0
-            && action.sa_sigaction == kind.trampoline()
+            && Kind::ALL.map(Kind::trampoline).contains(&action.sa_sigaction)
     };
     switching::is_under_way() && !FAULTS.contains(&signal) && is_installed()
 }
