@@ -26,7 +26,6 @@ pub(crate) fn examine(wanted: Option<Backend>) -> Result<(), Unfit> {
         ));
     }
     memory::share_arena_if_cramped();
-    memory::keep_heap_between_bursts();
     glibc::discover().map_err(|reason| match glibc::run_brief_thread() {
         true => here(reason),
         false => Unfit::Undecided(StartError::new(format!(

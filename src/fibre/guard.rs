@@ -33,8 +33,6 @@ const MARKED: u8 = 3;
 const LIFTING: u8 = 4;
 const SEALED: u8 = 5;
 
-/// How many `mprotect` guards stay in place: they take a quarter of `vm.max_map_count`.
-static BUDGET: AtomicUsize = AtomicUsize::new(0);
 static USES_MARKERS: AtomicBool = AtomicBool::new(false);
 /// The slots that have been given an `mprotect` guard, oldest first. Some have lost it with a neighbour's.
 static PROTECTED: Lock<VecDeque<(Weak<Slab>, usize)>> = Lock::new(VecDeque::new());
@@ -47,6 +45,15 @@ static HAS_RESERVE: AtomicBool = AtomicBool::new(false);
 
 pub(super) fn uses_markers() -> bool {
     USES_MARKERS.load(Ordering::Relaxed)
+}
+
+/// How many `mprotect` guards stay in place: they take a quarter of `vm.max_map_count`.
+fn budget() -> usize {
+    static BUDGET: AtomicUsize = AtomicUsize::new(0);
+    if BUDGET.load(Ordering::Relaxed) == 0 {
+        BUDGET.store((mapping_limit().unwrap_or(65_530) / 8).max(1), Ordering::Relaxed);
+    }
+    BUDGET.load(Ordering::Relaxed)
 }
 
 /// Checks that one more fibre may start.
@@ -118,7 +125,6 @@ fn pin_from_reserve(slot: &Slot) -> bool {
 
 /// Picks the kind of guard, by trying whether it really faults: an emulator may ignore the advice.
 pub(super) fn choose_kind() -> Result<(), StartError> {
-    BUDGET.store(mapping_limit().unwrap_or(65_530) / 8, Ordering::Relaxed);
     let works = |install: &dyn Fn(Pages) -> Result<(), Errno>| {
         let scratch = Mapping::new(memory::page_size()).map_err(memory::out_of_memory)?;
         let page = Pages { start: scratch.start(), length: scratch.len() };
@@ -130,7 +136,10 @@ pub(super) fn choose_kind() -> Result<(), StartError> {
     let protect = |page: Pages| unsafe { page.set_accessible(false) };
     if config().guards == Guards::Auto && works(&mark)? {
         USES_MARKERS.store(true, Ordering::Relaxed);
-    } else if !works(&protect)? {
+    } else if works(&protect)? {
+        // Later there may be no descriptor to read the limit with.
+        budget();
+    } else {
         return Err(StartError::new("this system has no stack guard that works"));
     }
     Ok(())
@@ -177,7 +186,7 @@ pub(super) fn install(slots: &[Slot]) -> Result<(), Errno> {
 /// They must be all the slots of one slab, in order, and none may have been used.
 pub(super) unsafe fn seal(slots: &[Slot]) {
     let [lowest, .., highest] = slots else { return };
-    if !uses_markers() && PROTECTED.lock().len() >= BUDGET.load(Ordering::Relaxed) {
+    if !uses_markers() && budget() <= PROTECTED.lock().len() {
         // SAFETY: the caller's promise.
         if unsafe { Pages::of(lowest.guard().start..highest.end()).set_accessible(false) }.is_ok() {
             slots.iter().for_each(|slot| state(slot).store(SEALED, Ordering::Relaxed));
@@ -225,7 +234,7 @@ fn protect(slot: &Slot) -> Result<(), StartError> {
     if before == ARMED {
         return Ok(());
     }
-    evict(BUDGET.load(Ordering::Relaxed));
+    evict(budget());
     let guard = || match before {
         SEALED => unseal(slot),
         // SAFETY: nothing lives in a guard.

@@ -15,7 +15,6 @@ use crate::sys::{Errno, Lock};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-const FIRST_SLAB_SLOTS: usize = 4;
 const MOST_SLABS_AT_ONCE: usize = 64;
 /// How many stacks move at a time between a cache and the shared pool, or are discarded.
 const BATCH: usize = 64;
@@ -116,7 +115,7 @@ fn map_leaving_room(length: usize) -> Result<Mapping, Errno> {
 fn next_slab(size: usize) -> Result<Mapping, Errno> {
     let mut classes = CLASSES.lock();
     let class = classes.entry(size).or_default();
-    let count = class.carved.clamp(FIRST_SLAB_SLOTS, MAX_SLOTS);
+    let count = class.carved.clamp(1, MAX_SLOTS);
     let length = count * slab::stride(size);
     class.carved += count;
     if let Some(mapping) = class.spare.as_mut().and_then(|spare| spare.split_off(length)) {

@@ -171,12 +171,8 @@ fn examine() -> Result<Glibc, String> {
             free: libc.symbol(c"__libc_free")?,
         };
         glibc.check_against_this_thread()?;
-        // Until a process has had a second thread, `malloc` does without a thread's own arena.
-        if libc
-            .symbol::<&AtomicU8>(c"__libc_single_threaded")
-            .is_ok_and(|flag| flag.load(Ordering::Relaxed) != 0)
-        {
-            run_brief_thread();
+        if let Ok(flag) = libc.symbol(c"__libc_single_threaded") {
+            end_single_threading(flag);
         }
         real::locate_libc(glibc.init_ctype as usize);
         let words = libc.field_offset(c"_thread_db_rtld_global__dl_stack_used")? as usize
@@ -231,7 +227,7 @@ fn find_thread_list(libc: &Library) -> Result<(*mut Links, &'static Lock<()>), S
 fn stops_thread_creation(word: &'static AtomicU32) -> bool {
     const CONTENDED: u32 = 2;
     static MAY_CREATE: AtomicU32 = AtomicU32::new(0);
-    let creator = start_thread(|| {
+    let creator = start_thread(None, || {
         while MAY_CREATE.load(Ordering::Acquire) == 0 {
             futex::nap(Duration::from_micros(20));
         }
@@ -257,13 +253,26 @@ fn stops_thread_creation(word: &'static AtomicU32) -> bool {
     is_awaited
 }
 
+/// Until a process has asked for a second thread, `malloc` does without a thread's own arena. A request that must be
+/// refused is enough for that, and costs a twentieth as much as a thread.
+fn end_single_threading(flag: &AtomicU8) {
+    const LARGER_THAN_ANY_ADDRESS_SPACE: usize = 1 << 62;
+    let is_single = || flag.load(Ordering::Relaxed) != 0;
+    if is_single() {
+        let _ = start_thread(Some(LARGER_THAN_ANY_ADDRESS_SPACE), || {}).map(|join| join());
+    }
+    if is_single() {
+        run_brief_thread();
+    }
+}
+
 /// Starts a thread that does nothing, and joins it. False if the OS refuses.
 pub(crate) fn run_brief_thread() -> bool {
-    start_thread(|| {}).map(|join| join()).is_some()
+    start_thread(None, || {}).map(|join| join()).is_some()
 }
 
 /// Gives what joins the thread. One of `std`'s would need the loader's lock, which the caller may hold.
-fn start_thread(body: fn()) -> Option<impl FnOnce()> {
+fn start_thread(stack_size: Option<usize>, body: fn()) -> Option<impl FnOnce()> {
     extern "C" fn start(body: *mut c_void) -> *mut c_void {
         let _closed = super::gate::close();
         // SAFETY: it is the function from below.
@@ -271,10 +280,14 @@ fn start_thread(body: fn()) -> Option<impl FnOnce()> {
         ptr::null_mut()
     }
     let (_closed, mut thread) = (super::gate::close(), 0);
-    // SAFETY: the thread is joined at most once, if it has started.
+    // SAFETY: the attributes are ours. The thread is joined at most once, if it has started.
     unsafe {
+        let mut attributes = std::mem::zeroed();
+        libc::pthread_attr_init(&mut attributes);
+        stack_size.map(|size| libc::pthread_attr_setstacksize(&mut attributes, size));
         let has_started =
-            libc::pthread_create(&mut thread, ptr::null(), start, body as *mut c_void) == 0;
+            libc::pthread_create(&mut thread, &attributes, start, body as *mut c_void) == 0;
+        libc::pthread_attr_destroy(&mut attributes);
         has_started.then_some(move || _ = libc::pthread_join(thread, ptr::null_mut()))
     }
 }

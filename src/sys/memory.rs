@@ -50,14 +50,19 @@ pub(crate) struct Mapping {
 
 impl Mapping {
     pub(crate) fn new(length: usize) -> Result<Self, Errno> {
-        // SAFETY: the kernel picks an unused address, and the pages are then ours.
-        unsafe {
-            let mapping = Self {
-                start: syscall!(SYS_mmap, 0, length, libc::PROT_NONE, KIND, -1i32, 0)?,
-                length,
-            };
-            Pages { start: mapping.start, length }.open_up().map(|()| mapping)
+        /// Too little for a huge page, and no loss if `mlockall` fills it.
+        const SMALL: usize = 128 << 10;
+        let map = |access: c_int| {
+            // SAFETY: the kernel picks an unused address.
+            unsafe { syscall!(SYS_mmap, 0, length, access, KIND, -1i32, 0) }
+                .map(|start| Self { start, length })
+        };
+        if length < SMALL {
+            return map(libc::PROT_READ | libc::PROT_WRITE);
         }
+        let mapping = map(libc::PROT_NONE)?;
+        // SAFETY: the pages are ours, and unused.
+        unsafe { Pages { start: mapping.start, length }.open_up() }.map(|()| mapping)
     }
 
     pub(crate) fn start(&self) -> usize {
@@ -237,6 +242,7 @@ pub(crate) fn share_arena_if_cramped() {
 
 /// At first `malloc` gives a heap's top back whenever 128 KiB of it is free, so each burst of a few hundred tasks would fault
 /// its records in again. Freeing one large block raises that to twice its size, unless the program has set a value of its own.
+#[cold]
 pub(crate) fn keep_heap_between_bursts() {
     // SAFETY: the allocation is freed once.
     unsafe { libc::free(std::hint::black_box(libc::malloc(1 << 20))) };

@@ -124,6 +124,8 @@ pub(crate) mod memory {
     pub(crate) fn has_room_for_stacks(_length: usize, _mapped: impl FnOnce() -> usize) -> bool {
         true
     }
+
+    pub(crate) fn keep_heap_between_bursts() {}
 }
 
 /// Here a new thread is like the one that has started it.

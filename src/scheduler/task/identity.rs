@@ -1,11 +1,15 @@
 //! Naming and counting tasks.
 
+use crate::sys::memory;
 use crate::sys::sharded::{Sharded, sharded};
 use crossbeam_utils::CachePadded;
 use std::fmt;
 use std::num::NonZero;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+
+/// Fewer tasks than this have records too small for `malloc` to give back.
+const FIRST_BURST: u64 = 64;
 
 /// One counter for all threads, so that ids are in the order of the spawns.
 static CREATED: CachePadded<AtomicU64> = CachePadded::new(AtomicU64::new(0));
@@ -31,6 +35,9 @@ impl Identity {
 
     pub(crate) fn new(name: Option<Arc<str>>, parent: Option<NonZero<u64>>) -> Self {
         let id = NonZero::<u64>::MIN.saturating_add(CREATED.fetch_add(1, Ordering::Relaxed));
+        if id.get() == FIRST_BURST {
+            memory::keep_heap_between_bursts();
+        }
         Self { id, parent, name }
     }
 
