@@ -45,6 +45,20 @@ fn cancel_threads() {
     }
 }
 
+/// The handler is `pthread_exit` itself, so the thread's value is the signal's number.
+fn exit_from_a_handler() {
+    // SAFETY: the routine and the handler each take one word.
+    unsafe {
+        let (mut thread, mut value) = (0, null_mut());
+        libc::signal(libc::SIGUSR1, libc::pthread_exit as *const () as _);
+        let routine = std::mem::transmute(libc::sleep as *const ());
+        libc::pthread_create(&mut thread, null(), routine, 1000 as _);
+        sleep(A_WHILE);
+        libc::pthread_kill(thread, libc::SIGUSR1);
+        assert_eq!((libc::pthread_join(thread, &mut value), value as i32), (0, libc::SIGUSR1));
+    }
+}
+
 /// With link-time optimisation `std`'s frames are inlined.
 fn run_a_child_while_cancelled() {
     for stderr in [Stdio::piped(), Stdio::null()] {
@@ -62,6 +76,7 @@ extern "C-unwind" fn main() {
     moving::run().unwrap();
     wait_for_a_signal();
     cancel_threads();
+    exit_from_a_handler();
     run_a_child_while_cancelled();
     drop(
         Dispatchers::virtual_threads()

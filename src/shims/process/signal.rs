@@ -109,13 +109,16 @@ fn wrap(
     };
     let (slots, trampolines) = ([plain, with_info], Kind::ALL.map(Kind::trampoline));
     let mut before = slots.map(|slot| slot.load(Ordering::Acquire));
-    let is_function =
-        handler > SIG_HOLD && handler != libc::SIG_ERR && !trampolines.contains(&handler);
+    let unwrap = |handler, slots: [sighandler_t; 2]| {
+        trampolines.iter().position(|&ours| ours == handler).map_or(handler, |index| slots[index])
+    };
+    // A program that has read a trampoline from the kernel may put it back with the other kind's flags.
+    let handler = unwrap(handler, before);
+    let is_function = handler > SIG_HOLD && handler != libc::SIG_ERR;
     if is_function {
         before[kind as usize] = slots[kind as usize].swap(handler, Ordering::AcqRel);
     }
-    let previous = install(if is_function { kind.trampoline() } else { handler });
-    trampolines.iter().position(|&ours| ours == previous).map_or(previous, |index| before[index])
+    unwrap(install(if is_function { kind.trampoline() } else { handler }), before)
 }
 
 thread_local!(static OWN_STACK: Cell<Option<(usize, usize, c_int)>> = const { Cell::new(None) });

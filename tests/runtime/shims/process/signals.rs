@@ -103,6 +103,60 @@ fn a_handler_of_either_kind_may_walk_the_stack_while_tasks_switch() {
     });
 }
 
+/// Steps through a task's code until the stack changes, and sends the signal at just that instruction.
+#[test]
+#[cfg(target_arch = "x86_64")]
+fn a_signal_that_strikes_in_a_switch_waits_for_its_end() {
+    const TRAP_FLAG: i64 = 1 << 8;
+    static TASKS_STACK: AtomicUsize = AtomicUsize::new(0);
+    static STRUCK_AT: AtomicUsize = AtomicUsize::new(0);
+    /// How many calls have found that they had interrupted some other instruction, and that one.
+    static CALLS: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; _];
+    extern "C" fn step(_: i32, _: usize, context: &mut libc::ucontext_t) {
+        let registers = &mut context.uc_mcontext.gregs;
+        let stack = registers[libc::REG_RSP as usize] as usize;
+        registers[libc::REG_EFL as usize] |= TRAP_FLAG;
+        if TASKS_STACK.load(SeqCst).abs_diff(stack) > 128 << 10 {
+            registers[libc::REG_EFL as usize] &= !TRAP_FLAG;
+            STRUCK_AT.store(registers[libc::REG_RIP as usize] as usize, SeqCst);
+            // SAFETY: it takes only numbers. The signal is blocked until this handler returns.
+            unsafe {
+                libc::syscall(libc::SYS_tgkill, libc::getpid(), os_thread_id(), libc::SIGPROF)
+            };
+        }
+    }
+    extern "C" fn walk(_: i32) {
+        let mut frames = [std::ptr::null_mut(); 16];
+        // SAFETY: the buffer has that much room.
+        unsafe { libc::backtrace(frames.as_mut_ptr(), 16) };
+        let is_in_switch = frames.iter().any(|frame| frame.addr() == STRUCK_AT.load(SeqCst));
+        CALLS[usize::from(is_in_switch)].fetch_add(1, SeqCst);
+    }
+    for kind in [0, libc::SA_SIGINFO] {
+        // SAFETY: each handler takes no more arguments than its flags promise.
+        isolated(ONE_CARRIER, || unsafe {
+            // The first call loads the unwinder.
+            libc::backtrace(&mut std::ptr::null_mut(), 1);
+            for (signal, handler, sa_flags) in [
+                (libc::SIGTRAP, step as *const (), libc::SA_SIGINFO),
+                (libc::SIGPROF, walk as *const (), kind),
+            ] {
+                let sa_sigaction = handler.addr();
+                let mut action = libc::sigaction { sa_sigaction, sa_flags, ..std::mem::zeroed() };
+                libc::sigaddset(&mut action.sa_mask, libc::SIGPROF);
+                assert_eq!(libc::sigaction(signal, &action, std::ptr::null_mut()), 0);
+            }
+            on_fibre(|| {
+                let io = fibreloom::Dispatchers::io();
+                TASKS_STACK.store((&raw const io).addr(), SeqCst);
+                std::arch::asm!("int3");
+                fibreloom::with_context(&io, || ());
+            });
+            assert_eq!(CALLS.each_ref().map(|calls| calls.load(SeqCst)), [1, 0]);
+        });
+    }
+}
+
 #[test]
 fn a_task_parks_again_after_jumping_out_of_a_handler() {
     let library = fixture("library.c");
