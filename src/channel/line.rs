@@ -1,58 +1,78 @@
 //! Waiters in the order of their tickets. Most lines hold one, which needs no tree.
 
+use slab::Slab;
 use std::collections::BTreeMap;
 
 pub(super) type Ticket = u64;
 
+/// A line that has had room for more gives it up when it empties.
+const KEPT_ROOM: usize = 64;
+
 pub(super) struct Line<T> {
     /// Earlier than all the rest.
     front: Option<(Ticket, T)>,
-    rest: BTreeMap<Ticket, T>,
+    /// Where the rest are in `crowd`. A tree of the values themselves would be compiled again for each type of item.
+    places: BTreeMap<Ticket, usize>,
+    crowd: Slab<T>,
 }
 
 impl<T> Line<T> {
     pub(super) const fn new() -> Self {
-        Self { front: None, rest: BTreeMap::new() }
+        Self { front: None, places: BTreeMap::new(), crowd: Slab::new() }
     }
 
     /// Adds an entry. The line stays in order if tickets only grow.
     #[inline]
     pub(super) fn push(&mut self, ticket: Ticket, value: T) {
-        if self.front.is_none() && self.rest.is_empty() {
+        if self.front.is_none() && self.places.is_empty() {
             self.front = Some((ticket, value));
         } else {
-            self.rest.insert(ticket, value);
+            self.places.insert(ticket, self.crowd.insert(value));
         }
     }
 
     #[inline]
     pub(super) fn pop(&mut self) -> Option<(Ticket, T)> {
-        self.front.take().or_else(|| self.crowd()?.pop_first())
+        if self.front.is_some() || self.places.is_empty() {
+            return self.front.take();
+        }
+        let (ticket, place) = self.places.pop_first()?;
+        Some((ticket, self.take(place)))
     }
 
     pub(super) fn pop_if(&mut self, matches: impl FnOnce(&T) -> bool) -> Option<(Ticket, T)> {
         let first_matches = self.values().next().is_some_and(matches);
-        first_matches.then(|| self.pop())?
+        if first_matches { self.pop() } else { None }
     }
 
     #[inline]
     pub(super) fn remove(&mut self, ticket: Ticket) -> Option<T> {
-        let front = self.front.take_if(|front| front.0 == ticket);
-        front.map(|(_, value)| value).or_else(|| self.crowd()?.remove(&ticket))
+        match self.front {
+            Some((first, _)) if first == ticket => Some(self.front.take()?.1),
+            _ if self.places.is_empty() => None,
+            _ => {
+                let place = self.places.remove(&ticket)?;
+                Some(self.take(place))
+            }
+        }
     }
 
     #[inline]
     pub(super) fn contains(&self, ticket: Ticket) -> bool {
-        self.front.as_ref().is_some_and(|front| front.0 == ticket)
-            || self.rest.contains_key(&ticket)
+        matches!(self.front, Some((first, _)) if first == ticket)
+            || self.places.contains_key(&ticket)
     }
 
     pub(super) fn values(&self) -> impl Iterator<Item = &T> {
-        self.front.iter().map(|(_, value)| value).chain(self.rest.values())
+        let rest = self.places.values().map(|&place| &self.crowd[place]);
+        self.front.iter().map(|(_, value)| value).chain(rest)
     }
 
-    #[inline]
-    fn crowd(&mut self) -> Option<&mut BTreeMap<Ticket, T>> {
-        Some(&mut self.rest).filter(|rest| !rest.is_empty())
+    fn take(&mut self, place: usize) -> T {
+        let value = self.crowd.remove(place);
+        if self.crowd.is_empty() && self.crowd.capacity() > KEPT_ROOM {
+            self.crowd = Slab::new();
+        }
+        value
     }
 }

@@ -75,9 +75,13 @@ fn call_here(f: impl FnOnce()) {
 /// Runs `f`, which is to go on whatever it does. The panic hook has reported any panic.
 pub(crate) fn contain_panic(f: impl FnOnce()) {
     if let Err(payload) = panic::catch_unwind(AssertUnwindSafe(f)) {
-        // Even dropping a payload can panic.
-        panic::catch_unwind(AssertUnwindSafe(|| drop(payload))).unwrap_or_else(std::mem::forget);
+        discard(payload);
     }
+}
+
+/// Even dropping a payload can panic.
+fn discard(payload: Box<dyn std::any::Any + Send>) {
+    panic::catch_unwind(AssertUnwindSafe(|| drop(payload))).unwrap_or_else(std::mem::forget);
 }
 
 /// Ends a task that has not started, without running it.

@@ -1,5 +1,6 @@
 //! Values that tasks inherit, and the hooks that mirror them into thread-locals.
 
+use crate::scheduler::contain_panic;
 use parking_lot::RwLock;
 use scopeguard::defer;
 use std::any::Any;
@@ -125,15 +126,22 @@ impl Installed {
     /// Runs a wait with everything undone, since other tasks will use the same thread-locals. A hook
     /// that panics cannot cut the wait short, for others may borrow from the waiter.
     pub(super) fn lifted<R>(&self, wait: impl FnOnce() -> R) -> R {
+        let lifted = self.lift();
+        let result = wait();
+        self.put_back(lifted);
+        result
+    }
+
+    fn lift(&self) -> Vec<Arc<dyn Element>> {
         let mut lifted = Vec::new();
         while !self.0.borrow().is_empty() {
-            crate::scheduler::contain_panic(|| lifted.extend(self.pop()));
+            contain_panic(|| lifted.extend(self.pop()));
         }
-        let result = wait();
-        for element in lifted.into_iter().rev() {
-            crate::scheduler::contain_panic(|| self.push(element));
-        }
-        result
+        lifted
+    }
+
+    fn put_back(&self, lifted: Vec<Arc<dyn Element>>) {
+        lifted.into_iter().rev().for_each(|element| contain_panic(|| self.push(element)));
     }
 }
 

@@ -1,13 +1,12 @@
 //! Joining and cancelling one task.
 
-use super::cancel::{CancelHandle, ensure_active, note_moved_item, note_seen_cancellation};
+use super::cancel::{CancelHandle, note_moved_item};
+use super::completion::Completion;
 use super::job::{Control, Joinable};
-use super::lineage::{self, SELF_WAIT};
-use super::suspend::{suspend_quietly, suspend_regardless, suspend_until};
 use super::timeout::{giving_up_after, why_given_up};
 use super::token::{Cancellable, Trace};
 use super::{Cancelled, JoinError, TaskInfo, WaitError};
-use crate::scheduler::{Foreign, Notify, Parker, Reason, Timeout, Waker};
+use crate::scheduler::{Foreign, Notify, Waker};
 use std::fmt;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -44,22 +43,13 @@ impl<'scope, T> ScopedJoinHandle<'scope, T> {
     /// # Panics
     /// If the caller is that task, or a scoped child of it, and so would wait for ever.
     pub fn join(self) -> Result<T, JoinError> {
-        let control = self.control();
-        // A task that has its result is about to end, and may be the very cause of the cancellation.
-        if self.await_completion(|parker| {
-            suspend_quietly(parker, Timeout::NEVER, || control.is_complete())
-        }) == Some(Err(Cancelled))
-            && !control.has_result()
-        {
-            note_seen_cancellation();
-            return Err(Cancelled.into());
-        }
-        self.join_regardless()
+        self.completion().join()?;
+        self.take_result()
     }
 
     /// Joins, cancelled or not.
     pub(crate) fn join_regardless(self) -> Result<T, JoinError> {
-        self.await_completion(|parker| suspend_regardless(parker, || self.is_finished()));
+        self.completion().join_regardless();
         self.take_result()
     }
 
@@ -71,10 +61,7 @@ impl<'scope, T> ScopedJoinHandle<'scope, T> {
     /// # Panics
     /// As [`join`](Self::join) does.
     pub fn wait(&self) -> Result<(), Cancelled> {
-        self.await_completion(|parker| {
-            suspend_until(parker, Timeout::NEVER, || self.is_finished())
-        });
-        ensure_active()
+        self.completion().wait()
     }
 
     /// Like [`wait`](Self::wait), for at most `limit`.
@@ -92,27 +79,13 @@ impl<'scope, T> ScopedJoinHandle<'scope, T> {
     }
 
     #[inline]
-    fn await_completion<R>(&self, wait: impl FnOnce(&Parker) -> R) -> Option<R> {
-        if self.is_finished() {
-            return None;
-        }
-        self.refuse_self_wait();
-        let parker = Parker::suspending(Reason::Join);
-        let key = self.control().add_joiner(parker.waker())?;
-        let result = wait(&parker);
-        self.control().remove_joiner(key);
-        Some(result)
-    }
-
-    /// Whether the task cannot end before the caller does.
-    #[inline]
-    pub(super) fn waits_for_caller(&self) -> bool {
-        lineage::is_inside_task(self.task.header().identity.id)
+    pub(super) fn completion(&self) -> Completion<'_> {
+        Completion { header: self.task.header(), control: self.control() }
     }
 
     #[inline]
     pub(super) fn refuse_self_wait(&self) {
-        assert!(!self.waits_for_caller(), "{SELF_WAIT}");
+        self.completion().refuse_self_wait();
     }
 
     fn take_result(&self) -> Result<T, JoinError> {

@@ -14,6 +14,7 @@
 //! runs is dropped in that task's own turn, or behind the door.
 
 use super::context::{Context, Installed};
+use super::erased::{Body, Erased};
 use super::failures::{self, Rank};
 use super::frame::Frame;
 use super::group::Group;
@@ -135,6 +136,46 @@ impl Control {
     }
 }
 
+/// The parts of a job's life that need not be compiled again for each closure.
+impl Control {
+    /// Calls the task's closure under its own frame, unless it has been called off.
+    fn enter(&self, context: &Context, body: &mut dyn Body) {
+        if self.is_called_off() {
+            return;
+        }
+        gate::set_interruptible(self.interruptible);
+        let (task, installed) = (current::task(), Installed::default());
+        let frame = Frame {
+            context,
+            identity: self.stand_in.as_ref().and_then(|stand_in| stand_in.identity.as_ref()),
+            installed: task.is_some_and(|task| task.is_confined()).then_some(&installed),
+            ..Frame::EMPTY.under(&self.token)
+        };
+        frame.enter(|| context.installing(&installed, || body.call()));
+    }
+
+    fn panicked(&self, payload: Box<dyn Any + Send>) -> JoinError {
+        match &self.group {
+            Some(group) => group.child_panicked(payload),
+            None => JoinError::panicked_alone(payload),
+        }
+    }
+
+    fn could_not_start(&self, error: StartError) -> JoinError {
+        if self.is_called_off() {
+            return Cancelled.into();
+        }
+        self.group.iter().for_each(|group| group.child_could_not_start(&error));
+        JoinError::could_not_start(error)
+    }
+
+    fn cancel_siblings(&self) {
+        if let Some(group) = self.group.as_ref().filter(|group| group.fails_together()) {
+            group.token().cancel();
+        }
+    }
+}
+
 enum Stage<F, T> {
     Ready(F, Context),
     Empty,
@@ -166,19 +207,12 @@ impl<F: FnOnce() -> Result<T, JoinError>, T> Job<F, T> {
         let Stage::Ready(body, context) = (unsafe { self.take_stage() }) else {
             unreachable!("run twice")
         };
-        let Control { token, stand_in, interruptible, .. } = &self.control;
-        if self.control.is_called_off() {
-            return Err(Cancelled.into());
+        let mut body = Erased::new(body);
+        self.control.enter(&context, &mut body);
+        match body.into_value() {
+            Some(result) => result,
+            None => Err(Cancelled.into()),
         }
-        gate::set_interruptible(*interruptible);
-        let (task, installed) = (current::task(), Installed::default());
-        let frame = Frame {
-            context: &context,
-            identity: stand_in.as_ref().and_then(|stand_in| stand_in.identity.as_ref()),
-            installed: task.is_some_and(|task| task.is_confined()).then_some(&installed),
-            ..Frame::EMPTY.under(token)
-        };
-        frame.enter(|| context.installing(&installed, body))
     }
 
     fn store(&self, result: Result<T, JoinError>) {
@@ -189,41 +223,40 @@ impl<F: FnOnce() -> Result<T, JoinError>, T> Job<F, T> {
         unsafe {
             self.stage.get().write(Stage::Ended(result));
             if self.control.flags.fetch_or(STORED, Ordering::AcqRel) & DETACHED != 0 {
-                contain_panic(|| {
-                    if let Stage::Ended(Err(error)) = self.take_stage() {
-                        error.discard();
-                    }
-                });
+                self.discard_stage();
             }
         }
+    }
+
+    /// # Safety
+    /// The stage must be the caller's.
+    unsafe fn discard_stage(&self) {
+        contain_panic(|| {
+            // SAFETY: the caller's promise.
+            if let Stage::Ended(Err(error)) = unsafe { self.take_stage() } {
+                error.discard();
+            }
+        });
     }
 }
 
 impl<F: FnOnce() -> Result<T, JoinError> + Send, T: Send> Work for Job<F, T> {
     fn run(&self) {
-        let group = self.control.group.as_deref();
-        let result =
-            panic::catch_unwind(AssertUnwindSafe(|| self.call())).unwrap_or_else(|payload| {
-                Err(match group {
-                    Some(group) => group.child_panicked(payload),
-                    None => JoinError::panicked_alone(payload),
-                })
-            });
-        let failed = result.as_ref().is_err_and(|error| !error.is_cancelled());
+        let result = match panic::catch_unwind(AssertUnwindSafe(|| self.call())) {
+            Ok(result) => result,
+            Err(payload) => Err(self.control.panicked(payload)),
+        };
+        let has_failed = matches!(&result, Err(error) if !error.is_cancelled());
         self.store(result);
-        if let Some(group) = group.filter(|group| failed && group.fails_together()) {
-            group.token().cancel();
+        if has_failed {
+            self.control.cancel_siblings();
         }
     }
 
     fn abandon(&self, error: StartError) {
         // SAFETY: the stage is the task's until it sets `STORED`.
-        contain_panic(|| drop(unsafe { self.take_stage() }));
-        if self.control.is_called_off() {
-            return self.store(Err(Cancelled.into()));
-        }
-        self.control.group.iter().for_each(|group| group.child_could_not_start(&error));
-        self.store(Err(JoinError::could_not_start(error)));
+        unsafe { self.discard_stage() };
+        self.store(Err(self.control.could_not_start(error)));
     }
 
     fn complete(&self) {
@@ -270,10 +303,13 @@ impl<F: FnOnce() -> Result<T, JoinError> + Send, T: Send> Joinable<T> for Task<J
 
     fn detach(&self) -> Option<Result<T, JoinError>> {
         let flags = &self.work.control.flags;
-        let before = (flags.load(Ordering::Relaxed) & DETACHED == 0)
-            .then(|| flags.fetch_or(DETACHED, Ordering::AcqRel))?;
+        if flags.load(Ordering::Relaxed) & DETACHED != 0
+            || flags.fetch_or(DETACHED, Ordering::AcqRel) & (STORED | DETACHED) != STORED
+        {
+            return None;
+        }
         // SAFETY: the task has given the stage up, and we are the first to claim it.
-        match (before & (STORED | DETACHED) == STORED).then(|| unsafe { self.work.take_stage() })? {
+        match unsafe { self.work.take_stage() } {
             Stage::Ended(result) => Some(result),
             _ => None,
         }

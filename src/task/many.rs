@@ -95,7 +95,7 @@ pub fn race<'scope, T>(
 ) -> Result<T, JoinError> {
     let mut finishers = Finishers::watch(handles);
     assert!(!finishers.handles.is_empty(), "a race needs at least one task");
-    let can_win = |handle: &ScopedJoinHandle<'_, T>| !handle.waits_for_caller();
+    let can_win = |handle: &ScopedJoinHandle<'_, T>| !handle.completion().waits_for_caller();
     assert!(finishers.handles.iter().flatten().any(can_win), "{SELF_WAIT}");
     let winner = finishers.next();
     finishers.cancel();

@@ -3,8 +3,10 @@
 mod bridge;
 mod cancel;
 mod carrier_locals;
+mod completion;
 mod context;
 mod echo;
+mod erased;
 mod error;
 mod failures;
 mod frame;

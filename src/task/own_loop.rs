@@ -3,7 +3,7 @@
 use super::Builder;
 use super::frame::Frame;
 use super::suspend::aside;
-use super::switch::stand_in;
+use super::switch::{Meanwhile, stand_in};
 use crate::dispatcher::event_loop::{EventLoop, Leftovers};
 use crate::dispatcher::{ensure_started, loop_behind};
 use crate::scheduler::{Parker, Route, current};
@@ -41,7 +41,7 @@ pub fn run_blocking<T>(f: impl FnOnce() -> T) -> T {
         |route: &Route| loop_behind(route).filter(|own| own.is_ours()).map(EventLoop::route);
     match current::task().and_then(|task| task.with_route(own_loop)) {
         // Whoever has opened that loop drives it. A second driver, on top of this task, would pin it.
-        Some(outer) => run_on_this_thread(outer, f, |_| {}),
+        Some(outer) => run_on_this_thread(outer, f, None),
         None => EventLoop::open("run_blocking".into(), None, Leftovers::Await, |opened| {
             drive(opened, f)
         }),
@@ -65,18 +65,19 @@ pub fn run_main<T>(f: impl FnOnce() -> T) -> T {
 
 /// Runs `f` on a loop that the caller has opened, and the loop until `f` has returned.
 fn drive<T>(event_loop: &EventLoop, f: impl FnOnce() -> T) -> T {
-    run_on_this_thread(event_loop.route(), f, |has_returned| {
+    let run_until = |has_returned: &dyn Fn() -> bool| {
         Frame::with(|frame| {
             aside(frame, || event_loop.run_until(Parker::suspending, has_returned))
         });
-    })
+    };
+    run_on_this_thread(event_loop.route(), f, Some(&run_until))
 }
 
 /// `event_loop` must be this thread's. `meanwhile` can ask whether `f` has returned.
 fn run_on_this_thread<T>(
     event_loop: Route,
     f: impl FnOnce() -> T,
-    meanwhile: impl FnOnce(&dyn Fn() -> bool),
+    meanwhile: Option<Meanwhile<'_>>,
 ) -> T {
     struct SameThread<T>(T);
     // SAFETY: the value goes only to a task on this thread's loop, and back.
@@ -89,7 +90,6 @@ fn run_on_this_thread<T>(
     let f = SameThread(f);
     let builder = Builder::new().stack_size(config().stack_size.max(LOOP_BODY_STACK));
     let body = || SameThread(f.into_inner()());
-    let value =
-        stand_in(builder, event_loop, false, body, |child| meanwhile(&|| child.is_finished()));
+    let value = stand_in(builder, event_loop, false, body, meanwhile);
     value.expect("it runs regardless").into_inner()
 }

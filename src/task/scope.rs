@@ -2,6 +2,7 @@
 
 use super::cancel::has_seen_cancellation;
 use super::echo::{Gravest, is_echo};
+use super::erased::{Body, Erased};
 use super::frame::Frame;
 use super::group::{Group, Policy};
 use super::lineage;
@@ -149,22 +150,31 @@ fn keep<E>(gravest: &Mutex<Gravest<E>>, is_echo: bool, error: E) {
 /// Runs a scope's body below the caller's token, and then waits for its children, come what may.
 #[track_caller]
 pub(super) fn run<T>(group: &Arc<Group>, body: impl FnOnce() -> T) -> T {
-    let outcome = Frame::with(|frame| {
-        frame.adopting(group.clone(), || {
-            let inside = frame.under(group.token());
-            let value =
-                panic::catch_unwind(AssertUnwindSafe(|| inside.enter(body))).map_err(|payload| {
-                    contain_panic(|| drop(group.record_panic(payload)));
-                    group.token().cancel();
-                });
-            group.token().release_waiter();
-            group.finish().map(|()| value.expect("a panic is recorded"))
-        })
-    });
+    let mut body = Erased::new(body);
+    let outcome = run_erased(group, &mut body);
+    let value = body.into_value();
     match outcome {
-        Ok(value) => value,
-        Err(failure) => failure.raise(),
+        Ok(()) => value.expect("a panic is recorded"),
+        Err(failure) => {
+            // Not while it unwinds, which would poison a lock that the value holds.
+            drop(value);
+            failure.raise()
+        }
     }
+}
+
+fn run_erased(group: &Arc<Group>, body: &mut dyn Body) -> Result<(), JoinError> {
+    Frame::with(|frame| {
+        frame.adopting(group.clone(), || {
+            let call = || frame.under(group.token()).enter(|| body.call());
+            if let Err(payload) = panic::catch_unwind(AssertUnwindSafe(call)) {
+                contain_panic(|| drop(group.record_panic(payload)));
+                group.token().cancel();
+            }
+            group.token().release_waiter();
+            group.finish()
+        })
+    })
 }
 
 /// Spawns the children of a [`scope`] or a [`supervisor_scope`].
@@ -226,15 +236,19 @@ impl<'scope> Scope<'scope, '_> {
 
     fn launch<T: Send + 'scope>(
         &'scope self,
-        mut builder: Builder,
+        builder: Builder,
         route: Route,
         body: impl FnOnce() -> Result<T, JoinError> + Send + 'scope,
     ) -> ScopedJoinHandle<'scope, T> {
+        // SAFETY: `run` waits for the group within `'scope`, which the handle cannot leave.
+        unsafe { self.prepare(builder, route).start(body) }
+    }
+
+    fn prepare(&self, mut builder: Builder, route: Route) -> Launch {
         builder.name = builder.name.or_else(|| self.name.clone());
         let mut launch = Launch::new(builder, route, Some(self.group.clone()));
         launch.interruptible = self.interruptible;
-        // SAFETY: `run` waits for the group within `'scope`, which the handle cannot leave.
-        unsafe { launch.start(body) }
+        launch
     }
 
     /// Cancels the scope's body and all its children, those spawned later too.

@@ -6,6 +6,7 @@ use super::group::Group;
 use super::job::{Control, Job, Joinable, StandIn};
 use super::token::Cancellable;
 use super::{JoinError, JoinHandle, ScopedJoinHandle};
+use crate::scheduler::current::Current;
 use crate::scheduler::{Header, Identity, Placement, Route, Runnable, Task, current};
 use crate::settings::{StartError, config};
 use crate::sys::fork;
@@ -131,7 +132,8 @@ impl Launch {
         body: impl FnOnce() -> Result<T, JoinError> + Send + 'a,
     ) -> ScopedJoinHandle<'a, T> {
         let Self { builder, route, group, context, stand_in, interruptible } = self;
-        let (identity, stack_size) = builder.resolve();
+        let parent = current::task();
+        let (identity, stack_size) = builder.resolve(parent);
         let job = Job::new(Control::new(group, stand_in, interruptible), context, body);
         // SAFETY: the caller's promise. A completed job holds nothing borrowed, but for the handle.
         let (task, runnable) = unsafe { Task::new(identity, stack_size, route, job) };
@@ -139,7 +141,7 @@ impl Launch {
         let node = || unsafe {
             std::mem::transmute::<Arc<dyn Cancellable + 'a>, Arc<dyn Cancellable>>(task.clone())
         };
-        send_off(runnable, &task.header, task.control(), &node);
+        send_off(runnable, parent, &task.header, task.control(), &node);
         ScopedJoinHandle::new(task)
     }
 }
@@ -147,15 +149,16 @@ impl Launch {
 // These two are the parts of a start that need not be compiled again for each closure.
 
 impl Builder {
-    fn resolve(self) -> (Identity, usize) {
+    fn resolve(self, parent: Option<Current>) -> (Identity, usize) {
         name_tasks_in_panics();
-        let parent = current::task().map(|parent| parent.identity().id);
+        let parent = parent.map(|parent| parent.identity().id);
         (Identity::new(self.name, parent), self.stack_size.unwrap_or(config().stack_size))
     }
 }
 
 fn send_off(
     runnable: Runnable,
+    parent: Option<Current>,
     header: &Header,
     control: &Control,
     node: &dyn Fn() -> Arc<dyn Cancellable>,
@@ -163,7 +166,7 @@ fn send_off(
     if !control.runs_regardless() {
         header.allow_withdrawal();
     }
-    if let Some(parent) = current::task() {
+    if let Some(parent) = parent {
         parent.with_route(|route| route.sends_off(&|| runnable.task().clone()));
     }
     if let Some(group) = &control.group {

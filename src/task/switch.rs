@@ -1,13 +1,14 @@
 //! Running a closure on another dispatcher, and waiting for it.
 
 use super::cancel::note_seen_cancellation;
+use super::erased::{Body, Erased};
 use super::frame::Frame;
 use super::group::{Group, Policy};
 use super::job::StandIn;
 use super::spawn::Launch;
 use super::token::Deadline;
 use super::{
-    Builder, Cancelled, ScopedJoinHandle, current_task, ensure_active, is_cancelled, lineage, scope,
+    Builder, Cancelled, JoinError, current_task, ensure_active, is_cancelled, lineage, scope,
 };
 use crate::Dispatcher;
 use crate::dispatcher::withdraw;
@@ -142,7 +143,7 @@ fn switch<T: Send>(target: Route, cancellable: bool, f: impl FnOnce() -> T + Sen
             return has_arrived.then(f);
         }
     }
-    stand_in(Builder::new(), target, cancellable, f, |_| {})
+    stand_in(Builder::new(), target, cancellable, f, None)
 }
 
 /// A task that does not arrive may be left on a third dispatcher.
@@ -175,30 +176,48 @@ fn move_unless_cancelled(task: current::Current, target: &Route) -> bool {
     has_arrived()
 }
 
-/// Runs `f` in a child that takes the caller's place, calls `meanwhile`, and joins the child.
+/// Runs `f` in a child that takes the caller's place, and joins the child. Before that it calls `meanwhile`, with what
+/// says whether the child has finished.
 #[track_caller]
 pub(super) fn stand_in<T: Send>(
-    mut builder: Builder,
+    builder: Builder,
     route: Route,
     cancellable: bool,
     f: impl FnOnce() -> T + Send,
-    meanwhile: impl FnOnce(&ScopedJoinHandle<'_, T>),
+    meanwhile: Option<Meanwhile<'_>>,
 ) -> Option<T> {
+    let mut body = Erased::new(f);
+    let outcome = run_stand_in(builder, route, cancellable, &mut body, meanwhile);
+    // A closure that has not run is dropped here, before a failure unwinds.
+    let value = body.into_value();
+    match outcome {
+        Err(failure) if !(cancellable && failure.is_cancelled()) => failure.raise(),
+        _ => value,
+    }
+}
+
+pub(super) type Meanwhile<'a> = &'a dyn Fn(&dyn Fn() -> bool);
+
+#[track_caller]
+fn run_stand_in(
+    mut builder: Builder,
+    route: Route,
+    cancellable: bool,
+    body: &mut (dyn Body + Send),
+    meanwhile: Option<Meanwhile<'_>>,
+) -> Result<(), JoinError> {
     let identity = current_task().map(|task| task.0);
     builder.name = identity.as_ref().and_then(|identity| identity.name.clone());
     let group = Arc::new(Group::new(Policy::Supervise, lineage::caller()));
-    let outcome = scope::run(&group, || {
+    scope::run(&group, || {
         let mut launch = Launch::new(builder, route, Some(group.clone()));
         launch.stand_in = Some(Box::new(StandIn { identity, runs_regardless: !cancellable }));
         launch.interruptible = gate::is_interruptible();
         // SAFETY: `run` waits for the group, and the handle stays in here.
-        let child = unsafe { launch.start(|| Ok(f())) };
-        meanwhile(&child);
+        let child = unsafe { launch.start(|| (body.call(), Ok(())).1) };
+        if let Some(meanwhile) = meanwhile {
+            meanwhile(&|| child.is_finished());
+        }
         child.join_regardless()
-    });
-    match outcome {
-        Ok(value) => Some(value),
-        Err(failure) if cancellable && failure.is_cancelled() => None,
-        Err(failure) => failure.raise(),
-    }
+    })
 }

@@ -1,6 +1,7 @@
 //! Time limits on a closure.
 
 use super::echo::is_echo;
+use super::erased::{Body, Erased};
 use super::frame::Frame;
 use super::token::{Deadline, Trace};
 use super::{TimedOut, WaitError, ensure_active};
@@ -14,22 +15,29 @@ use std::time::Duration;
 /// Runs `f` under a deadline, and gives that too if it has fired.
 #[track_caller]
 fn limited<T>(limit: Duration, f: impl FnOnce() -> T) -> (T, Option<Arc<Deadline>>) {
+    let mut body = Erased::new(f);
+    let fired = run_limited(limit, &mut body);
+    (body.into_value().expect("it has returned"), fired)
+}
+
+#[track_caller]
+fn run_limited(limit: Duration, body: &mut dyn Body) -> Option<Arc<Deadline>> {
     ensure_started();
     let due = Moment::after(limit);
     let deadline = Arc::new(Deadline::new(if time::is_virtual() { Moment::NEVER } else { due }));
     let timeout = if deadline.due == due { Timeout::At(due) } else { Timeout::After(limit) };
     let waker = Waker::Callback(deadline.clone());
-    let (value, has_fired) = Frame::with(|frame| {
+    let has_fired = Frame::with(|frame| {
         let earliest = frame.deadline.filter(|outer| outer.due <= deadline.due).or(Some(&deadline));
         let inside = Frame { deadline: earliest, ..frame.under(&deadline.token) };
         let run = |alarm: &Alarm<'_>| {
-            let value = inside.enter(f);
+            inside.enter(|| body.call());
             deadline.token.release_waiter();
-            (value, alarm.has_fired() || deadline.has_fired())
+            alarm.has_fired() || deadline.has_fired()
         };
         frame.adopting(deadline.clone(), || time::with_alarm(timeout, waker, run))
     });
-    (value, has_fired.then_some(deadline))
+    has_fired.then_some(deadline)
 }
 
 /// Runs `f`, and cancels it and its scoped children when `limit` has passed.

@@ -95,7 +95,12 @@ pub fn runner(program: &Path) -> Command {
 /// Runs `body` in a child, where it must return. Gives what it printed.
 #[track_caller]
 pub fn isolated(variables: Env, body: impl FnOnce()) -> Option<String> {
-    let Ending { status, output } = child(variables, body)?;
+    run_isolated(variables, Box::new(body))
+}
+
+#[track_caller]
+fn run_isolated(variables: Env, body: Box<dyn FnOnce() + '_>) -> Option<String> {
+    let Ending { status, output } = run_child(variables, body)?;
     assert!(status.success() && output.contains(RETURNED), "with {variables:?}: {status}");
     Some(output)
 }
@@ -109,6 +114,11 @@ pub fn test(body: impl FnOnce()) {
 /// [`isolated`], on each back end that the target has.
 #[track_caller]
 pub fn isolated_both(variables: Env, body: impl FnOnce()) {
+    run_both(variables, Box::new(body));
+}
+
+#[track_caller]
+fn run_both(variables: Env, body: Box<dyn FnOnce() + '_>) {
     let (mut body, only) = (Some(body), env::var("FIBRELOOM_TEST_BACKEND").ok());
     for backend in ["fibres", "threads"].into_iter().skip(usize::from(!HAS_FIBRES)) {
         if only.as_ref().is_none_or(|only| only == backend) {

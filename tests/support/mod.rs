@@ -46,6 +46,7 @@ pub fn crowd(on_fibres: usize) -> usize {
 // closures would take minutes.
 
 pub type Boxed<'a, T = ()> = Box<dyn FnOnce() -> T + Send + 'a>;
+pub type Indexed<'a, T = ()> = &'a (dyn Fn(usize) -> T + Sync);
 
 pub fn spawn<T: Send + 'static>(f: impl FnOnce() -> T + Send + 'static) -> JoinHandle<T> {
     Dispatchers::virtual_threads().spawn(Box::new(f) as Boxed<T>)
@@ -61,11 +62,7 @@ pub fn on_fibre<T: Send>(f: impl FnOnce() -> T + Send) -> T {
 }
 
 /// Has `run` call `f` with each index, and gives the values in order.
-pub fn gather<T: Send>(
-    count: usize,
-    f: impl Fn(usize) -> T + Sync,
-    run: impl FnOnce(&(dyn Fn(usize) + Sync)),
-) -> Vec<T> {
+pub fn gather<T: Send>(count: usize, f: Indexed<T>, run: &dyn Fn(Indexed)) -> Vec<T> {
     let slots = Vec::from_iter((0..count).map(|_| std::sync::Mutex::new(None)));
     run(&|index| *slots[index].lock().unwrap() = Some(f(index)));
     slots.into_iter().map(|slot| slot.into_inner().unwrap().unwrap()).collect()
@@ -77,12 +74,12 @@ pub fn many_on<T: Send>(
     count: usize,
     f: impl Fn(usize) -> T + Sync,
 ) -> Vec<T> {
-    fn run(dispatcher: &Dispatcher, count: usize, f: &(dyn Fn(usize) + Sync)) {
+    fn run(dispatcher: &Dispatcher, count: usize, f: Indexed) {
         fibreloom::scope(|s| {
             (0..count).for_each(|index| _ = s.spawn_on(dispatcher, move || f(index)))
         });
     }
-    gather(count, f, |f| run(dispatcher, count, f))
+    gather(count, &f, &|f| run(dispatcher, count, f))
 }
 
 pub fn many<T: Send>(count: usize, f: impl Fn(usize) -> T + Sync) -> Vec<T> {

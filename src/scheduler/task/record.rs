@@ -70,6 +70,36 @@ unsafe impl Send for Header {}
 unsafe impl Sync for Header {}
 
 impl Header {
+    #[inline]
+    fn new(identity: Identity, stack_size: usize, route: Route) -> Self {
+        let wait = Wait {
+            kind: WaitKind::Suspending,
+            reason: Reason::Yield,
+            since: Moment(0),
+            is_timed: false,
+        };
+        Self {
+            identity,
+            stack_size,
+            state: ParkState::new(),
+            route_lock: Lock::new(()),
+            route: UnsafeCell::new(Some(route)),
+            link: Link::default(),
+            previous: Cell::new(None),
+            line: AtomicU64::new(0),
+            withdrawal: AtomicU8::new(0),
+            class: Cell::new(Class::New),
+            continuation: UnsafeCell::new(None),
+            confined_to: Cell::new(None),
+            suspender: Cell::new(ptr::null()),
+            request: Cell::new(Request::Park),
+            destination: Cell::new(None),
+            wait: Cell::new(wait),
+            whole: Cell::new(None),
+            frame: Cell::new(ptr::null()),
+        }
+    }
+
     /// # Safety
     /// The caller must hold the right to run, and drop the reference before the route changes.
     #[inline]
@@ -164,33 +194,7 @@ impl<W: Work> Task<W> {
         route: Route,
         work: W,
     ) -> (Arc<Self>, Runnable) {
-        let wait = Wait {
-            kind: WaitKind::Suspending,
-            reason: Reason::Yield,
-            since: Moment(0),
-            is_timed: false,
-        };
-        let header = Header {
-            identity,
-            stack_size,
-            state: ParkState::new(),
-            route_lock: Lock::new(()),
-            route: UnsafeCell::new(Some(route)),
-            link: Link::default(),
-            previous: Cell::new(None),
-            line: AtomicU64::new(0),
-            withdrawal: AtomicU8::new(0),
-            class: Cell::new(Class::New),
-            continuation: UnsafeCell::new(None),
-            confined_to: Cell::new(None),
-            suspender: Cell::new(ptr::null()),
-            request: Cell::new(Request::Park),
-            destination: Cell::new(None),
-            wait: Cell::new(wait),
-            whole: Cell::new(None),
-            frame: Cell::new(ptr::null()),
-        };
-        let task = Arc::new(Self { header, work });
+        let task = Arc::new(Self { header: Header::new(identity, stack_size, route), work });
         let erased: Arc<Task<dyn Work + '_>> = task.clone();
         // SAFETY: only the lifetime changes, as the caller allows. The task is new, so this is the
         // first right to run it.

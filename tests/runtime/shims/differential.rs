@@ -24,14 +24,14 @@ pub fn both<A: Send, B>(first: impl FnOnce() -> A + Send, second: impl FnOnce() 
 
 /// Runs `count` of whatever the caller is at once.
 pub fn several<T: Send>(count: usize, f: impl Fn(usize) -> T + Sync) -> Vec<T> {
-    fn run(count: usize, f: &(dyn Fn(usize) + Sync)) {
+    fn run(count: usize, f: Indexed) {
         if fibreloom::current_task().is_some() {
             many(count, f);
         } else {
             std::thread::scope(|s| (0..count).for_each(|index| _ = s.spawn(move || f(index))));
         }
     }
-    gather(count, f, |f| run(count, f))
+    gather(count, &f, &|f| run(count, f))
 }
 
 /// Gives the result of `wait`, which `release` ends after a while.
