@@ -253,8 +253,9 @@ fn stops_thread_creation(word: &'static AtomicU32) -> bool {
     is_awaited
 }
 
-/// Until a process has asked for a second thread, `malloc` does without a thread's own arena. A request that must be
-/// refused is enough for that, and costs a twentieth as much as a thread.
+/// Until a process has asked for a second thread, a new glibc's `malloc` does without a thread's own arena. A request
+/// that must be refused ends that too, for far less than a thread costs. Before 2.36 it ends only the flag, but there
+/// the first `malloc` takes an arena regardless.
 fn end_single_threading(flag: &AtomicU8) {
     const LARGER_THAN_ANY_ADDRESS_SPACE: usize = 1 << 62;
     let is_single = || flag.load(Ordering::Relaxed) != 0;

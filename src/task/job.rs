@@ -14,11 +14,11 @@
 //! runs is dropped in that task's own turn, or behind the door.
 
 use super::context::{Context, Installed};
-use super::erased::{Body, Erased};
 use super::failures::{self, Rank};
 use super::frame::Frame;
 use super::group::Group;
 use super::joiners::Joiners;
+use super::stage::{AnyStage, Stage};
 use super::token::{Cancellable, Token, Trace};
 use super::{Cancelled, JoinError};
 use crate::scheduler::{Header, Identity, Placement, Task, Waker, Work, contain_panic, current};
@@ -138,35 +138,48 @@ impl Control {
 
 /// The parts of a job's life that need not be compiled again for each closure.
 impl Control {
-    /// Calls the task's closure under its own frame, unless it has been called off.
-    fn enter(&self, context: &Context, body: &mut dyn Body) {
+    /// Leaves the result in the stage. True if the task has failed, and not by cancellation.
+    fn run(&self, stage: &mut dyn AnyStage) -> bool {
+        if let Err(payload) = panic::catch_unwind(AssertUnwindSafe(|| self.call(stage))) {
+            // A hook may panic before the closure is called, or after it has returned.
+            discard(stage);
+            stage.fail(match &self.group {
+                Some(group) => group.child_panicked(payload),
+                None => JoinError::panicked_alone(payload),
+            });
+        }
+        stage
+            .error()
+            .inspect(|_| self.failure.take_next())
+            .is_some_and(|error| !error.is_cancelled())
+    }
+
+    fn call(&self, stage: &mut dyn AnyStage) {
+        let context = stage.take_context();
         if self.is_called_off() {
-            return;
+            drop(context);
+            return stage.fail(Cancelled.into());
         }
         gate::set_interruptible(self.interruptible);
         let (task, installed) = (current::task(), Installed::default());
         let frame = Frame {
-            context,
+            context: &context,
             identity: self.stand_in.as_ref().and_then(|stand_in| stand_in.identity.as_ref()),
             installed: task.is_some_and(|task| task.is_confined()).then_some(&installed),
             ..Frame::EMPTY.under(&self.token)
         };
-        frame.enter(|| context.installing(&installed, || body.call()));
+        frame.enter(|| context.installing(&installed, || stage.call()));
     }
 
-    fn panicked(&self, payload: Box<dyn Any + Send>) -> JoinError {
-        match &self.group {
-            Some(group) => group.child_panicked(payload),
-            None => JoinError::panicked_alone(payload),
-        }
-    }
-
-    fn could_not_start(&self, error: StartError) -> JoinError {
+    fn abandon(&self, stage: &mut dyn AnyStage, error: StartError) {
+        discard(stage);
         if self.is_called_off() {
-            return Cancelled.into();
+            stage.fail(Cancelled.into());
+        } else {
+            self.group.iter().for_each(|group| group.child_could_not_start(&error));
+            stage.fail(JoinError::could_not_start(error));
         }
-        self.group.iter().for_each(|group| group.child_could_not_start(&error));
-        JoinError::could_not_start(error)
+        self.failure.take_next();
     }
 
     fn cancel_siblings(&self) {
@@ -176,10 +189,8 @@ impl Control {
     }
 }
 
-enum Stage<F, T> {
-    Ready(F, Context),
-    Empty,
-    Ended(Result<T, JoinError>),
+fn discard(stage: &mut dyn AnyStage) {
+    contain_panic(|| stage.discard());
 }
 
 pub(super) struct Job<F, T> {
@@ -195,59 +206,24 @@ impl<F: FnOnce() -> Result<T, JoinError>, T> Job<F, T> {
         Self { control, stage: UnsafeCell::new(Stage::Ready(body, context)) }
     }
 
+    /// Gives the stage to the handle, or drops the result if there is none.
+    ///
     /// # Safety
-    /// The stage must be the caller's.
-    unsafe fn take_stage(&self) -> Stage<F, T> {
-        // SAFETY: the caller's promise.
-        unsafe { self.stage.get().replace(Stage::Empty) }
-    }
-
-    fn call(&self) -> Result<T, JoinError> {
-        // SAFETY: the stage is the task's until it sets `STORED`.
-        let Stage::Ready(body, context) = (unsafe { self.take_stage() }) else {
-            unreachable!("run twice")
-        };
-        let mut body = Erased::new(body);
-        self.control.enter(&context, &mut body);
-        match body.into_value() {
-            Some(result) => result,
-            None => Err(Cancelled.into()),
+    /// The stage must be the caller's, and hold the result.
+    unsafe fn store(&self) {
+        if self.control.flags.fetch_or(STORED, Ordering::AcqRel) & DETACHED != 0 {
+            // SAFETY: nobody else wants it.
+            discard(unsafe { &mut *self.stage.get() });
         }
-    }
-
-    fn store(&self, result: Result<T, JoinError>) {
-        if result.is_err() {
-            self.control.failure.take_next();
-        }
-        // SAFETY: the stage is the task's until it sets `STORED`, and after that if nobody wants it.
-        unsafe {
-            self.stage.get().write(Stage::Ended(result));
-            if self.control.flags.fetch_or(STORED, Ordering::AcqRel) & DETACHED != 0 {
-                self.discard_stage();
-            }
-        }
-    }
-
-    /// # Safety
-    /// The stage must be the caller's.
-    unsafe fn discard_stage(&self) {
-        contain_panic(|| {
-            // SAFETY: the caller's promise.
-            if let Stage::Ended(Err(error)) = unsafe { self.take_stage() } {
-                error.discard();
-            }
-        });
     }
 }
 
 impl<F: FnOnce() -> Result<T, JoinError> + Send, T: Send> Work for Job<F, T> {
     fn run(&self) {
-        let result = match panic::catch_unwind(AssertUnwindSafe(|| self.call())) {
-            Ok(result) => result,
-            Err(payload) => Err(self.control.panicked(payload)),
-        };
-        let has_failed = matches!(&result, Err(error) if !error.is_cancelled());
-        self.store(result);
+        // SAFETY: the stage is the task's until it sets `STORED`.
+        let has_failed = self.control.run(unsafe { &mut *self.stage.get() });
+        // SAFETY: as above.
+        unsafe { self.store() };
         if has_failed {
             self.control.cancel_siblings();
         }
@@ -255,8 +231,10 @@ impl<F: FnOnce() -> Result<T, JoinError> + Send, T: Send> Work for Job<F, T> {
 
     fn abandon(&self, error: StartError) {
         // SAFETY: the stage is the task's until it sets `STORED`.
-        unsafe { self.discard_stage() };
-        self.store(Err(self.control.could_not_start(error)));
+        unsafe {
+            self.control.abandon(&mut *self.stage.get(), error);
+            self.store();
+        }
     }
 
     fn complete(&self) {
@@ -309,7 +287,7 @@ impl<F: FnOnce() -> Result<T, JoinError> + Send, T: Send> Joinable<T> for Task<J
             return None;
         }
         // SAFETY: the task has given the stage up, and we are the first to claim it.
-        match unsafe { self.work.take_stage() } {
+        match unsafe { self.work.stage.get().replace(Stage::Empty) } {
             Stage::Ended(result) => Some(result),
             _ => None,
         }

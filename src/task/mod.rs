@@ -20,6 +20,7 @@ mod own_loop;
 mod owned_scope;
 mod scope;
 mod spawn;
+mod stage;
 mod suspend;
 mod switch;
 mod task_local;

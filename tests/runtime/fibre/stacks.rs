@@ -172,6 +172,19 @@ fn backtraces_and_signal_handlers_fit_on_the_smallest_stack() {
 }
 
 #[test]
+fn a_large_closure_or_value_is_not_copied_until_the_stack_overflows() {
+    const SIZE: usize = 80 << 10;
+    test(|| {
+        let spawner = || {
+            let (on, large) = (Dispatchers::virtual_threads(), black_box([1u8; SIZE]));
+            assert_eq!(on.spawn(|| black_box([1u8; SIZE])).join().unwrap(), large);
+            assert_eq!(on.spawn(move || black_box(&large).len()).join().unwrap(), SIZE);
+        };
+        std::thread::Builder::new().stack_size(16 << 20).spawn(spawner).unwrap().join().unwrap();
+    });
+}
+
+#[test]
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn no_huge_page_backs_a_stack_and_memory_returns_after_a_burst() {
     test(|| {

@@ -75,6 +75,22 @@ fn a_context_hook_carries_a_thread_local_everywhere() {
 }
 
 #[test]
+fn a_hook_that_panics_fails_the_task_and_drops_what_it_held() {
+    let installs: [fn(&()) -> Restore; 2] =
+        [|()| panic!("the hook"), |()| Restore::new(|| panic!("the hook"))];
+    for (ran, install) in installs.into_iter().enumerate() {
+        test_both(|| {
+            fibreloom::add_context_hook(|| Some(()), install);
+            let (calls, drops) = (Counter::default(), Counter::default());
+            let (held, called) = (drops.on_drop(), calls.clone());
+            let error = spawn(move || (called.add(), held)).join().err().unwrap();
+            assert!(error.to_string().contains("the hook"), "{error}");
+            assert_eq!((calls.get(), drops.get()), (ran, 1));
+        });
+    }
+}
+
+#[test]
 fn scoped_children_inherit_the_name_and_know_their_parent() {
     test_both(|| {
         let parent = Builder::new()
