@@ -25,9 +25,38 @@ step() {
     echo "== [${SECONDS}s] $*"
 }
 
+# Starts a command that mostly compiles, to fill the time that tests spend asleep. One runs at a time.
+in_background() {
+    background_log=$(mktemp)
+    # In a process group of its own, so that all of it can be ended.
+    set -m
+    nice -n 19 "$@" </dev/null >"$background_log" 2>&1 &
+    background=$!
+    set +m
+}
+
+# Waits for it, shows its output, and fails if it has.
+finish_background() {
+    local status=0
+    wait "$background" || status=$?
+    background=
+    cat "$background_log"
+    rm "$background_log"
+    return $status
+}
+
+end_background() {
+    [ -z "${background:-}" ] || { kill -- "-$background" 2>/dev/null; rm "$background_log"; } || true
+}
+
 # `cargo test` with the crate optimised. The debug build has been through clippy already.
 test_optimised() {
     env -u RUSTC_WORKSPACE_WRAPPER cargo test --quiet --workspace --config tests/optimised.toml "$@"
+}
+
+# Reads cargo's messages in JSON, and gives the program that it has built.
+executable() {
+    sed -n 's/.*"executable":"\([^"]*\)".*/\1/p'
 }
 
 # finds REPORT BUG COMMAND...: tests/outside/planted.rs passes without the bug, and with it fails with that report.

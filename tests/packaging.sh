@@ -34,11 +34,6 @@ crate-type = ["cdylib"]
 fibreloom = { path = "../package", default-features = false }
 libc = "0.2"
 
-[profile.lto]
-inherits = "release"
-lto = "fat"
-codegen-units = 1
-
 [profile.abort]
 inherits = "dev"
 panic = "abort"
@@ -52,17 +47,21 @@ if cargo tree --quiet | grep -E 'clap|backtrace'; then echo "A library user gets
 # Runs a program of the outside crate. The other arguments are for its build.
 run() {
     local program
-    program=$(cargo rustc --quiet --message-format json --bin "$@" | sed -n 's/.*"executable":"\([^"]*\)".*/\1/p')
+    program=$(cargo rustc --quiet --message-format json-render-diagnostics --bin "$@" | executable)
     timeout 120 "$program" || { echo "$* ended with status $?" >&2; return 1; }
 }
 
-# The optimised suite stands for a plain release build.
-for profile in dev lto abort; do
-    step "outside crate, $profile"
-    run program --profile "$profile" | grep "the last task has ended"
-done
-step "outside crate, GNU ld"
-run program -- -C linker-features=-lld -C link-arg=-fuse-ld=bfd | grep "the last task has ended"
+check_program() {
+    step "outside crate, $1"
+    run program "${@:2}" | grep "the last task has ended"
+}
+
+check_program dev
+check_program abort --profile abort
+# With the bitcode, one optimised build of the libraries serves all three.
+RUSTFLAGS=-Cembed-bitcode=yes check_program release --release
+RUSTFLAGS=-Cembed-bitcode=yes check_program "GNU ld" --release -- -C linker-features=-lld -C link-arg=-fuse-ld=bfd
+RUSTFLAGS=-Cembed-bitcode=yes check_program LTO --release -- -C lto=fat -C codegen-units=1
 
 step "a cdylib, loaded by Python"
 cargo build --quiet --lib

@@ -13,6 +13,7 @@
 # With none it runs them all. Each glibc runs optimised code. For all that have fibres, SUITE=core runs only the tests
 # that depend most on glibc, on the CPU and on the optimiser.
 set -euo pipefail
+shopt -s inherit_errexit
 cd "$(dirname "$0")/.."
 . tests/packages.sh
 tools=$PWD/target/platforms
@@ -81,15 +82,22 @@ glibc() {
     FIBRELOOM_TEST_RUNNER="$libraries/ld-linux-x86-64.so.2 --library-path $libraries:$tools/$1/lib" optimised
 }
 
+# Gives the tests' program. The emulator runs an optimised library in half the time, but optimising the tests too would
+# cost more than it saves.
+build_aarch64() {
+    need_packages gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user >&2
+    RUSTFLAGS="--cfg emulated" CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc \
+        debian_cargo rustc --quiet --message-format json-render-diagnostics --config profile.dev.package.fibreloom.opt-level=1 \
+        --target aarch64-unknown-linux-gnu --no-default-features --test runtime -- -C opt-level=0 | executable
+}
+
 aarch64() {
-    need_packages gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user
     # The default CPU has features that are slow to emulate.
-    local emulator="qemu-aarch64 -cpu neoverse-n1 -L /usr/aarch64-linux-gnu"
+    local emulator="qemu-aarch64 -cpu neoverse-n1 -L /usr/aarch64-linux-gnu" tests
+    tests=$(build_aarch64)
     # With GLib's slice allocator, the emulator can fork while that is locked, and the child then hangs.
-    G_SLICE=always-malloc CC=aarch64-linux-gnu-gcc RUSTFLAGS="--cfg emulated" FIBRELOOM_TEST_BACKEND=fibres \
-        CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc \
-        CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER=$emulator FIBRELOOM_TEST_RUNNER=$emulator \
-        debian_cargo test --quiet --target aarch64-unknown-linux-gnu --no-default-features --test runtime "$@" -- "${harness[@]}"
+    G_SLICE=always-malloc CC=aarch64-linux-gnu-gcc FIBRELOOM_TEST_BACKEND=fibres FIBRELOOM_TEST_RUNNER=$emulator \
+        $emulator "$tests" --quiet "${harness[@]}"
 }
 
 musl() {
@@ -132,7 +140,7 @@ sanitizers() {
 
 for platform in ${*:-optimised 2.34 trixie sid experimental check aarch64 musl windows sanitizers}; do
     case $platform in
-        aarch64-build) step "$platform"; aarch64 --no-run ;;
+        aarch64-build) step "$platform"; build_aarch64 ;;
         optimised | aarch64 | musl | windows | check | sanitizers) step "$platform"; $platform ;;
         *) glibc "$platform" ;;
     esac

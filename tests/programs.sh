@@ -42,7 +42,7 @@ done <<COMMANDS
 xz -1 -T8 --block-size=1MiB
 zstd -q -T8 -B1MiB
 pigz -n -p8
-sort -R --random-source=$work/numbers --parallel=4 -S200M $work/numbers
+sort --reverse --parallel=4 -S200M $work/numbers
 git -C $work/repository grep --threads=8 SAFETY
 ruby -e puts((1..200).map{|n|Thread.new{sleep(0.2);n*n}}.sum(&:value))
 COMMANDS

@@ -12,6 +12,7 @@ work=$(mktemp -d)
 servers=()
 mariadb=
 stop_servers() {
+    end_background
     kill -INT "${servers[@]}" 2>/dev/null || true
     kill $mariadb 2>/dev/null || true
     wait
@@ -87,9 +88,7 @@ start_mariadb
 
 step "build"
 cargo test --workspace --no-run --quiet
-# This mostly compiles, which fills the time that the tests spend asleep.
-nice -n 19 tests/packaging.sh >"$work/packaging.out" 2>&1 &
-packaging=$!
+in_background tests/packaging.sh
 
 step "tests"
 cargo test --workspace -- --quiet --test-threads 3
@@ -116,5 +115,5 @@ timeout 60 target/debug/fibreloom-bench soak --duration 10s 2>&1 | tail -n 9
 timeout 300 benches/compare/run.py --smoke target/debug/examples
 
 step "packaging"
-wait $packaging && cat "$work/packaging.out" || { cat "$work/packaging.out"; exit 1; }
+finish_background
 step "all passed"

@@ -67,7 +67,9 @@ fn run_child(variables: Env, body: Box<dyn FnOnce() + '_>) -> Option<Ending> {
         .spawn()
         .unwrap();
     // The harness shows what is printed here if the test fails, and at once under `--nocapture`.
+    let (is_reading, has_read) = std::sync::mpsc::channel::<()>();
     let reader = thread::spawn(move || {
+        let _until_the_end = is_reading;
         let lines = BufReader::new(pipe).split(b'\n');
         let lines = lines.map(|line| String::from_utf8_lossy(&line.unwrap()).into_owned() + "\n");
         lines.inspect(|line| print!("{line}")).collect::<String>()
@@ -78,7 +80,9 @@ fn run_child(variables: Env, body: Box<dyn FnOnce() + '_>) -> Option<Ending> {
             process.kill().and_then(|()| process.wait()).unwrap();
             eprintln!("the watchdog has ended the test");
         }
-        thread::sleep(Duration::from_millis(2));
+        // The output usually ends when the child does.
+        let _ = has_read.recv_timeout(Duration::from_millis(200));
+        thread::sleep(Duration::from_millis(1));
     }
     Some(Ending { status: process.wait().unwrap(), output: reader.join().unwrap() })
 }

@@ -30,7 +30,7 @@ fn virtual_threads_and_a_dispatcher_share_one_tokio() {
             handle.spawn(async { job.run() });
         });
         many(100, |_| {
-            for _ in 0..50 {
+            for _ in 0..if cfg!(emulated) { 5 } else { 50 } {
                 let awaited = tokio.spawn(spawn(|| 1));
                 with_context(&over_tokio, || delay(ms(1) / 10)).unwrap();
                 assert_eq!(fibreloom::block_on(awaited).unwrap().unwrap().unwrap(), 1);
