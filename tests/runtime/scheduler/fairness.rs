@@ -515,7 +515,8 @@ fn a_yield_lets_new_children_start() {
 
 #[test]
 fn each_of_very_many_idle_carriers_can_be_called() {
-    isolated(&[("FIBRELOOM_CARRIERS", "70")], || {
+    // Some stay idle. Otherwise the monitor would rightly hand off while the last one was on its way.
+    isolated(&[("FIBRELOOM_CARRIERS", "80")], || {
         for _ in ["vacant", "asleep"] {
             let (arrived, handoffs) = (Counter::default(), metrics().handoffs);
             many(70, |_| {
