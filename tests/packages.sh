@@ -30,7 +30,7 @@ in_background() {
     background_log=$(mktemp)
     # In a process group of its own, so that all of it can be ended.
     set -m
-    nice -n 19 "$@" </dev/null >"$background_log" 2>&1 &
+    "$@" </dev/null >"$background_log" 2>&1 &
     background=$!
     set +m
 }

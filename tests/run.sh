@@ -88,7 +88,7 @@ start_mariadb
 
 step "build"
 cargo test --workspace --no-run --quiet
-in_background tests/packaging.sh
+in_background nice -n 13 tests/packaging.sh
 
 step "tests"
 cargo test --workspace -- --quiet --test-threads 3
