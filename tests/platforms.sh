@@ -4,7 +4,8 @@
 #   optimised                                this machine, since inlining changes the code around thread-locals
 #   trixie, sid, experimental, bookworm...   the glibc of that Debian suite; one that cannot be fetched is skipped
 #   2.34                                     the oldest glibc that has fibres, from conda-forge
-#   aarch64                                  under qemu; aarch64-build only compiles it
+#   aarch64                                  under qemu
+#   optimised-build, aarch64-build           only compile those
 #   musl                                     static
 #   windows                                  under Wine
 #   check                                    only compiles, for macOS, Windows and musl
@@ -140,6 +141,7 @@ sanitizers() {
 
 for platform in ${*:-optimised 2.34 trixie sid experimental check aarch64 musl windows sanitizers}; do
     case $platform in
+        optimised-build) step "$platform"; test_optimised --test runtime --no-run ;;
         aarch64-build) step "$platform"; build_aarch64 ;;
         optimised | aarch64 | musl | windows | check | sanitizers) step "$platform"; $platform ;;
         *) glibc "$platform" ;;
