@@ -13,9 +13,9 @@ need_packages() {
     [ ${#missing[@]} = 0 ] && return
     if ! command -v dpkg-query >/dev/null; then
         echo "This is not Debian, so the tests assume that you have the equivalents of: $*" >&2
-    # Scripts that run side by side take turns.
-    elif ! { flock 9 && as_root apt-get update -qq &&
-        as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${missing[@]}" >/dev/null; } 9</var/lib/dpkg; then
+    # Scripts that run side by side take turns, and one that is ended finishes its installation.
+    elif ! (trap '' TERM && flock 9 && as_root apt-get update -qq &&
+        as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${missing[@]}" >/dev/null) 9</var/lib/dpkg; then
         echo "Please install: ${missing[*]}" >&2
         exit 1
     fi

@@ -65,8 +65,12 @@ debian_cargo() {
 conda_cargo() {
     local root=$tools/conda
     command -v micromamba >/dev/null || { echo "Please install micromamba." >&2; exit 1; }
-    [ -e "$root/bin/cargo" ] || micromamba create --quiet --yes --prefix "$root" --channel conda-forge --no-deps \
-        {rust,rust-src,rust-std-{x86_64-unknown-linux-gnu,aarch64-apple-darwin,x86_64-pc-windows-msvc}}=1.96.0
+    if [ ! -e "$root/complete" ]; then
+        rm -rf "$root"
+        micromamba create --quiet --yes --prefix "$root" --channel conda-forge --no-deps \
+            {rust,rust-src,rust-std-{x86_64-unknown-linux-gnu,aarch64-apple-darwin,x86_64-pc-windows-msvc}}=1.96.0
+        touch "$root/complete"
+    fi
     RUSTC=$root/bin/rustc RUSTC_BOOTSTRAP=1 CARGO_TARGET_DIR=$root/target CARGO_PROFILE_DEV_DEBUG=false "$root/bin/cargo" "$@"
 }
 
