@@ -63,7 +63,8 @@ impl Dispatchers {
     /// Starts a task on the caller's thread, and continues it on whichever thread resumes it.
     ///
     /// A start or resume inside another unconfined task waits until that one suspends or ends, so
-    /// stacks stay shallow. After a timer, the task continues on a pool thread.
+    /// stacks stay shallow. After a timer, the task continues on a pool thread. It also goes there from the
+    /// last carrier that `FIBRELOOM_MAX_THREADS` allows, which it must not block.
     #[track_caller]
     pub fn unconfined() -> Dispatcher {
         ensure_started();

@@ -6,7 +6,7 @@
 use crate::arch;
 use crate::scheduler::pool::helpers::Helpers;
 use crate::scheduler::quota::Client;
-use crate::scheduler::{Dispatch, Placement, Runnable, TaskQueue, current, door};
+use crate::scheduler::{Dispatch, Placement, Runnable, TaskQueue, current, door, pool};
 use crate::sys::gate;
 use crate::sys::host::TRAMPOLINE;
 use scopeguard::defer;
@@ -74,7 +74,7 @@ pub(super) struct Unconfined {
 impl Dispatch for Unconfined {
     fn dispatch(&self, task: Runnable, _: Placement) {
         // A closed gate means runtime code, such as a timer firing, which runs no tasks of its own.
-        if gate::is_closed() { run_elsewhere(task) } else { run(task) }
+        if gate::is_closed() || !pool::may_run_in_place() { run_elsewhere(task) } else { run(task) }
     }
 
     fn dispatch_from_pool(&self, task: Runnable) -> Option<(Runnable, Client)> {

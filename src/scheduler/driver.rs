@@ -62,7 +62,9 @@ pub(super) fn hand_off(index: usize, turn: Turn) -> bool {
         }
     };
     *mailbox(index).overdue.lock() = Some(turn);
-    pool::lend(Client::Carriers, take_over, index)
+    [Client::Carriers, Client::SpareCarrier]
+        .into_iter()
+        .any(|client| pool::lend(client, take_over, index))
 }
 
 /// Runs virtual threads until the processor is handed off.

@@ -14,6 +14,9 @@ pub(crate) enum Client {
     IoViews,
     /// The carriers, and those that were still in a turn when their processor was handed off.
     Carriers,
+    /// A carrier that takes a processor over when those have no room. It runs no task in place, since that could block
+    /// it too, and then nothing would run the virtual thread that they all wait for.
+    SpareCarrier,
     Files,
     Names,
     /// Each blocks in one call, for an event that only a blocked thread is told of.
@@ -43,7 +46,7 @@ impl Quota {
         let (cap, mut floors) = (config.max_threads, [1; Client::COUNT]);
         floors[Client::Default as usize] = config.default_parallelism.min(cap);
         floors[Client::Io as usize] = config.default_parallelism.min(cap);
-        floors[Client::Carriers as usize] += config.carriers;
+        floors[Client::Carriers as usize] = config.carriers;
         Self { cap, processors: config.carriers, floors, busy: [0; _], total: 0 }
     }
 
@@ -68,7 +71,10 @@ impl Quota {
     #[inline]
     #[must_use]
     pub(super) fn acquire(&mut self, client: Client) -> bool {
-        let granted = self.below_floor(client) > 0 || self.below_cap() > 0;
+        // The carriers leave their last thread below the cap to the spare one.
+        let kept =
+            if client == Client::Carriers { self.below_floor(Client::SpareCarrier) } else { 0 };
+        let granted = self.below_floor(client) > 0 || self.below_cap() > kept;
         self.busy[client as usize] += usize::from(granted);
         self.total += usize::from(granted);
         granted

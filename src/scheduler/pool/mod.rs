@@ -6,5 +6,5 @@
 pub(crate) mod helpers;
 mod threads;
 
-pub(crate) use threads::lend;
 pub(super) use threads::{Supply, census, prepare, replenish, rouse_free, submit, take_unstarted};
+pub(crate) use threads::{lend, may_run_in_place};

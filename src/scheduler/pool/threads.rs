@@ -8,6 +8,7 @@ use crate::scheduler::quota::Client;
 use crate::scheduler::task::{Placement, Runnable, TaskQueue};
 use crate::scheduler::tick;
 use crate::settings::config;
+use crate::sys::host::host_local;
 use crate::sys::lock::LockGuard;
 use crate::sys::moment::Moment;
 use crate::sys::parker::ThreadParker;
@@ -40,6 +41,11 @@ struct Pool {
 type Locked = LockGuard<'static, Pool>;
 
 static POOL: OnceLock<Lock<Pool>> = OnceLock::new();
+
+host_local! {
+    /// The client whose quota this thread's errand counts against.
+    static ERRAND_FOR: Option<Client> = None;
+}
 
 pub(in crate::scheduler) fn prepare() {
     POOL.get_or_init(|| {
@@ -98,6 +104,24 @@ pub(crate) fn lend(client: Client, function: fn(usize), argument: usize) -> bool
     started
 }
 
+/// False only for a [spare carrier](Client::SpareCarrier), and only until there is room to make it an ordinary one.
+#[inline]
+pub(crate) fn may_run_in_place() -> bool {
+    ERRAND_FOR.get() != Some(Client::SpareCarrier) || make_ordinary_carrier()
+}
+
+#[cold]
+fn make_ordinary_carrier() -> bool {
+    let mut pool = lock();
+    let has_room = pool.tasks.quota.acquire(Client::Carriers);
+    if has_room {
+        pool.tasks.quota.release(Client::SpareCarrier);
+        ERRAND_FOR.replace(Some(Client::Carriers));
+        supply(pool);
+    }
+    has_room
+}
+
 /// Gives the orders to an idle thread or a new one. False if the OS refuses.
 fn engage(mut pool: Locked, orders: Orders) -> bool {
     if let Some(worker) = pool.idle.pop_back() {
@@ -127,9 +151,10 @@ fn work(first: Orders) {
         let mut pool = match orders {
             Orders::RunTasks => lock(),
             Orders::Errand { client, function, argument } => {
+                ERRAND_FOR.replace(Some(client));
                 function(argument);
                 let mut pool = lock();
-                pool.come_back(client);
+                pool.come_back(ERRAND_FOR.replace(None).unwrap_or(client));
                 pool
             }
         };

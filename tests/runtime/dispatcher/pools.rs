@@ -86,6 +86,29 @@ fn at_the_thread_cap_work_queues_and_virtual_threads_go_on() {
 }
 
 #[test]
+#[cfg(fibres)]
+fn unconfined_tasks_that_block_at_the_thread_cap_leave_a_carrier_for_the_locks_holder() {
+    const BLOCKERS: usize = 30;
+    isolated(&[ONE_CARRIER[0], ("FIBRELOOM_MAX_THREADS", "4")], || {
+        let (lock, arrived, unconfined) =
+            (Mutex::new(()), Counter::default(), Dispatchers::unconfined());
+        on_fibre(|| {
+            scope(|s| {
+                let _held = lock.lock().unwrap();
+                for _ in 0..BLOCKERS {
+                    s.spawn(|| (arrived.add(), s.spawn_on(&unconfined, || drop(lock.lock()))).0);
+                }
+                until(|| arrived.get() == BLOCKERS);
+                // The cap, a carrier, the monitor, one for the strays, and the helper that reads this count.
+                assert!(runtime_threads() <= 4 + 4, "{} threads", runtime_threads());
+            });
+        });
+        // With threads to spare, such a task starts in place again.
+        until(|| on_fibre(|| unconfined.spawn(os_thread_id).join().unwrap() == os_thread_id()));
+    });
+}
+
+#[test]
 fn children_count_down_a_std_latch_on_one_carrier() {
     isolated_both(ONE_CARRIER, || {
         let (left, changed) = (Mutex::new(3), Condvar::new());
