@@ -53,7 +53,8 @@ impl Quota {
     /// How many more threads are free for anyone.
     #[inline]
     pub(super) fn below_cap(&self) -> usize {
-        let exempt = self.busy[Client::Carriers as usize].min(self.processors);
+        let carriers = self.busy(Client::Carriers) + self.busy(Client::SpareCarrier);
+        let exempt = carriers.min(self.processors);
         self.cap.saturating_sub(self.total - exempt)
     }
 

@@ -75,13 +75,18 @@ fn threads_start_on_demand_are_shared_and_retire() {
 fn at_the_thread_cap_work_queues_and_virtual_threads_go_on() {
     isolated_both(&[ONE_CARRIER[0], ("FIBRELOOM_MAX_THREADS", "4")], || {
         on_fibre(|| ());
-        while_full(&Dispatchers::io(), 4, || {
-            // The monitor finds no thread for the processor of a carrier that computes, which must keep it.
-            many(3, |_| {
-                let start = std::time::Instant::now();
-                spin_until(|| start.elapsed() > ms(30));
-            })
-        });
+        for hogs in [2, 3] {
+            while_full(&Dispatchers::io(), 4, || {
+                // The monitor finds no thread for the processor of a carrier that computes, which must keep it.
+                many(hogs, |_| {
+                    let start = std::time::Instant::now();
+                    spin_until(|| start.elapsed() > ms(30));
+                })
+            });
+            // Whichever thread is the carrier by now, the whole cap is free again.
+            let all = std::sync::Barrier::new(4);
+            many_on(&Dispatchers::io().limited_parallelism(4), 4, |_| _ = all.wait());
+        }
     });
 }
 
