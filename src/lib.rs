@@ -69,6 +69,9 @@ mod settings;
 
 mod sys;
 
+#[cfg_attr(not(fibres), path = "thread_state/portable.rs")]
+mod thread_state;
+
 #[cfg_attr(not(fibres), path = "fibre/portable.rs")]
 mod fibre;
 
@@ -84,6 +87,8 @@ mod task;
 mod shims;
 
 pub mod channel;
+
+mod sync;
 
 pub mod flow;
 

@@ -1,16 +1,16 @@
 //! A `tracing` subscriber for any number of tasks.
 
 use crate::with_carrier_locals;
-use ::tracing::dispatcher::{self, Dispatch, WeakDispatch};
-use ::tracing::field::{self, Field, Value, Visit};
-use ::tracing::level_filters::LevelFilter;
-use ::tracing::span::{Attributes, Id, Record};
-use ::tracing::subscriber::Interest;
-use ::tracing::{Event, Metadata, Subscriber};
 use std::any::TypeId;
 use std::error::Error;
 use std::fmt;
 use std::sync::OnceLock;
+use tracing::dispatcher::{self, Dispatch, WeakDispatch};
+use tracing::field::{self, Field, Value, Visit};
+use tracing::level_filters::LevelFilter;
+use tracing::span::{Attributes, Id, Record};
+use tracing::subscriber::Interest;
+use tracing::{Event, Metadata, Subscriber};
 use tracing_core::span::Current;
 
 /// Makes and closes a subscriber's spans [with the carrier's thread-locals](with_carrier_locals).

@@ -6,7 +6,7 @@ use std::{fmt, io};
 
 const CLOSED: &str = "the channel is closed";
 
-/// A [`send`](super::Sender::send) has failed.
+/// A [`send`](crate::channel::Sender::send) has failed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum SendError<T> {
     /// The channel is closed.
@@ -23,7 +23,7 @@ impl<T> SendError<T> {
     }
 }
 
-/// A [`try_send`](super::Sender::try_send) has failed.
+/// A [`try_send`](crate::channel::Sender::try_send) has failed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum TrySendError<T> {
     /// The channel is closed.
@@ -40,7 +40,7 @@ impl<T> TrySendError<T> {
     }
 }
 
-/// A [`recv`](super::Receiver::recv) has failed.
+/// A [`recv`](crate::channel::Receiver::recv) has failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RecvError {
     /// The channel is closed, and no item is left.
@@ -49,7 +49,7 @@ pub enum RecvError {
     Cancelled,
 }
 
-/// A [`try_recv`](super::Receiver::try_recv) has failed.
+/// A [`try_recv`](crate::channel::Receiver::try_recv) has failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TryRecvError {
     /// The channel is closed, and no item is left.
@@ -107,7 +107,7 @@ impl From<RecvError> for io::Error {
     }
 }
 
-/// A [`send_timeout`](super::Sender::send_timeout) has failed.
+/// A [`send_timeout`](crate::channel::Sender::send_timeout) has failed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum SendTimeoutError<T> {
     /// The channel is closed.
@@ -134,7 +134,7 @@ impl<T> SendTimeoutError<T> {
     }
 }
 
-/// A [`recv_timeout`](super::Receiver::recv_timeout) has failed.
+/// A [`recv_timeout`](crate::channel::Receiver::recv_timeout) has failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RecvTimeoutError {
     /// The channel is closed, and no item is left.

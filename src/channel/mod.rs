@@ -19,16 +19,15 @@ mod choice;
 mod ends;
 mod error;
 mod line;
-mod locks;
 mod select;
-mod state;
+pub(crate) mod state;
 mod waiter;
 
+pub use crate::sync::{Mutex, MutexGuard, OwnedPermit, Permit, Semaphore};
 pub use ends::{IntoIter, Receiver, Sender};
 pub use error::{
     RecvError, RecvTimeoutError, SendError, SendTimeoutError, TryRecvError, TrySendError,
 };
-pub use locks::{Mutex, MutexGuard, OwnedPermit, Permit, Semaphore};
 pub use select::Select;
 pub use state::Overflow;
 

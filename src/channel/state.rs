@@ -23,13 +23,13 @@ pub enum Overflow {
     DropLatest,
 }
 
-pub(super) struct Channel<T> {
-    pub(super) capacity: usize,
+pub(crate) struct Channel<T> {
+    pub(crate) capacity: usize,
     overflow: Overflow,
     /// Whether its items are no user's to lose.
-    pub(super) is_internal: bool,
-    pub(super) senders: AtomicUsize,
-    pub(super) receivers: AtomicUsize,
+    pub(crate) is_internal: bool,
+    pub(crate) senders: AtomicUsize,
+    pub(crate) receivers: AtomicUsize,
     /// Grows, under the lock, before any waiter is woken. It tells a waiter when to look again.
     wakes: AtomicU64,
     /// The ticket of the last offer to be received. They go in order, so a sender that has woken needs no lock to know.
@@ -104,7 +104,7 @@ impl<T> State<T> {
 }
 
 impl<T> Channel<T> {
-    pub(super) const fn new(capacity: usize, overflow: Overflow) -> Self {
+    pub(crate) const fn new(capacity: usize, overflow: Overflow) -> Self {
         let state = Lock::new(State {
             buffer: VecDeque::new(),
             stage: Stage::Open,
@@ -128,32 +128,32 @@ impl<T> Channel<T> {
     }
 
     #[inline]
-    pub(super) fn note_move(&self) {
+    pub(crate) fn note_move(&self) {
         if !self.is_internal {
             note_moved_item();
         }
     }
 
-    pub(super) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.state.lock().buffer.len()
     }
 
-    pub(super) fn is_closed(&self) -> bool {
+    pub(crate) fn is_closed(&self) -> bool {
         self.state.lock().stage != Stage::Open
     }
 
-    pub(super) fn try_send(&self, item: T) -> Result<(), TrySendError<T>> {
+    pub(crate) fn try_send(&self, item: T) -> Result<(), TrySendError<T>> {
         match self.send_or(item, |_, item| item) {
             Break(sent) => sent.map_err(TrySendError::Closed),
             Continue(item) => Err(TrySendError::Full(item)),
         }
     }
 
-    pub(super) fn try_recv(&self) -> Result<T, TryRecvError> {
+    pub(crate) fn try_recv(&self) -> Result<T, TryRecvError> {
         self.recv_or(|_| ()).break_value().ok_or(TryRecvError::Empty)?.ok_or(TryRecvError::Closed)
     }
 
-    pub(super) fn send(&self, item: T, reason: Reason) -> Result<(), SendError<T>> {
+    pub(crate) fn send(&self, item: T, reason: Reason) -> Result<(), SendError<T>> {
         let parker = Parker::suspending(reason);
         let join = |state: &mut State<T>, item| {
             (state.add_offer(Waiter::alone(parker.waker()), item), self.wakes())
@@ -182,7 +182,7 @@ impl<T> Channel<T> {
         })
     }
 
-    pub(super) fn recv(&self, reason: Reason) -> Result<T, RecvError> {
+    pub(crate) fn recv(&self, reason: Reason) -> Result<T, RecvError> {
         let parker = Parker::suspending(reason);
         let join =
             |state: &mut State<T>| (state.add_request(Waiter::alone(parker.waker())), self.wakes());
@@ -288,7 +288,7 @@ impl<T> Channel<T> {
     }
 
     /// Refuses further sends. With `discard`, also empties the buffer and turns away waiting senders.
-    pub(super) fn close(&self, discard: bool) {
+    pub(crate) fn close(&self, discard: bool) {
         let mut state = self.state.lock();
         state.stage = state.stage.max(if discard { Stage::Cancelled } else { Stage::Closed });
         let mut wakers: Vec<Waker> =
@@ -303,7 +303,7 @@ impl<T> Channel<T> {
     }
 
     /// For a select: offers the item in `slot`, unless a send might now succeed.
-    pub(super) fn offer(&self, claim: &Claim, slot: &mut Option<T>) -> Option<Ticket> {
+    pub(crate) fn offer(&self, claim: &Claim, slot: &mut Option<T>) -> Option<Ticket> {
         let mut state = self.state.lock();
         state.drop_lapsed();
         let must_wait = state.stage == Stage::Open
@@ -313,12 +313,12 @@ impl<T> Channel<T> {
     }
 
     /// Gives the item back, unless it has been received.
-    pub(super) fn withdraw_offer(&self, ticket: Ticket) -> Option<T> {
+    pub(crate) fn withdraw_offer(&self, ticket: Ticket) -> Option<T> {
         self.state.lock().take_back(ticket)
     }
 
     /// For a select: asks for an item, unless a receive might now succeed.
-    pub(super) fn request(&self, claim: &Claim) -> Option<Ticket> {
+    pub(crate) fn request(&self, claim: &Claim) -> Option<Ticket> {
         let mut state = self.state.lock();
         state.drop_lapsed();
         let must_wait = state.stage == Stage::Open
@@ -328,7 +328,7 @@ impl<T> Channel<T> {
     }
 
     /// Gives the item, if one has come.
-    pub(super) fn withdraw_request(&self, ticket: Ticket) -> Option<T> {
+    pub(crate) fn withdraw_request(&self, ticket: Ticket) -> Option<T> {
         let mut state = self.state.lock();
         state.requests.remove(ticket);
         state.delivered.remove(ticket)

@@ -14,31 +14,31 @@ use crate::scheduler::Waker;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-pub(super) struct Waiter {
-    pub(super) waker: Waker,
+pub(crate) struct Waiter {
+    pub(crate) waker: Waker,
     /// Shared by the waiters of one select.
     taken: Option<Arc<AtomicBool>>,
 }
 
 impl Waiter {
     #[inline]
-    pub(super) fn alone(waker: Waker) -> Self {
+    pub(crate) fn alone(waker: Waker) -> Self {
         Self { waker, taken: None }
     }
 
     /// Whether the caller, who holds the channel's lock, may decide this waiter's operation.
     #[inline]
-    pub(super) fn claim(&self) -> bool {
+    pub(crate) fn claim(&self) -> bool {
         self.taken.as_ref().is_none_or(|taken| !taken.swap(true, Ordering::AcqRel))
     }
 
     /// Whether its select has been decided.
-    pub(super) fn has_lapsed(&self) -> bool {
+    pub(crate) fn has_lapsed(&self) -> bool {
         self.taken.as_ref().is_some_and(|taken| taken.load(Ordering::Acquire))
     }
 
     /// Whether it still waits, and is not that select's own.
-    pub(super) fn can_serve(&self, select: &Claim) -> bool {
+    pub(crate) fn can_serve(&self, select: &Claim) -> bool {
         let is_done_or_own = |taken: &Arc<AtomicBool>| {
             taken.load(Ordering::Acquire) || Arc::ptr_eq(taken, &select.taken)
         };
@@ -46,26 +46,26 @@ impl Waiter {
     }
 }
 
-pub(super) struct Claim {
+pub(crate) struct Claim {
     waker: Waker,
     taken: Arc<AtomicBool>,
 }
 
 impl Claim {
-    pub(super) fn new(waker: Waker) -> Self {
+    pub(crate) fn new(waker: Waker) -> Self {
         Self { waker, taken: Arc::default() }
     }
 
-    pub(super) fn waiter(&self) -> Waiter {
+    pub(crate) fn waiter(&self) -> Waiter {
         Waiter { waker: self.waker.clone(), taken: Some(self.taken.clone()) }
     }
 
-    pub(super) fn is_taken(&self) -> bool {
+    pub(crate) fn is_taken(&self) -> bool {
         self.taken.load(Ordering::Acquire)
     }
 
     /// By the select: from now on no channel decides anything.
-    pub(super) fn withdraw(&self) {
+    pub(crate) fn withdraw(&self) {
         self.taken.swap(true, Ordering::AcqRel);
     }
 }

@@ -1,8 +1,8 @@
 //! A confined task where there are no fibres: a stack of corosensei's own, and its host's thread-locals.
 
+use super::owners::Listing;
 use super::sanitizer::{self, Extent};
-use super::tenants::Lease;
-use crate::fibre::{Step, Tenant};
+use crate::fibre::{StackOwner, Step};
 use crate::settings::StartError;
 use corosensei::stack::{DefaultStack, Stack};
 use corosensei::{CoroutineResult, Yielder};
@@ -15,15 +15,15 @@ pub(super) type Entry<'a> = Box<dyn FnOnce(&dyn Fn()) + 'a>;
 pub(crate) struct Coroutine {
     inner: ManuallyDrop<corosensei::Coroutine<(), (), (), DefaultStack>>,
     extent: Extent,
-    _lease: Lease,
+    _listing: Listing,
 }
 
 impl Coroutine {
     /// # Safety
-    /// `tenant`, and all that `entry` borrows, must outlive it. `entry` must not unwind.
+    /// `owner`, and all that `entry` borrows, must outlive it. `entry` must not unwind.
     pub(super) unsafe fn new(
         stack_size: usize,
-        tenant: &dyn Tenant,
+        owner: &dyn StackOwner,
         entry: Entry<'_>,
     ) -> Result<Self, StartError> {
         let stack = DefaultStack::new(stack_size).map_err(|error| {
@@ -39,7 +39,7 @@ impl Coroutine {
         // SAFETY: the caller's promise.
         unsafe {
             let inner = ManuallyDrop::new(corosensei::Coroutine::with_stack_unchecked(stack, body));
-            Ok(Self { inner, extent, _lease: Lease::new(tenant, stack_size) })
+            Ok(Self { inner, extent, _listing: Listing::new(owner, stack_size) })
         }
     }
 

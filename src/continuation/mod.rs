@@ -10,15 +10,16 @@
 
 mod choice;
 mod coroutine;
+pub(crate) mod in_place;
+mod owners;
 mod sanitizer;
-mod tenants;
 mod thread;
 
 pub(crate) use choice::{backend, choose};
-pub(crate) use tenants::{for_each_tenant, stack_usage};
-pub(crate) use thread::{Baton, census as thread_census};
+pub(crate) use owners::{for_each_stack_owner, stack_usage};
+pub(crate) use thread::{Resumer, census as thread_census};
 
-use crate::fibre::{self, Fibre, Locals, Step, Tenant};
+use crate::fibre::{self, Fibre, Locals, StackOwner, Step};
 use crate::settings::{Backend, MAX_STACK_SIZE, MIN_STACK_SIZE, StartError};
 use coroutine::Coroutine;
 use thread::TaskThread;
@@ -34,13 +35,13 @@ impl Continuation {
     /// Makes one that will run `entry` on a stack of at least `stack_size` bytes.
     ///
     /// # Safety
-    /// `tenant`, and all that `entry` borrows, must outlive it. `entry` must not unwind, and must be fit to run on
+    /// `owner`, and all that `entry` borrows, must outlive it. `entry` must not unwind, and must be fit to run on
     /// another thread.
     #[inline]
     pub(crate) unsafe fn new(
         stack_size: usize,
         locals: Locals,
-        tenant: &dyn Tenant,
+        owner: &dyn StackOwner,
         entry: impl FnOnce(&Suspender<'_>),
     ) -> Result<Self, StartError> {
         if stack_size > MAX_STACK_SIZE {
@@ -52,13 +53,13 @@ impl Continuation {
         // SAFETY: the caller's promise.
         unsafe {
             if backend() == Backend::Fibres {
-                return Fibre::new(size, locals, tenant, move |own| entry(&Suspender::Fibre(own)))
+                return Fibre::new(size, locals, owner, move |own| entry(&Suspender::Fibre(own)))
                     .map(Self::Fibre);
             }
             let entry = Box::new(move |suspend: &dyn Fn()| entry(&Suspender::Other(suspend)));
             Ok(match locals {
-                Locals::Own => Self::Thread(Box::new(TaskThread::new(size, tenant, entry)?)),
-                Locals::Host => Self::Coroutine(Box::new(Coroutine::new(size, tenant, entry)?)),
+                Locals::Own => Self::Thread(Box::new(TaskThread::new(size, owner, entry)?)),
+                Locals::Host => Self::Coroutine(Box::new(Coroutine::new(size, owner, entry)?)),
             })
         }
     }
@@ -83,8 +84,8 @@ impl Continuation {
     }
 
     /// What lets it go, if it is a thread.
-    pub(crate) fn baton(&self) -> Option<Baton> {
-        if let Self::Thread(thread) = self { Some(thread.baton()) } else { None }
+    pub(crate) fn resumer(&self) -> Option<Resumer> {
+        if let Self::Thread(thread) = self { Some(thread.resumer()) } else { None }
     }
 }
 

@@ -1,7 +1,7 @@
-//! A task that is an OS thread. It runs only while it has the *baton*.
+//! A task that is an OS thread. It runs only while it has the *resumer*.
 //!
 //! ```text
-//!  waiting --pass: a turn is left in the baton--> running --suspend: the turn's `then` is called--> waiting
+//!  waiting --pass: a turn is left in the resumer--> running --suspend: the turn's `then` is called--> waiting
 //!                                                    '--the entry returns: likewise--> exiting --join--> gone
 //! ```
 //!
@@ -9,14 +9,15 @@
 //! thread, since only that has fresh thread-locals.
 
 use super::coroutine::Entry;
-use super::tenants::Lease;
-use crate::fibre::{Step, Tenant};
+use super::in_place;
+use super::owners::Listing;
+use crate::fibre::{self, StackOwner, Step};
 use crate::settings::StartError;
-use crate::sys::host::TRAMPOLINE;
 use crate::sys::moment::Moment;
 use crate::sys::parker::ThreadParker;
-use crate::sys::thread::{THREAD_LIMITS, become_neutral};
-use crate::sys::{Lock, gate, mapping_limit, memory};
+use crate::sys::thread::THREAD_LIMITS;
+use crate::sys::{Lock, gate, mapping_limit};
+use crate::thread_state::baseline;
 use std::cell::Cell;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock};
@@ -49,12 +50,12 @@ impl<T> HandedOver<T> {
 type Then = Box<dyn FnOnce(Step) + Send>;
 
 /// Holds one value until the thread that waits for it has taken it.
-struct Mailbox<T> {
+struct Handover<T> {
     value: Lock<Option<T>>,
     parker: ThreadParker,
 }
 
-impl<T> Mailbox<T> {
+impl<T> Handover<T> {
     fn new() -> Arc<Self> {
         Arc::new(Self { value: Lock::new(None), parker: ThreadParker::new() })
     }
@@ -74,43 +75,43 @@ impl<T> Mailbox<T> {
     }
 }
 
-struct Turn {
+struct TurnStart {
     then: Then,
     /// Null, or that of a host which is blocked until `then` is called.
-    trampoline: HandedOver<*const ()>,
+    in_place_queue: HandedOver<*const ()>,
 }
 
 /// Gives a thread its turns. Only the holder of the right to run its task may use it.
-pub(crate) struct Baton(Arc<Mailbox<Turn>>);
+pub(crate) struct Resumer(Arc<Handover<TurnStart>>);
 
-impl Baton {
+impl Resumer {
     /// Starts a turn. At its end the thread calls `then` with the gate closed, and after the last one it exits.
     pub(crate) fn pass(self, then: impl FnOnce(Step) + Send + 'static) {
-        self.0.put(Turn { then: Box::new(then), trampoline: HandedOver(ptr::null()) });
+        self.0.put(TurnStart { then: Box::new(then), in_place_queue: HandedOver(ptr::null()) });
     }
 }
 
 /// Dropping one that has finished waits until its thread-locals are destroyed.
 pub(crate) struct TaskThread {
-    turns: Arc<Mailbox<Turn>>,
+    turns: Arc<Handover<TurnStart>>,
     has_finished: Arc<Lock<bool>>,
     thread: Option<thread::JoinHandle<()>>,
-    _lease: Lease,
+    _listing: Listing,
 }
 
 impl TaskThread {
     /// # Safety
-    /// `tenant`, and all that `entry` borrows, must outlive it. `entry` must not unwind, and must be fit to run on
+    /// `owner`, and all that `entry` borrows, must outlive it. `entry` must not unwind, and must be fit to run on
     /// another thread.
     pub(super) unsafe fn new(
         stack_size: usize,
-        tenant: &dyn Tenant,
+        owner: &dyn StackOwner,
         entry: Entry<'_>,
     ) -> Result<Self, StartError> {
         let _closed = gate::close();
         let refusal =
             |why: String| StartError::new(format!("no thread could be started for it: {why}"));
-        if !memory::has_room_for_stacks(stack_size, || ALIVE.load(Ordering::Relaxed) * stack_size) {
+        if !fibre::has_room_for_stacks(stack_size, || ALIVE.load(Ordering::Relaxed) * stack_size) {
             return Err(refusal("the limit is the address space (RLIMIT_AS, `ulimit -v`)".into()));
         }
         let more = |alive: usize| (alive < *CEILING).then_some(alive + 1);
@@ -120,9 +121,9 @@ impl TaskThread {
                     "{alive} tasks have one each, which is all that vm.max_map_count allows"
                 ))
             })?;
-        let (turns, has_finished) = (Mailbox::new(), Arc::new(Lock::new(false)));
+        let (turns, has_finished) = (Handover::new(), Arc::new(Lock::new(false)));
         let mut builder = thread::Builder::new().stack_size(stack_size);
-        if let Some(name) = tenant.name().filter(|name| !name.contains('\0')) {
+        if let Some(name) = owner.name().filter(|name| !name.contains('\0')) {
             builder = builder.name(name.into());
         }
         let (entry, own_turns, own_flag) = (HandedOver(entry), turns.clone(), has_finished.clone());
@@ -136,21 +137,26 @@ impl TaskThread {
         })?);
         MOST_ALIVE.fetch_max(before + 1, Ordering::Relaxed);
         // SAFETY: the caller's promise.
-        Ok(Self { turns, has_finished, thread, _lease: unsafe { Lease::new(tenant, stack_size) } })
+        Ok(Self {
+            turns,
+            has_finished,
+            thread,
+            _listing: unsafe { Listing::new(owner, stack_size) },
+        })
     }
 
-    pub(super) fn baton(&self) -> Baton {
-        Baton(self.turns.clone())
+    pub(super) fn resumer(&self) -> Resumer {
+        Resumer(self.turns.clone())
     }
 
     /// Blocks the caller's OS thread for one turn.
     #[cold]
     pub(super) fn resume(&mut self) -> Step {
-        let ending = Mailbox::new();
+        let ending = Handover::new();
         let host = ending.clone();
-        self.turns.put(Turn {
+        self.turns.put(TurnStart {
             then: Box::new(move |step| host.put(step)),
-            trampoline: HandedOver(TRAMPOLINE.get()),
+            in_place_queue: HandedOver(in_place::queue()),
         });
         ending.take()
     }
@@ -168,19 +174,19 @@ impl Drop for TaskThread {
     }
 }
 
-fn live(turns: &Mailbox<Turn>, has_finished: &Lock<bool>, entry: Entry<'_>) {
+fn live(turns: &Handover<TurnStart>, has_finished: &Lock<bool>, entry: Entry<'_>) {
     let then = Cell::new(None::<Then>);
     let begin_turn = || {
         let turn = turns.take();
-        TRAMPOLINE.replace(turn.trampoline.into_inner());
+        in_place::replace_queue(turn.in_place_queue.into_inner());
         then.set(Some(turn.then));
     };
     let end_turn = |step| {
         let _closed = gate::close();
-        TRAMPOLINE.replace(ptr::null());
+        in_place::replace_queue(ptr::null());
         then.take().expect("a turn is under way")(step);
     };
-    become_neutral();
+    baseline::apply();
     begin_turn();
     entry(&|| {
         end_turn(Step::Suspended);

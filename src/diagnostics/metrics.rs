@@ -2,7 +2,7 @@
 
 use crate::dispatcher::{limited, standing_limits};
 use crate::scheduler::{self, backend};
-use crate::{Dispatchers, continuation, fibre, sys};
+use crate::{Dispatchers, continuation, fibre};
 
 /// The runtime's counters. They are read one after another, so they may not quite add up.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -62,7 +62,7 @@ pub struct DispatcherMetrics {
 /// println!("{} tasks on {} threads", metrics.tasks_alive, metrics.threads);
 /// ```
 pub fn metrics() -> Metrics {
-    let (threads_made_virtual, threads_left_real) = sys::creation::counts();
+    let (threads_made_virtual, threads_left_real) = crate::thread_state::creation::counts();
     if !scheduler::is_started() {
         return Metrics { threads_left_real, ..Metrics::default() };
     }

@@ -9,9 +9,9 @@ use std::io::{self, Write};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Format {
-    /// As [`Dump`](super::Dump) displays.
+    /// As [`Dump`](crate::diagnostics::Dump) displays.
     Text,
-    /// As [`Dump::to_json`](super::Dump::to_json) gives, on one line.
+    /// As [`Dump::to_json`](crate::diagnostics::Dump::to_json) gives, on one line.
     Json,
 }
 

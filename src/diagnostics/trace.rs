@@ -10,7 +10,7 @@ const PLUMBING: [&str; 8] = [
     "fibreloom::diagnostics",
     "fibreloom::fibre",
     "fibreloom::scheduler",
-    "fibreloom::task::job",
+    "fibreloom::task::spawn::control",
     "corosensei::",
     "core::ops::function",
     "core::panic::unwind_safe",

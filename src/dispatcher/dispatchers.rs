@@ -2,7 +2,7 @@
 
 use super::builtin::{DEFAULT, IO, UNCONFINED};
 use super::handle::{Dispatcher, Target};
-use super::main_slot::{self, MainGuard};
+use super::installed_main::{self, MainGuard};
 use super::start::ensure_started;
 use super::virtual_threads::VIRTUAL_THREADS;
 use crate::scheduler::Route;
@@ -30,8 +30,8 @@ impl Dispatchers {
     /// use std::time::Duration;
     ///
     /// let dispatcher = fibreloom::Dispatchers::virtual_threads();
-    /// let nap = || std::thread::sleep(Duration::from_millis(10));
-    /// let tasks: Vec<_> = (0..1000).map(|_| dispatcher.spawn(nap)).collect();
+    /// let sleep = || std::thread::sleep(Duration::from_millis(10));
+    /// let tasks: Vec<_> = (0..1000).map(|_| dispatcher.spawn(sleep)).collect();
     /// fibreloom::join_all(tasks)?;
     /// # Ok::<(), fibreloom::JoinError>(())
     /// ```
@@ -94,7 +94,7 @@ impl Dispatchers {
     #[track_caller]
     pub fn set_main(dispatcher: &Dispatcher) -> MainGuard {
         match &dispatcher.0 {
-            Target::Fixed(route) => main_slot::install(route.clone()),
+            Target::Fixed(route) => installed_main::install(route.clone()),
             Target::Main { .. } => panic!("Dispatchers.Main cannot be installed as itself"),
         }
     }

@@ -11,8 +11,8 @@ use super::executor::{self, Executor, Payload, Pump};
 use super::{in_place, withdrawal};
 use crate::arch;
 use crate::scheduler::{
-    Dispatch, Foreign, Header, Identity, Parker, Placement, Reason, Route, Runnable, TaskLine,
-    TaskRef, Timeout, Waker, door,
+    Dispatch, DispatchQueue, Header, Identity, Parker, Placement, Reason, Route, Runnable, TaskRef,
+    Timeout, UserValue, Waker, user_code,
 };
 use crate::settings::StartError;
 use crate::sys::Lock;
@@ -39,7 +39,7 @@ enum Phase {
 
 struct State {
     phase: Phase,
-    ready: TaskLine,
+    ready: DispatchQueue,
     started: BTreeMap<NonZero<u64>, TaskRef>,
     /// The loop's thread, while it waits for a task.
     sleeper: Option<Waker>,
@@ -52,7 +52,7 @@ pub(crate) struct EventLoop {
     /// The opener's thread pointer, or zero once the loop has closed.
     host: AtomicUsize,
     /// A foreign loop that calls [`Pump::run_ready`].
-    executor: Option<Foreign<Box<dyn Executor>>>,
+    executor: Option<UserValue<Box<dyn Executor>>>,
     state: Lock<State>,
 }
 
@@ -65,12 +65,12 @@ impl EventLoop {
     ) -> R {
         let state = State {
             phase: Phase::Open,
-            ready: TaskLine::default(),
+            ready: DispatchQueue::default(),
             started: BTreeMap::new(),
             sleeper: None,
             job_is_posted: false,
         };
-        let executor = executor.map(Foreign::new);
+        let executor = executor.map(UserValue::new);
         let host = AtomicUsize::new(arch::thread_pointer().addr());
         let event_loop = Arc::new_cyclic(|this| Self {
             name,
@@ -119,7 +119,7 @@ impl EventLoop {
         let task = self.state.lock().ready.pop();
         task.map(|mut task| {
             self.admit(&mut task);
-            if self.is_ours() { door::run_in_loop(task) } else { task.run() }
+            if self.is_ours() { user_code::run_in_loop(task) } else { task.run() }
         })
         .is_some()
     }
@@ -200,7 +200,7 @@ impl Dispatch for EventLoop {
             // The thread may be gone, and no other will do.
             let error = format!("the dispatcher '{self}' has closed, since its loop has ended");
             task.task().work.cancel();
-            return door::abandon(task, StartError::new(error));
+            return user_code::abandon(task, StartError::new(error));
         }
         let asked = state.ready.push(task);
         let sleeper = state.sleeper.take();

@@ -1,7 +1,7 @@
 //! Dispatching to a foreign executor.
 
 use super::in_place;
-use crate::scheduler::{Dispatch, Foreign, Placement, Runnable};
+use crate::scheduler::{Dispatch, Placement, Runnable, UserValue};
 use crate::sys::gate;
 use scopeguard::defer;
 use std::cell::Cell;
@@ -94,7 +94,7 @@ pub(super) fn is_posting() -> bool {
 }
 
 /// An executor that panics has dropped the job, which is a rejection.
-pub(super) fn post(executor: &Foreign<Box<dyn Executor>>, payload: Payload) {
+pub(super) fn post(executor: &UserValue<Box<dyn Executor>>, payload: Payload) {
     let job = Job(Some(payload));
     executor.clone().call(|executor| {
         let outer = POSTING.replace(true);
@@ -105,7 +105,7 @@ pub(super) fn post(executor: &Foreign<Box<dyn Executor>>, payload: Payload) {
 
 pub(super) struct OverExecutor {
     pub(super) name: String,
-    pub(super) executor: Foreign<Box<dyn Executor>>,
+    pub(super) executor: UserValue<Box<dyn Executor>>,
 }
 
 impl Dispatch for OverExecutor {

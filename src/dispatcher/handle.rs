@@ -3,8 +3,8 @@
 use super::executor::{self, Executor};
 use super::limited::{Limited, Relabelled};
 use super::start::ensure_started;
-use super::{builtin, event_loop, immediate, in_place, main_slot, thread_group};
-use crate::scheduler::{self, Dispatch, Foreign, Route, current};
+use super::{builtin, event_loop, immediate, in_place, installed_main, thread_group};
+use crate::scheduler::{self, Dispatch, Route, UserValue, current};
 use crate::settings::config;
 use std::sync::Arc;
 use std::{fmt, io};
@@ -46,7 +46,7 @@ impl Dispatcher {
     pub(crate) fn route(&self) -> Route {
         match &self.0 {
             Target::Fixed(route) => route.clone(),
-            Target::Main { immediate } => main_slot::route(*immediate),
+            Target::Main { immediate } => installed_main::route(*immediate),
         }
     }
 
@@ -54,7 +54,7 @@ impl Dispatcher {
     pub fn current() -> Option<Self> {
         let route = current::task()?.with_route(Route::clone);
         Some(Self(
-            main_slot::is_immediate_main(&route)
+            installed_main::is_immediate_main(&route)
                 .map_or(Target::Fixed(route), |immediate| Target::Main { immediate }),
         ))
     }
@@ -158,7 +158,7 @@ impl Dispatcher {
         ensure_started();
         Self::new(executor::OverExecutor {
             name: name.into(),
-            executor: Foreign::new(Box::new(executor)),
+            executor: UserValue::new(Box::new(executor)),
         })
     }
 

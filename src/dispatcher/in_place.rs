@@ -4,57 +4,57 @@
 //! the queue, so a chain of resumes never deepens the stack.
 
 use crate::arch;
+use crate::continuation::in_place;
 use crate::scheduler::pool::helpers::Helpers;
 use crate::scheduler::quota::Client;
-use crate::scheduler::{Dispatch, Placement, Runnable, TaskQueue, current, door, pool};
+use crate::scheduler::{Dispatch, Placement, Runnable, TaskQueue, current, pool, user_code};
 use crate::sys::gate;
-use crate::sys::host::TRAMPOLINE;
 use scopeguard::defer;
 use std::cell::RefCell;
 use std::{fmt, ptr};
 
-struct Trampoline {
+struct InPlaceQueue {
     /// The thread pointer that the tasks will be run with.
     host: *mut u8,
     tasks: RefCell<TaskQueue>,
 }
 
-fn open() -> *const Trampoline {
-    TRAMPOLINE.get().cast()
+fn open() -> *const InPlaceQueue {
+    in_place::queue().cast()
 }
 
 /// Runs the task now, or as soon as the one that is running in place has suspended or ended.
 pub(crate) fn run(task: Runnable) {
-    // SAFETY: a trampoline outlives its stay in the variable, and its opener stays on this thread.
+    // SAFETY: a queue outlives its stay in the variable, and its opener stays on this thread.
     if let Some(open) = unsafe { open().as_ref() }
         && (task.confined_to().is_none() || open.host == arch::thread_pointer())
     {
         return open.tasks.borrow_mut().push(task);
     }
-    let trampoline = Trampoline { host: arch::thread_pointer(), tasks: RefCell::default() };
-    replacing_open(&trampoline, || {
+    let queue = InPlaceQueue { host: arch::thread_pointer(), tasks: RefCell::default() };
+    replacing_open(&queue, || {
         let mut next = Some(task);
         while let Some(task) = next {
-            door::run_in_loop(task);
-            next = trampoline.tasks.borrow_mut().pop();
+            user_code::run_in_loop(task);
+            next = queue.tasks.borrow_mut().pop();
         }
     });
 }
 
-fn replacing_open<R>(trampoline: *const Trampoline, f: impl FnOnce() -> R) -> R {
-    let outer = TRAMPOLINE.replace(trampoline.cast());
+fn replacing_open<R>(queue: *const InPlaceQueue, f: impl FnOnce() -> R) -> R {
+    let outer = in_place::replace_queue(queue.cast());
     defer! {
-        TRAMPOLINE.replace(outer);
+        in_place::replace_queue(outer);
     }
-    current::staying_put(f)
+    current::as_plain_thread(f)
 }
 
 /// Runs a nested event loop. Tasks that wait for the caller to suspend cannot wait that long.
 pub(crate) fn pausing<R>(event_loop: impl FnOnce() -> R) -> R {
     // SAFETY: as in `run`.
-    let Some(trampoline) = (unsafe { open().as_ref() }) else { return event_loop() };
+    let Some(queue) = (unsafe { open().as_ref() }) else { return event_loop() };
     replacing_open(ptr::null(), || {
-        let mut waiting = trampoline.tasks.take();
+        let mut waiting = queue.tasks.take();
         while let Some(task) = waiting.pop() {
             task.requeue(Placement::Back);
         }
@@ -64,7 +64,7 @@ pub(crate) fn pausing<R>(event_loop: impl FnOnce() -> R) -> R {
 
 /// Runs the task in place on a pool thread, for a caller whose own thread will not do.
 pub(super) fn run_elsewhere(task: Runnable) {
-    Helpers::Strays.post(|| gate::opened(|| run(task)));
+    Helpers::Unconfined.post(|| gate::opened(|| run(task)));
 }
 
 pub(super) struct Unconfined {
@@ -78,7 +78,7 @@ impl Dispatch for Unconfined {
     }
 
     fn dispatch_from_pool(&self, task: Runnable) -> Option<(Runnable, Client)> {
-        Some((task, Client::Strays))
+        Some((task, Client::Unconfined))
     }
 }
 

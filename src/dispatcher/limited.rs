@@ -7,7 +7,7 @@
 use super::withdrawal;
 use crate::scheduler::quota::Client;
 use crate::scheduler::{
-    Dispatch, Header, Identity, Placement, Route, Runnable, TaskLine, VirtualClock,
+    Dispatch, DispatchQueue, Header, Identity, Placement, Route, Runnable, VirtualClock,
 };
 use crate::sys::Lock;
 use crossbeam_utils::CachePadded;
@@ -27,7 +27,7 @@ pub(crate) struct Limited {
 #[derive(Default)]
 struct Slots {
     in_use: usize,
-    waiting: TaskLine,
+    waiting: DispatchQueue,
 }
 
 impl Limited {

@@ -5,13 +5,13 @@
 
 use super::withdrawal;
 use crate::arch;
-use crate::scheduler::{Dispatch, Header, Placement, Runnable, TaskLine, door};
+use crate::scheduler::{Dispatch, DispatchQueue, Header, Placement, Runnable, user_code};
 use crate::settings::Threads;
 use crate::sys::Lock;
-use crate::sys::creation::creating;
 use crate::sys::moment::Moment;
 use crate::sys::parker::ThreadParker;
 use crate::sys::thread::THREAD_LIMITS;
+use crate::thread_state::creation::creating;
 use std::sync::Arc;
 use std::{fmt, io, thread};
 
@@ -27,14 +27,14 @@ struct Shared {
 
 struct Queues {
     /// Tasks that any thread may start. A single thread uses its own queue, which keeps the order.
-    unstarted: TaskLine,
-    members: Box<[Member]>,
+    unstarted: DispatchQueue,
+    members: Box<[GroupThread]>,
     released: bool,
 }
 
 #[derive(Default)]
-struct Member {
-    ready: TaskLine,
+struct GroupThread {
+    ready: DispatchQueue,
     is_idle: bool,
     thread_pointer: usize,
 }
@@ -47,9 +47,13 @@ impl ThreadGroup {
                 format!("a pool needs 1 to {MOST_THREADS} threads and a name with no zero byte");
             return Err(io::Error::new(io::ErrorKind::InvalidInput, problem));
         }
-        let members = (0..threads).map(|_| Member::default()).collect();
+        let members = (0..threads).map(|_| GroupThread::default()).collect();
         let shared = Arc::new(Shared {
-            queues: Lock::new(Queues { unstarted: TaskLine::default(), members, released: false }),
+            queues: Lock::new(Queues {
+                unstarted: DispatchQueue::default(),
+                members,
+                released: false,
+            }),
             parkers: (0..threads).map(|_| ThreadParker::new()).collect(),
         });
         let group = Self { name, shared };
@@ -87,7 +91,7 @@ impl Shared {
             if !own_first {
                 sources.reverse();
             }
-            let task = sources.into_iter().find_map(TaskLine::pop);
+            let task = sources.into_iter().find_map(DispatchQueue::pop);
             members[member].is_idle = task.is_none();
             // We may have been roused for a new task, and have taken one of our own instead.
             let helper =
@@ -99,7 +103,7 @@ impl Shared {
                 Some(mut task) => {
                     // SAFETY: `dispatch` sends the task back to this member, whose thread outlives it.
                     unsafe { task.confine(member as u32) };
-                    door::run_in_loop(task);
+                    user_code::run_in_loop(task);
                 }
                 None if released => return,
                 None => self.parkers[member].park(Moment::NEVER),
@@ -117,7 +121,8 @@ impl Queues {
 impl Dispatch for ThreadGroup {
     fn dispatch(&self, task: Runnable, _: Placement) {
         let mut queues = self.shared.queues.lock();
-        let (asked, rouse) = match task.confined_to().or((queues.members.len() == 1).then_some(0)) {
+        let (asked, to_wake) = match task.confined_to().or((queues.members.len() == 1).then_some(0))
+        {
             Some(index) => {
                 let member = &mut queues.members[index as usize];
                 (
@@ -128,7 +133,7 @@ impl Dispatch for ThreadGroup {
             None => (queues.unstarted.push(task), queues.claim_idle_member()),
         };
         drop(queues);
-        rouse.into_iter().for_each(|member| self.shared.parkers[member].unpark());
+        to_wake.into_iter().for_each(|member| self.shared.parkers[member].unpark());
         withdrawal::if_asked(asked);
     }
 

@@ -1,37 +1,34 @@
 //! Fibres: a guarded stack, a TLS block, and the switch between them and their host.
 
+mod address_space;
 mod allocator;
-pub(crate) mod attributes;
-mod credentials;
-mod fitness;
-mod guard;
-mod lending;
-pub(crate) mod name;
-mod overflow;
-pub(crate) mod resolver;
-mod slab;
-mod stack_pool;
+mod owner;
+mod stack;
+mod support;
 pub(crate) mod switching;
-mod tenancy;
 mod tls;
-pub(crate) mod unwinding;
 
+pub(crate) use address_space::{has_room_for_stacks, keep_heap_between_bursts};
 pub use allocator::CarrierAlloc;
-pub(crate) use credentials::reroute_credential_signal;
-pub(crate) use fitness::examine;
-pub(crate) use lending::on_home_tls;
-pub(crate) use overflow::current_stack;
-pub(crate) use slab::for_each_tenant;
-pub(crate) use stack_pool::{has_idle_stacks, trim_stacks, usage as stack_usage};
-pub(crate) use tenancy::{Locals, Step, Tenant, TenantPointer, Unfit};
+pub(crate) use owner::{Locals, OwnerPointer, StackOwner, Step, Unfit};
+pub(crate) use stack::overflow::current_stack;
+pub(crate) use stack::pool::{has_idle_stacks, trim_stacks, usage as stack_usage};
+pub(crate) use stack::slab::for_each_stack_owner;
+pub(crate) use support::examine;
+pub(crate) use tls::credentials::reroute_credential_signal;
+pub(crate) use tls::mount::on_home_tls;
+pub(crate) use tls::{name, resolver, unwinding};
 
 use crate::arch;
 use crate::settings::StartError;
 use crate::sys::{self, glibc};
+use crate::thread_state::{baseline, carried};
 use corosensei::{Coroutine, CoroutineResult, Yielder};
-use slab::{Bounds, Slot};
+use stack::slab::{self, Bounds, Stack};
+use stack::{guard, overflow, pool};
 use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
+use tls::{block, mount};
 
 /// What a fibre is resumed with: nothing, to go on, or a function to call before it suspends again.
 type Visit = Option<NonNull<dyn FnMut()>>;
@@ -43,8 +40,8 @@ const ROOM_FOR_A_VISIT: usize = 32 << 10;
 /// Dropping an unfinished fibre leaks it: others may hold borrows of its stack.
 pub(crate) struct Fibre {
     coroutine: ManuallyDrop<Coroutine<Visit, (), (), Bounds>>,
-    slot: ManuallyDrop<Slot>,
-    /// Known here, since the slot's record is three loads away and seldom in the cache.
+    stack: ManuallyDrop<Stack>,
+    /// Known here, since the stack's record is three loads away and seldom in the cache.
     has_guard_marker: bool,
     own_tls: Option<NonNull<u8>>,
     /// The floating-point mode that it has set, if it has TLS of its own.
@@ -55,30 +52,30 @@ impl Fibre {
     /// Makes a fibre that will run `entry` on a stack of at least `stack_size` bytes.
     ///
     /// # Safety
-    /// `tenant`, and all that `entry` borrows, must outlive the fibre. `entry` must not unwind.
+    /// `owner`, and all that `entry` borrows, must outlive the fibre. `entry` must not unwind.
     pub(crate) unsafe fn new(
         stack_size: usize,
         locals: Locals,
-        tenant: &dyn Tenant,
+        owner: &dyn StackOwner,
         entry: impl FnOnce(&Suspender),
     ) -> Result<Self, StartError> {
         guard::admit()?;
-        let slot = stack_pool::take(stack_size)?;
-        let tenant = NonNull::from(tenant);
-        let own_tls = match guard::arm(&slot).and_then(|()| slot.occupy(tenant, locals)) {
+        let stack = pool::take(stack_size)?;
+        let owner = NonNull::from(owner);
+        let own_tls = match guard::arm(&stack).and_then(|()| stack.occupy(owner, locals)) {
             Ok(own_tls) => own_tls,
             Err(error) => {
-                stack_pool::give_back(slot);
+                pool::give_back(stack);
                 return Err(error);
             }
         };
-        let bounds = slot.bounds();
+        let bounds = stack.bounds();
         let body = move |yielder: &Yielder<Visit, ()>, _| {
             switching::end();
-            let running = overflow::RunningStack { bounds, tenant };
+            let running = overflow::RunningStack { bounds, owner };
             overflow::set_running(&running);
             if locals == Locals::Own {
-                tls::on_start();
+                block::on_start();
             }
             // SAFETY: `Suspender` is a transparent wrapper.
             entry(unsafe { NonNull::from(yielder).cast().as_ref() });
@@ -88,8 +85,8 @@ impl Fibre {
         let coroutine = unsafe { Coroutine::with_stack_unchecked(bounds, body) };
         Ok(Self {
             coroutine: ManuallyDrop::new(coroutine),
-            has_guard_marker: guard::is_marked(&slot),
-            slot: ManuallyDrop::new(slot),
+            has_guard_marker: guard::is_marked(&stack),
+            stack: ManuallyDrop::new(stack),
             own_tls,
             float_mode: None,
         })
@@ -97,7 +94,7 @@ impl Fibre {
 
     /// The extent of its stack, and the size of the guard below.
     pub(crate) fn stack(&self) -> (std::ops::Range<usize>, usize) {
-        let Bounds { guard, top } = self.slot.bounds();
+        let Bounds { guard, top } = self.stack.bounds();
         (guard + slab::GUARD_SIZE..top, slab::GUARD_SIZE)
     }
 
@@ -105,14 +102,14 @@ impl Fibre {
     #[inline]
     pub(crate) fn secure(&mut self) {
         if !self.has_guard_marker {
-            guard::secure(&self.slot);
+            guard::secure(&self.stack);
         }
     }
 
     /// Starts to fetch into the cache what the next run will touch first.
     #[inline]
     pub(crate) fn prefetch(&self) {
-        self.slot.prefetch();
+        self.stack.prefetch();
     }
 
     /// Runs the fibre until it suspends or finishes.
@@ -127,13 +124,13 @@ impl Fibre {
         let coroutine = &mut *self.coroutine;
         let result = match self.own_tls {
             Some(block) => {
-                let hosts_mode = sys::neutral::float_mode();
+                let hosts_mode = baseline::float_mode();
                 if let Some(own_mode) = self.float_mode.take() {
                     arch::set_float_mode(own_mode);
                 }
                 let resume = || switching::around(|| coroutine.resume(None));
                 // SAFETY: the block is this fibre's alone, and the switch touches no TLS.
-                let result = unsafe { lending::mounted(block.as_ptr(), resume) };
+                let result = unsafe { mount::mounted(block.as_ptr(), resume) };
                 let mode = arch::float_mode();
                 if mode != hosts_mode {
                     self.float_mode = Some(mode);
@@ -145,7 +142,7 @@ impl Fibre {
             None => overflow::keeping_running(|_| switching::around(|| coroutine.resume(None))),
         };
         if !self.has_guard_marker {
-            guard::unpin(&self.slot);
+            guard::release(&self.stack);
         }
         match result {
             CoroutineResult::Yield(()) => Step::Suspended,
@@ -159,7 +156,7 @@ impl Fibre {
     /// # Safety
     /// `f` must neither suspend nor unwind.
     pub(crate) unsafe fn visit(&mut self, f: &mut dyn FnMut()) {
-        if self.coroutine.started() && !self.coroutine.done() && guard::pin(&self.slot).is_ok() {
+        if self.coroutine.started() && !self.coroutine.done() && guard::hold(&self.stack).is_ok() {
             // SAFETY: only the lifetime changes, and the pointer is not used after the switch back.
             let f = unsafe {
                 std::mem::transmute::<NonNull<dyn FnMut() + '_>, NonNull<dyn FnMut()>>(
@@ -167,17 +164,17 @@ impl Fibre {
                 )
             };
             switching::around(|| self.coroutine.resume(Some(f)));
-            guard::unpin(&self.slot);
+            guard::release(&self.stack);
         }
     }
 }
 
 impl Drop for Fibre {
     fn drop(&mut self) {
-        self.slot.vacate();
+        self.stack.vacate();
         if self.coroutine.done() {
-            // SAFETY: the slot is not used again, and nothing lives on a finished stack.
-            stack_pool::give_back(unsafe { ManuallyDrop::take(&mut self.slot) });
+            // SAFETY: the stack is not used again, and nothing lives on a finished stack.
+            pool::give_back(unsafe { ManuallyDrop::take(&mut self.stack) });
         }
     }
 }
@@ -212,8 +209,8 @@ impl Suspender {
 pub(crate) unsafe fn destroy_locals() {
     debug_assert!(sys::host::home().is_some() || sys::fork::is_child());
     // SAFETY: the caller's promise.
-    unsafe { tls::run_destructors() };
-    attributes::restore();
+    unsafe { block::run_destructors() };
+    carried::restore();
 }
 
 /// Each optimisation that turns itself off where the system does not allow it, and whether it is on.
@@ -223,7 +220,7 @@ pub(crate) fn optimisations() -> [(&'static str, bool); 6] {
         ("batched_madvise", sys::memory::batches_advice()),
         ("fast_thread_pointer", arch::has_fast_thread_pointer()),
         ("partial_tls_reset", glibc::try_get().is_some_and(glibc::Glibc::knows_static_tls_in_use)),
-        ("shared_malloc_cache", lending::lends_caches()),
+        ("shared_malloc_cache", mount::lends_caches()),
         ("loader_lock_detection", sys::loader::has_found_locks()),
     ]
 }

@@ -1,10 +1,10 @@
 //! What a target without fibres has in place of this folder: a fibre that can never be made.
 
 mod allocator;
-mod tenancy;
+mod owner;
 
 pub use allocator::CarrierAlloc;
-pub(crate) use tenancy::{Locals, Step, Tenant, TenantPointer, Unfit};
+pub(crate) use owner::{Locals, OwnerPointer, StackOwner, Step, Unfit};
 
 use crate::settings::{Backend, StartError};
 
@@ -24,7 +24,7 @@ impl Fibre {
     pub(crate) unsafe fn new(
         _: usize,
         _: Locals,
-        _: &dyn Tenant,
+        _: &dyn StackOwner,
         _: impl FnOnce(&Suspender),
     ) -> Result<Self, StartError> {
         Err(refusal())
@@ -51,12 +51,6 @@ impl Suspender {
     pub(crate) fn suspend(&self) {}
 }
 
-pub(crate) mod attributes {
-    pub(crate) fn leave() {}
-
-    pub(crate) fn come_back() {}
-}
-
 pub(crate) mod name {
     pub(crate) unsafe fn give_to_std(_: &str) {}
 }
@@ -73,7 +67,7 @@ pub(crate) unsafe fn on_home_tls<R>(f: impl FnOnce() -> R) -> R {
     f()
 }
 
-pub(crate) fn for_each_tenant(_: impl FnMut(&dyn Tenant)) {}
+pub(crate) fn for_each_stack_owner(_: impl FnMut(&dyn StackOwner)) {}
 
 pub(crate) fn reroute_credential_signal() -> Option<()> {
     None
@@ -94,3 +88,9 @@ pub(crate) fn stack_usage() -> (usize, usize, usize) {
 pub(crate) fn optimisations() -> [(&'static str, bool); 0] {
     []
 }
+
+pub(crate) fn has_room_for_stacks(_length: usize, _mapped: impl FnOnce() -> usize) -> bool {
+    true
+}
+
+pub(crate) fn keep_heap_between_bursts() {}

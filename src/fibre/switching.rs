@@ -5,8 +5,8 @@
 //! without `SA_SIGINFO` has no context in which to block its signal, so that is sent again from the other side.
 
 use crate::arch;
-use crate::sys::attributes::SignalMask;
 use crate::sys::{kernel, syscall};
+use crate::thread_state::kernel::SignalMask;
 use std::cell::Cell;
 use std::ffi::c_int;
 use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering, compiler_fence};

@@ -4,7 +4,7 @@ use super::Flow;
 use super::boundary::{Demand, Failure, send};
 use super::emitter::{forward, is_stop};
 use crate::channel::{self, Overflow, Permit, Receiver, RecvError, Semaphore, Sender};
-use crate::task::{Gravest, has_seen_cancellation};
+use crate::task::{FirstError, has_seen_cancellation};
 use crate::{Cancelled, Dispatcher, scope};
 use parking_lot::Mutex;
 use std::sync::Arc;
@@ -110,10 +110,10 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
         f: &(impl Fn(T) -> Result<U, E> + Sync),
         results: &Sender<(Permit<'p>, Receiver<U>)>,
     ) -> Result<(), Failure<E>> {
-        let gravest = Mutex::new(Gravest::NONE);
+        let first_error = Mutex::new(FirstError::NONE);
         let fail = |failure: Failure<E>| {
-            let is_echo = is_stop(&failure.error).unwrap_or_else(has_seen_cancellation);
-            let other = gravest.lock().offer(failure, is_echo);
+            let is_cancellation = is_stop(&failure.error).unwrap_or_else(has_seen_cancellation);
+            let other = first_error.lock().offer(failure, is_cancellation);
             drop(other);
         };
         let upstream = scope(|children| {
@@ -136,6 +136,6 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
             demand.serve(|sink| self.run(sink), start)
         });
         upstream.unwrap_or_else(fail);
-        gravest.lock().take().map_or(Ok(()), Err)
+        first_error.lock().take().map_or(Ok(()), Err)
     }
 }

@@ -1,7 +1,7 @@
 //! How values pass from one stage of a flow to the next.
 
 use crate::channel::{Receiver, RecvError};
-use crate::task::is_echo;
+use crate::task::is_cancellation;
 use crate::{Cancelled, ensure_active};
 use std::fmt;
 use std::mem::discriminant;
@@ -56,7 +56,7 @@ pub(super) fn emitting<T, E: From<Cancelled>>(
 
 /// Whether the error only says that a stage was stopped or cancelled. `None` if its type does not tell.
 pub(super) fn is_stop<E: From<Cancelled>>(error: &E) -> Option<bool> {
-    is_echo(error)
+    is_cancellation(error)
         .or_else(|| (discriminant(error) != discriminant(&Cancelled.into())).then_some(false))
 }
 

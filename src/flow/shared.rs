@@ -145,7 +145,7 @@ impl<T> Shared<T> {
             });
             match found {
                 Ok(value) => sink(Arc::unwrap_or_clone(value))?,
-                Err(next) => next.map_or(Ok(()), super::change::Next::wait)?,
+                Err(next) => next.map_or(Ok(()), crate::flow::change::Next::wait)?,
             }
         }
     }

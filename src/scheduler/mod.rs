@@ -14,43 +14,41 @@ pub(crate) mod quota;
 
 mod tick;
 
-mod queue;
+mod run_queue;
 
-mod task;
+mod raw_task;
 
-mod carrier;
-
-mod admission;
+mod processor;
 
 pub(crate) mod pool;
 
 pub(crate) mod backend;
 
-pub(crate) mod door;
+pub(crate) mod user_code;
 
 #[cfg_attr(not(fibres), path = "reactor/portable.rs")]
 pub(crate) mod reactor;
 
-pub(crate) mod time;
+pub(crate) mod timer;
 
 mod wait;
 
 pub(crate) mod stall_hook;
 
-mod driver;
+mod carrier;
 
 mod monitor;
 
 mod start;
 
-pub(crate) use door::{Foreign, contain_panic};
-pub(crate) use driver::handoffs;
-pub(crate) use start::{is_started, spread_signal_mask, start, start_with};
-pub(crate) use task::{
-    Dispatch, Header, Identity, Notify, Placement, Reason, Route, Runnable, Task, TaskLine,
+pub(crate) use carrier::handoffs;
+pub(crate) use raw_task::{
+    Dispatch, DispatchQueue, Header, Identity, Notify, Placement, Reason, Route, Runnable, Task,
     TaskQueue, TaskRef, VirtualClock, Wait, WaitKind, Waker, Work, current, task_counts,
 };
-pub(crate) use time::Timeout;
+pub(crate) use start::{is_started, spread_signal_mask, start, start_with};
+pub(crate) use timer::Timeout;
+pub(crate) use user_code::{UserValue, contain_panic};
 #[cfg(fibres)]
 pub(crate) use wait::offload::{offload, offload_at_once};
 pub(crate) use wait::{Parker, table as wait_table};

@@ -21,15 +21,15 @@ pub(crate) enum Client {
     Names,
     /// Each blocks in one call, for an event that only a blocked thread is told of.
     Waits,
-    Strays,
+    Unconfined,
     Exits,
-    Door,
+    UserCode,
 }
 
 impl Client {
     /// Those that bring tasks. The others bring errands.
     pub(super) const DISPATCHERS: [Self; 3] = [Self::Default, Self::Io, Self::IoViews];
-    const COUNT: usize = Self::Door as usize + 1;
+    const COUNT: usize = Self::UserCode as usize + 1;
 }
 
 pub(super) struct Quota {

@@ -1,9 +1,9 @@
 //! The hook that is told of tasks which hold a carrier for long.
 
-use super::door::{self, Foreign};
-use super::task::{Departure, Identity, Reason};
+use super::raw_task::{EndedTurn, Identity, Reason};
 use super::tick;
-use super::time::Timeout;
+use super::timer::Timeout;
+use super::user_code::{self, UserValue};
 use super::wait::Parker;
 use crate::sys::moment::Moment;
 use crate::sys::{Lock, gate};
@@ -17,11 +17,11 @@ const PATIENCE: Duration = Duration::from_millis(100);
 /// Told of a task, and of how long it held its carrier.
 type Hook = Box<dyn Fn(&Identity, Duration) + Send + Sync>;
 
-static HOOK: Lock<Option<Foreign<Hook>>> = Lock::new(None);
+static HOOK: Lock<Option<UserValue<Hook>>> = Lock::new(None);
 static THRESHOLD_NANOS: AtomicU64 = AtomicU64::new(u64::MAX);
 
 pub(crate) fn set(threshold: Duration, hook: Hook) {
-    let previous = HOOK.lock().replace(Foreign::new(hook));
+    let previous = HOOK.lock().replace(UserValue::new(hook));
     THRESHOLD_NANOS.store(Moment(0).plus(threshold).0.max(1), Ordering::Release);
     drop(previous);
 }
@@ -34,30 +34,30 @@ pub(super) fn start_timing() -> Option<Moment> {
 
 /// Gives the task back, unless its turn `began` too long ago. Then it is reported, and passed on.
 #[inline(always)]
-pub(super) fn check(departure: Departure, began: Option<Moment>) -> Option<Departure> {
+pub(super) fn check(ended: EndedTurn, began: Option<Moment>) -> Option<EndedTurn> {
     let is_long = |began: &Moment| {
         tick::coarse_now().0.saturating_sub(began.0) >= THRESHOLD_NANOS.load(Ordering::Acquire)
     };
-    match began.filter(|began| is_long(began) && !departure.header().identity.is_internal()) {
+    match began.filter(|began| is_long(began) && !ended.header().identity.is_internal()) {
         Some(began) => {
-            report(departure, Moment::now().since(began));
+            report(ended, Moment::now().since(began));
             None
         }
-        None => Some(departure),
+        None => Some(ended),
     }
 }
 
 #[cold]
-fn report(departure: Departure, time: Duration) {
+fn report(ended: EndedTurn, time: Duration) {
     let hook = HOOK.lock().clone().expect("the hook is set before its threshold");
-    let task = departure.header().identity.clone();
-    if !departure.has_finished() {
+    let task = ended.header().identity.clone();
+    if !ended.has_finished() {
         hook.call(move |hook| hook(&task, time));
-        return departure.pass_on();
+        return ended.conclude();
     }
     // A program that joins the task and exits should see the report. But the hook may want a lock
     // that the joiner holds, so it gets a call of its own and only so much time.
-    door::call(move || {
+    user_code::call(move || {
         let (parker, reported) = (Parker::blocking(Reason::Hook), Arc::new(AtomicBool::new(false)));
         let done = scopeguard::guard((reported.clone(), parker.waker()), |(reported, waker)| {
             reported.store(true, Ordering::Release);
@@ -71,6 +71,6 @@ fn report(departure: Departure, time: Duration) {
         drop(closed);
         parker.wait(Timeout::At(Moment::after(PATIENCE)), || reported.load(Ordering::Acquire));
         let _closed = gate::close();
-        departure.pass_on();
+        ended.conclude();
     });
 }

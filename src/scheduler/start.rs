@@ -1,11 +1,12 @@
 //! Starting the runtime, once.
 
-use super::carrier::instance::processors;
-use super::{backend, driver, monitor, pool, reactor, time};
+use super::processor::instance::processors;
+use super::{backend, carrier, monitor, pool, reactor, timer};
 use crate::settings::{CONFIG, Config, Settings, StartError, config};
 use crate::sys::moment::Moment;
-use crate::sys::thread::{self, THREAD_LIMITS};
-use crate::sys::{Lock, fork, futex, neutral};
+use crate::sys::thread::THREAD_LIMITS;
+use crate::sys::{Lock, fork, futex};
+use crate::thread_state::{baseline, main_mask};
 use crate::{continuation, fibre};
 use std::panic::Location;
 use std::sync::OnceLock;
@@ -60,7 +61,7 @@ fn start_once(settings: Option<&Settings>) -> Result<(), StartError> {
             "the reactor could not be made: {error}; the limit on descriptors is RLIMIT_NOFILE (`ulimit -n`)"
         ))
     })?;
-    thread::spawn(c"fibreloom-mon", monitor::run).map_err(|error| {
+    baseline::spawn_thread(c"fibreloom-mon", monitor::run).map_err(|error| {
         StartError::new(format!(
             "the monitor thread could not be started: {error}; {THREAD_LIMITS}"
         ))
@@ -74,10 +75,10 @@ fn start_once(settings: Option<&Settings>) -> Result<(), StartError> {
 fn prepare() -> Result<(), StartError> {
     fork::prepare()
         .map_err(|errno| StartError::new(format!("no memory could be mapped: {errno}")))?;
-    neutral::prepare();
-    driver::prepare(backend::processors_wanted());
+    baseline::record();
+    carrier::prepare(backend::processors_wanted());
     pool::prepare();
-    time::prepare(backend::processors_wanted());
+    timer::prepare(backend::processors_wanted());
     Ok(())
 }
 
@@ -85,10 +86,10 @@ fn prepare() -> Result<(), StartError> {
 pub(crate) fn spread_signal_mask() {
     if is_started() && !fork::is_any_child() {
         let patience = Moment::after(Duration::from_millis(500));
-        while pool::rouse_free() + processors().rouse_free() > neutral::followers()
+        while pool::rouse_free() + processors().rouse_free() > main_mask::followers()
             && !patience.has_passed()
         {
-            futex::nap(Duration::from_micros(50));
+            futex::sleep(Duration::from_micros(50));
         }
     }
 }

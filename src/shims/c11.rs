@@ -1,9 +1,9 @@
 //! `<threads.h>`. glibc builds it on its pthread functions, but calls them past the shims.
 
-use super::process::{exit, thread};
+use super::pthread::{exit, thread};
 use super::sync::{condvar, mutex, once};
 use super::time;
-use super::virtual_thread::record::is_handle;
+use super::virtual_pthread::is_handle;
 use crate::sys::gate;
 use libc::{c_int, c_void, pthread_cond_t, pthread_mutex_t, pthread_once_t, pthread_t, timespec};
 

@@ -1,9 +1,8 @@
 //! libc's ways to state a time limit, and polling for what nothing announces.
 
 use crate::scheduler::{Parker, Reason, Timeout, offload_at_once};
-use crate::sys::Errno;
-use crate::sys::clock;
 use crate::sys::moment::Moment;
+use crate::sys::{Errno, clock};
 use libc::{clockid_t, timespec};
 use std::time::Duration;
 

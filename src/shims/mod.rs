@@ -29,7 +29,7 @@ macro_rules! shims_with_abi {
         $(where ($condition:expr))? $body:block
     )*) => {
         #[allow(dead_code, unused_imports, clippy::too_many_arguments, reason = "it mirrors libc")]
-        pub(super) mod real {
+        pub(crate) mod real {
             use super::*;
             use $crate::sys::real::Next;
 
@@ -76,7 +76,7 @@ macro_rules! shims_with_abi {
         $(
             // The pass-through has no frame and ends in a jump: a return after a system call is mispredicted.
             #[unsafe(no_mangle)]
-            pub(in crate::shims) unsafe extern $outer fn $name($($arg: $type),*) $(-> $result)? {
+            pub(crate) unsafe extern $outer fn $name($($arg: $type),*) $(-> $result)? {
                 #[allow(unused_unsafe, unused_variables, clippy::macro_metavars_in_unsafe, clippy::too_many_arguments)]
                 #[inline(never)]
                 unsafe extern $abi fn body($($arg: $type),*) $(-> $result)? {
@@ -89,9 +89,9 @@ macro_rules! shims_with_abi {
                 #[allow(unused_unsafe, clippy::macro_metavars_in_unsafe)]
                 // SAFETY: as in `body`.
                 let is_diverted = move || true $(&& unsafe { $condition })?;
-                if const { $crate::shims::virtual_thread::interrupt::is_cancellation_point(stringify!($name)) }
-                    && $crate::shims::virtual_thread::record::own_handle().is_some() {
-                    return $crate::shims::virtual_thread::interrupt::at_point(move || if is_diverted() { diverted() } else { original() });
+                if const { $crate::shims::interrupt::call_state::is_cancellation_point(stringify!($name)) }
+                    && $crate::shims::virtual_pthread::own_handle().is_some() {
+                    return $crate::shims::interrupt::call_state::at_point(move || if is_diverted() { diverted() } else { original() });
                 }
                 if is_diverted() { diverted() } else { original() }
             }
@@ -99,13 +99,31 @@ macro_rules! shims_with_abi {
     };
 }
 
-mod c11;
-mod deadline;
-mod io;
-mod line;
-mod names;
-mod process;
+// Each module uses only those above it.
 mod result;
-mod sync;
+
+mod deadline;
+
+mod virtual_pthread;
+
+mod interrupt;
+
+mod line;
+
+mod fd;
+
+mod signal;
+
 mod time;
-mod virtual_thread;
+
+mod sync;
+
+mod io;
+
+mod pthread;
+
+mod process;
+
+mod names;
+
+mod c11;

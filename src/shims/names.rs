@@ -1,6 +1,7 @@
 //! Name look-ups. The resolver's state is set up only in a real thread's TLS, so they run with one.
 
-use crate::fibre::{self, resolver};
+use crate::fibre;
+use crate::fibre::resolver;
 use crate::scheduler::offload;
 use crate::scheduler::pool::helpers::Helpers;
 use crate::sys::{gate, host, loader};

@@ -1,8 +1,9 @@
 //! Sleeping and yielding.
 
 use super::deadline::Deadline;
+use super::interrupt::call_state;
 use super::result::report_int;
-use super::virtual_thread::{interrupt, record};
+use super::virtual_pthread;
 use crate::scheduler::{Parker, Reason, Timeout, WaitKind, current};
 use crate::sys::moment::Moment;
 use crate::sys::{Errno, clock, gate};
@@ -19,9 +20,9 @@ fn sleep_for(time: Duration) -> Result<(), Duration> {
         yield_turn();
         return Ok(());
     }
-    let end = record::own_handle().map(|_| Moment::after(time));
+    let end = virtual_pthread::own_handle().map(|_| Moment::after(time));
     match Parker::blocking(Reason::Sleep)
-        .wait(Timeout::After(time), || interrupt::is_interrupted(false))
+        .wait(Timeout::After(time), || call_state::is_interrupted(false))
     {
         true => Err(end.map_or(time, |end| end.since(Moment::now()))),
         false => Ok(()),
@@ -45,7 +46,7 @@ fn sleep_until(clock: clockid_t, time: Duration) -> c_int {
     let check = (clock != libc::CLOCK_MONOTONIC).then_some(WALL_CLOCK_CHECK);
     while !deadline.has_passed() {
         if Parker::blocking(Reason::Sleep)
-            .wait(deadline.timeout(check), || interrupt::is_interrupted(false))
+            .wait(deadline.timeout(check), || call_state::is_interrupted(false))
         {
             return libc::EINTR;
         }
@@ -94,7 +95,7 @@ shims! {
         sleep_for(Duration::from_secs(seconds.into())).err().map_or(0, |rest| rest.as_secs() as c_uint)
     }
 
-    unsafe extern "C" fn pause() -> c_int where (gate::parks() && record::own_handle().is_some()) {
+    unsafe extern "C" fn pause() -> c_int where (gate::parks() && virtual_pthread::own_handle().is_some()) {
         through_errno(sleep_noting_rest(Duration::MAX, std::ptr::null_mut()))
     }
 

@@ -22,7 +22,7 @@ pub(crate) fn is_called_from(functions: &[*const ()]) -> bool {
             slot.map_or(STOP, |slot| (*slot = _Unwind_GetRegionStart(frame), 0).1)
         }
     }
-    let (_closed, mut starts) = (super::gate::close(), [0; 64]);
+    let (_closed, mut starts) = (crate::sys::gate::close(), [0; 64]);
     let mut slots = starts.iter_mut();
     // SAFETY: `visit` does not unwind.
     unsafe { _Unwind_Backtrace(visit, (&raw mut slots).cast()) };

@@ -5,7 +5,8 @@
 
 use super::{memory, syscall};
 use std::cell::Cell;
-use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32};
 
 static NOT_STARTED: AtomicBool = AtomicBool::new(true);
 /// Points to a flag that reads `false` in a child.
@@ -26,7 +27,7 @@ pub(crate) fn is_child() -> bool {
 
 /// Like [`is_child`], but also true after `vfork`, at the price of a system call.
 pub(crate) fn is_any_child() -> bool {
-    super::kernel::process_id() != ORIGINAL_PROCESS.load(Relaxed)
+    crate::sys::kernel::process_id() != ORIGINAL_PROCESS.load(Relaxed)
 }
 
 thread_local!(static HAS_FORKED: Cell<bool> = const { Cell::new(false) });
@@ -48,10 +49,10 @@ pub(crate) fn prepare() -> std::io::Result<()> {
     }
     extern "C" fn in_child() {
         flag().store(false, Relaxed);
-        super::host::disown();
+        crate::sys::host::disown();
     }
     let page = memory::Mapping::new(memory::page_size())?.leak();
-    ORIGINAL_PROCESS.store(super::kernel::process_id(), Relaxed);
+    ORIGINAL_PROCESS.store(crate::sys::kernel::process_id(), Relaxed);
     // The kernel's wipe covers fork handlers that run before ours, and children made by a raw
     // `clone`. The handler covers sandboxes that refuse the advice.
     // SAFETY: the page is ours and stays mapped, and the handler is a plain function.

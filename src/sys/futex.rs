@@ -22,6 +22,6 @@ pub(crate) fn wake_one(word: *const AtomicU32) {
 }
 
 /// Blocks the OS thread for `time`, or less if a signal comes.
-pub(crate) fn nap(time: Duration) {
+pub(crate) fn sleep(time: Duration) {
     wait(&AtomicU32::new(0), 0, Moment::after(time));
 }

@@ -229,7 +229,7 @@ fn stops_thread_creation(word: &'static AtomicU32) -> bool {
     static MAY_CREATE: AtomicU32 = AtomicU32::new(0);
     let creator = start_thread(None, || {
         while MAY_CREATE.load(Ordering::Acquire) == 0 {
-            futex::nap(Duration::from_micros(20));
+            futex::sleep(Duration::from_micros(20));
         }
         run_brief_thread();
     });
@@ -237,7 +237,7 @@ fn stops_thread_creation(word: &'static AtomicU32) -> bool {
     let patience = Moment::after(Duration::from_secs(2));
     let until = |is_done: &dyn Fn() -> bool| loop {
         match is_done() {
-            false if !patience.has_passed() => futex::nap(Duration::from_micros(20)),
+            false if !patience.has_passed() => futex::sleep(Duration::from_micros(20)),
             is_done => return is_done,
         }
     };
@@ -275,12 +275,12 @@ pub(crate) fn run_brief_thread() -> bool {
 /// Gives what joins the thread. One of `std`'s would need the loader's lock, which the caller may hold.
 fn start_thread(stack_size: Option<usize>, body: fn()) -> Option<impl FnOnce()> {
     extern "C" fn start(body: *mut c_void) -> *mut c_void {
-        let _closed = super::gate::close();
+        let _closed = crate::sys::gate::close();
         // SAFETY: it is the function from below.
         unsafe { std::mem::transmute::<*mut c_void, fn()>(body)() };
         ptr::null_mut()
     }
-    let (_closed, mut thread) = (super::gate::close(), 0);
+    let (_closed, mut thread) = (crate::sys::gate::close(), 0);
     // SAFETY: the attributes are ours. The thread is joined at most once, if it has started.
     unsafe {
         let mut attributes = std::mem::zeroed();
@@ -389,7 +389,7 @@ impl Glibc {
             }
             self.has_key_values()
                 && at(self.descriptor.start).addr() == libc::pthread_self() as usize
-                && self.own_thread_id() == super::kernel::thread_id()
+                && self.own_thread_id() == crate::sys::kernel::thread_id()
                 && at(self.key_blocks).cast::<*mut u8>().read() == at(self.first_key_block())
         };
         matches.then_some(()).ok_or_else(|| "its thread descriptor has an unknown layout".into())

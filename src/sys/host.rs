@@ -77,10 +77,3 @@ macro_rules! host_local {
     };
 }
 pub(crate) use host_local;
-
-/// The queue of the tasks that wait to run in place on this OS thread. A task with a thread of its own takes it over
-/// from whoever waits for its turn.
-pub(crate) const TRAMPOLINE: HostLocal<*const ()> = {
-    thread_local!(static KEY: Cell<*const ()> = const { Cell::new(ptr::null()) });
-    HostLocal(&KEY)
-};

@@ -1,7 +1,6 @@
 //! Anonymous mappings, and advice about their pages.
 
 use super::{Errno, kernel, syscall};
-use crate::settings::StartError;
 use std::ffi::c_int;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -211,44 +210,7 @@ pub(crate) unsafe fn advise(ranges: &[Pages], advice: c_int) -> Result<(), Errno
     })
 }
 
-/// Explains a failure to map or guard a stack.
-pub(crate) fn out_of_memory(errno: Errno) -> StartError {
-    StartError::new(format!(
-        "no stack could be mapped: {errno}; the limits are the address space (RLIMIT_AS, `ulimit -v`), \
-         vm.max_map_count and vm.overcommit_memory"
-    ))
-}
-
-/// Under `RLIMIT_AS` stacks leave some room, or the next allocation would end the whole process. The first few leave less,
-/// since `malloc`'s arenas alone can reserve most of a small limit. `mapped` gives the bytes of the stacks so far.
-pub(crate) fn has_room_for_stacks(length: usize, mapped: impl FnOnce() -> usize) -> bool {
-    address_space_limit().is_none_or(|limit| {
-        let are_few = mapped() + length <= (limit / 16).min(16 << 20);
-        let room = if are_few { limit / 16 } else { (limit / 4).max(64 << 20) }
-            .min(limit / 2)
-            .min(256 << 20);
-        address_space_in_use().is_none_or(|used| used + length + room <= limit)
-    })
-}
-
-/// Each of `malloc`'s arenas reserves 64 MiB, and a thread that gets none maps a page for each allocation. So under a
-/// limit that has no room for them, new threads share the first.
-pub(crate) fn share_arena_if_cramped() {
-    if address_space_limit().is_some_and(|limit| limit <= 256 << 20) {
-        // SAFETY: it takes no pointers.
-        unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
-    }
-}
-
-/// At first `malloc` gives a heap's top back whenever 128 KiB of it is free, so each burst of a few hundred tasks would fault
-/// its records in again. Freeing one large block raises that to twice its size, unless the program has set a value of its own.
-#[cold]
-pub(crate) fn keep_heap_between_bursts() {
-    // SAFETY: the allocation is freed once.
-    unsafe { libc::free(std::hint::black_box(libc::malloc(1 << 20))) };
-}
-
-fn address_space_in_use() -> Option<usize> {
+pub(crate) fn address_space_in_use() -> Option<usize> {
     let sizes = std::fs::read_to_string("/proc/self/statm").ok()?;
     Some(sizes.split(' ').next()?.parse::<usize>().ok()? * page_size())
 }

@@ -3,7 +3,6 @@
 //! Nothing here waits through a shim, so all of it may run inside one. A target that has no fibres gets what the
 //! rest of the crate needs from `portable.rs`, under the same names.
 
-pub(crate) mod creation;
 pub(crate) mod gate;
 pub(crate) mod list;
 pub(crate) mod lock;
@@ -12,8 +11,6 @@ pub(crate) mod parker;
 pub(crate) mod sharded;
 pub(crate) mod signal;
 
-#[cfg(fibres)]
-pub(crate) mod attributes;
 #[cfg(fibres)]
 pub(crate) mod callers;
 #[cfg(fibres)]
@@ -32,8 +29,6 @@ pub(crate) mod kernel;
 pub(crate) mod loader;
 #[cfg(fibres)]
 pub(crate) mod memory;
-#[cfg(fibres)]
-pub(crate) mod neutral;
 #[cfg(fibres)]
 pub(crate) mod real;
 #[cfg(fibres)]

@@ -55,7 +55,7 @@ pub(crate) mod futex {
     use std::sync::atomic::{AtomicU32, Ordering};
     use std::time::Instant;
 
-    pub(crate) use std::thread::sleep as nap;
+    pub(crate) use std::thread::sleep;
 
     /// A wake may come after its word has been freed, so the keys are odd: no aligned lock of anyone else's has one.
     fn key(word: *const AtomicU32) -> usize {
@@ -77,9 +77,6 @@ pub(crate) mod futex {
 }
 
 pub(crate) mod host {
-    use std::cell::Cell;
-
-    thread_local!(pub(crate) static TRAMPOLINE: Cell<*const ()> = const { Cell::new(std::ptr::null()) });
 
     macro_rules! host_local {
         ($(#[$doc:meta])* static $name:ident: $type:ty = $value:expr;) => {
@@ -120,29 +117,6 @@ pub(crate) mod loader {
     }
 }
 
-pub(crate) mod memory {
-    pub(crate) fn has_room_for_stacks(_length: usize, _mapped: impl FnOnce() -> usize) -> bool {
-        true
-    }
-
-    pub(crate) fn keep_heap_between_bursts() {}
-}
-
-/// Here a new thread is like the one that has started it.
-pub(crate) mod neutral {
-    pub(crate) fn prepare() {}
-
-    pub(crate) fn can_start_threads() -> bool {
-        true
-    }
-
-    pub(crate) fn refresh_signal_mask() {}
-
-    pub(crate) fn followers() -> usize {
-        usize::MAX
-    }
-}
-
 pub(crate) mod thread {
     use crate::sys::gate;
     use std::ffi::CStr;
@@ -177,8 +151,6 @@ pub(crate) mod thread {
         };
         thread::Builder::new().name(name.to_string_lossy().into()).spawn(counted).map(drop)
     }
-
-    pub(crate) fn become_neutral() {}
 
     /// It only spares its users an allocation, so here it keeps nothing.
     pub(crate) struct KeyLocal<T>(PhantomData<fn(T) -> T>);

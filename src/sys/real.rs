@@ -37,7 +37,7 @@ impl Next {
     /// Looks the function up, and aborts if libc has none.
     pub(crate) fn require(&self) {
         if self.resolve().is_none() {
-            super::fatal(format_args!("libc has no {:?}", self.name));
+            crate::sys::fatal(format_args!("libc has no {:?}", self.name));
         }
     }
 

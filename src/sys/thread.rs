@@ -3,7 +3,7 @@
 //! A thread from `std`, and any `thread_local!` with a destructor, needs the dynamic loader's lock. A
 //! library's constructor holds that for as long as it likes, so the runtime uses neither.
 
-use super::{Errno, gate, glibc, neutral, syscall};
+use super::{Errno, gate, glibc, syscall};
 use std::ffi::{CStr, c_void};
 use std::marker::PhantomData;
 use std::sync::OnceLock;
@@ -34,7 +34,7 @@ pub(crate) fn running() -> usize {
     RUNNING.load(Ordering::SeqCst)
 }
 
-/// Starts a detached and [neutral] thread, with its gate closed and every signal blocked. A panic on it would
+/// Starts a detached thread, with its gate closed and every signal blocked. A panic on it would
 /// be a fault of ours, and aborts.
 pub(crate) fn spawn<F: FnOnce() + Send + 'static>(
     name: &'static CStr,
@@ -49,8 +49,7 @@ pub(crate) fn spawn<F: FnOnce() + Send + 'static>(
             body
         };
         MOST_RUNNING.fetch_max(RUNNING.fetch_add(1, Ordering::SeqCst) + 1, Ordering::Relaxed);
-        neutral::become_neutral();
-        neutral::keep_float_mode();
+
         body();
         RUNNING.fetch_sub(1, Ordering::SeqCst);
         std::ptr::null_mut()
@@ -78,12 +77,6 @@ pub(crate) fn spawn<F: FnOnce() + Send + 'static>(
     };
     errno.set();
     if status == 0 { Ok(()) } else { Err(Errno(status)) }
-}
-
-/// By a task's own thread, which is to be like the runtime's and not like whoever has started it.
-pub(crate) fn become_neutral() {
-    neutral::become_neutral();
-    neutral::signal_mask().apply(libc::SIG_SETMASK);
 }
 
 /// A thread-local that is dropped through a `pthread_key`.

@@ -1,54 +1,48 @@
-//! Tasks as users see them: handles, scopes, cancellation and context.
+//! Tasks as users see them. The scheduler below knows only how to run, park and wake a task.
+//!
+//! | folder      | holds                                                                     |
+//! |-------------|---------------------------------------------------------------------------|
+//! | [`frame`]   | what is in force where code runs: a cancellation token and task-locals    |
+//! | [`cancel`]  | checking for cancellation, the waits that it ends, and timeouts           |
+//! | [`spawn`]   | making a task, and joining it                                             |
+//! | [`scope`]   | structured concurrency: children that end before their parent             |
+//! | [`context`] | running a closure in other surroundings, such as on another dispatcher    |
+//!
+//! Each folder uses only those above it in the table, and the dispatchers. Read `spawn/launch.rs`
+//! first.
 
-mod bridge;
+mod block_on;
 mod cancel;
-mod carrier_locals;
-mod completion;
 mod context;
-mod echo;
 mod erased;
 mod error;
-mod failures;
 mod frame;
-mod group;
-mod handle;
-mod job;
-mod joiners;
-mod lineage;
-mod many;
-mod own_loop;
-mod owned_scope;
 mod scope;
 mod spawn;
-mod stage;
-mod suspend;
-mod switch;
-mod task_local;
-mod threads;
-mod timeout;
-mod token;
 
-pub use bridge::block_on;
-pub use cancel::{CancelHandle, ensure_active, interruptible, is_cancelled, non_cancellable};
-pub use carrier_locals::with_carrier_locals;
-pub use context::{Restore, add_context_hook};
+pub use block_on::block_on;
+pub use cancel::check::{
+    CancelHandle, ensure_active, interruptible, is_cancelled, non_cancellable,
+};
+pub use cancel::suspend::{delay, yield_now};
+pub use cancel::timeout::{try_with_timeout, with_timeout};
+pub use context::carrier_locals::with_carrier_locals;
+pub use context::run_blocking::{run_blocking, run_main};
+pub use context::switch::{abandonable, try_with_context, with_context};
+pub use context::task_local::TaskLocal;
+pub use context::threads::{with_os_threads, with_virtual_threads};
 pub use error::{Cancelled, JoinError, MissingTaskLocal, TimedOut, WaitError};
-pub use frame::{TaskId, TaskInfo, current_task};
-pub use handle::{JoinHandle, ScopedJoinHandle};
-pub use many::{as_completed, join_all, race, race_ok, try_join_all};
-pub use own_loop::{run_blocking, run_main};
-pub use owned_scope::OwnedScope;
-pub use scope::{Scope, TryScope, scope, supervisor_scope, try_scope};
-pub use spawn::{Builder, spawn};
-pub use suspend::{delay, yield_now};
-pub use switch::{abandonable, try_with_context, with_context};
-pub use task_local::TaskLocal;
-pub use threads::{with_os_threads, with_virtual_threads};
-pub use timeout::{try_with_timeout, with_timeout};
+pub use frame::current::{TaskId, TaskInfo, current_task};
+pub use frame::values::{Restore, add_context_hook};
+pub use scope::lexical::{Scope, TryScope, scope, supervisor_scope, try_scope};
+pub use scope::owned::OwnedScope;
+pub use spawn::handle::{JoinHandle, ScopedJoinHandle};
+pub use spawn::launch::{Builder, spawn};
+pub use spawn::many::{as_completed, join_all, race, race_ok, try_join_all};
 
-pub(crate) use cancel::{
+pub(crate) use cancel::cause::{FirstError, is_cancellation};
+pub(crate) use cancel::check::{
     has_seen_cancellation, is_under_cancellation, note_moved_item, note_seen_cancellation,
 };
-pub(crate) use echo::{Gravest, is_echo};
-pub(crate) use suspend::{block_interruptibly, suspend_quietly};
-pub(crate) use timeout::{giving_up_after, why_given_up};
+pub(crate) use cancel::suspend::{block_interruptibly, suspend_quietly};
+pub(crate) use cancel::timeout::{giving_up_after, why_given_up};

@@ -5,10 +5,10 @@
 
 pub(super) mod threads;
 
-use super::carrier::instance;
 use super::pool;
+use super::processor::instance;
 use super::quota::Client;
-use super::task::{Placement, Runnable};
+use super::raw_task::{Placement, Runnable};
 use crate::continuation::{self, backend};
 use crate::settings::{Backend, config};
 

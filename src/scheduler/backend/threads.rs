@@ -4,14 +4,15 @@
 //! passes its own task on. If the OS refuses a thread, the task waits for another to exit. It frees its slots
 //! meanwhile, since the tasks that have threads may need those in order to end.
 
-use crate::scheduler::admission::Admission;
 use crate::scheduler::pool::helpers::Helpers;
+use crate::scheduler::pool::queue::Admission;
 use crate::scheduler::quota::Client;
-use crate::scheduler::task::{Placement, Runnable, TaskQueue};
+use crate::scheduler::raw_task::{Placement, Runnable, TaskQueue};
 use crate::scheduler::tick;
 use crate::settings::{StartError, config};
+use crate::sys::Lock;
 use crate::sys::moment::Moment;
-use crate::sys::{Lock, neutral};
+use crate::thread_state::baseline;
 use std::collections::VecDeque;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -62,7 +63,7 @@ fn run_admitted() {
 
 fn run(mut task: Runnable, permit: Permit) {
     // A new thread would have the caller's priority, so then the monitor starts it.
-    let may_start = || SHORTAGE.lock().is_empty() && neutral::can_start_threads();
+    let may_start = || SHORTAGE.lock().is_empty() && baseline::can_start_threads();
     if task.has_started() || may_start() && find_thread(&mut task).is_ok() {
         return let_go(task, permit);
     }
@@ -96,16 +97,16 @@ fn is_greedy(task: &Runnable) -> bool {
 fn let_go(task: Runnable, permit: Permit) {
     let weight = usize::from(permit.is_none());
     VIRTUAL_THREADS_RUNNING.fetch_add(weight, Ordering::Relaxed);
-    task.let_go(move |mut departure| {
-        let has_finished = departure.has_finished();
-        let pass_on = move || {
-            departure.free_stack();
+    task.let_go(move |mut ended| {
+        let has_finished = ended.has_finished();
+        let conclude = move || {
+            ended.free_stack();
             VIRTUAL_THREADS_RUNNING.fetch_sub(weight, Ordering::Relaxed);
             release(permit);
-            departure.pass_on();
+            ended.conclude();
             has_finished.then(start_set_aside);
         };
-        if has_finished { Helpers::Exits.post(pass_on) } else { pass_on() }
+        if has_finished { Helpers::Exits.post(conclude) } else { conclude() }
     });
 }
 

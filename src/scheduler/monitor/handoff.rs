@@ -3,14 +3,12 @@
 //! The monitor gathers the timers and descriptors that no carrier has time for, and hands the processor
 //! of a stuck carrier to another thread, as Go's `sysmon` does.
 
-use crate::scheduler::carrier::instance::processors;
-use crate::scheduler::carrier::{Gather, Processor, Turn};
-use crate::scheduler::driver;
-use crate::scheduler::task::Runnable;
-use crate::scheduler::{reactor, tick, time};
-use crate::sys::clock;
+use crate::scheduler::processor::instance::processors;
+use crate::scheduler::processor::{Gather, Processor, TurnId};
+use crate::scheduler::raw_task::Runnable;
+use crate::scheduler::{carrier, reactor, tick, timer};
 use crate::sys::moment::Moment;
-use crate::sys::{kernel, lock};
+use crate::sys::{clock, kernel, lock};
 use std::time::Duration;
 
 /// The tick while carrier after carrier blocks, since the next will likely block too.
@@ -32,7 +30,7 @@ pub(super) struct Handoffs {
 /// What the monitor has seen of a processor's present turn.
 #[derive(Default)]
 struct Observation {
-    turn: Option<Turn>,
+    turn: Option<TurnId>,
     /// When the turn was first seen to last, and its thread's CPU time then.
     suspect_since: Option<(Moment, Option<Duration>)>,
     was_blocked: bool,
@@ -49,11 +47,11 @@ impl Handoffs {
     pub(super) fn tick(&mut self, now: Moment) -> Duration {
         let processors = processors();
         let someone_is_idle = processors.idle_count() > 0;
-        if !time::is_awaited() && reactor::is_neglected(now, tick::PERIOD) {
+        if !timer::is_awaited() && reactor::is_neglected(now, tick::PERIOD) {
             if someone_is_idle {
                 processors.call_carrier();
             }
-            driver::gather(0, Gather::All);
+            carrier::gather(0, Gather::All);
         }
         let others_wait = processors.any_queued() || processors.any_next();
         self.hurried_ticks = self.hurried_ticks.saturating_sub(1);
@@ -64,12 +62,13 @@ impl Handoffs {
             if someone_is_idle {
                 processors.call_carrier();
             } else if !observation.is_handed_off && observation.is_stuck(processor, now) {
-                observation.is_handed_off = driver::hand_off(processor.index, turn);
+                observation.is_handed_off = carrier::hand_off(processor.index, turn);
                 if !observation.is_handed_off {
                     // Carriers that have work of their own do not steal.
-                    processor.queue.spill(&processors.shared);
+                    processor.queue.spill(&processors.global);
                     processors.call_carrier();
-                } else if observation.was_blocked && driver::handed_off() > 2 * processors.all.len()
+                } else if observation.was_blocked
+                    && carrier::handed_off() > 2 * processors.all.len()
                 {
                     self.hurried_ticks = HURRIED_TICKS;
                 }
@@ -81,7 +80,7 @@ impl Handoffs {
 
 impl Observation {
     /// The processor's turn, if it was in that at the last tick too.
-    fn lasting_turn(&mut self, processor: &Processor<Runnable>) -> Option<Turn> {
+    fn lasting_turn(&mut self, processor: &Processor<Runnable>) -> Option<TurnId> {
         let turn = processor.state.turn();
         if turn != self.turn {
             *self = Self { turn, ..Self::default() };
@@ -93,7 +92,7 @@ impl Observation {
     /// Whether the carrier is blocked or has used up its slice. One that merely waits for a CPU is
     /// not stuck, and another thread would not help.
     fn is_stuck(&mut self, processor: &Processor<Runnable>, now: Moment) -> bool {
-        let thread = driver::thread_id(processor.index);
+        let thread = carrier::thread_id(processor.index);
         let cpu_time = clock::cpu_time_of(thread);
         let (since, cpu_time_then) = *self.suspect_since.get_or_insert((now, cpu_time));
         let (Some(runnable), Some(cpu_time), Some(cpu_time_then)) =

@@ -1,6 +1,6 @@
 //! The monitor: a thread that runs no task and no foreign code, so that nothing can stop it.
 //!
-//! At each [tick](super::tick) it does four jobs:
+//! At each [tick](crate::scheduler::tick) it does four jobs:
 //!
 //! - [`handoff`]: stands in for carriers that are stuck in a turn;
 //! - [`staffing`]: starts the threads that a wake may not start;
@@ -8,16 +8,16 @@
 //! - [`trimming`]: frees idle stacks.
 
 mod handoff;
-mod staffing;
+mod thread_supply;
 mod trimming;
 
-use super::carrier::instance::processors;
+use super::processor::instance::processors;
 use super::reactor::Verifier;
 use super::tick::{self, Mode};
 use super::wait::table;
 use crate::sys::moment::Moment;
 use handoff::Handoffs;
-use staffing::Staffing;
+use thread_supply::Staffing;
 use trimming::Trimming;
 
 const QUIET_TICKS_BEFORE_SLEEP: u32 = 5;

@@ -5,7 +5,7 @@
 
 use super::threads::lend;
 use crate::scheduler::quota::Client;
-use crate::scheduler::task::Waker;
+use crate::scheduler::raw_task::Waker;
 use crate::scheduler::tick;
 use crate::sys::Lock;
 use crate::sys::list::{List, Node};
@@ -26,11 +26,11 @@ pub(crate) enum Helpers {
     Files,
     Names,
     /// They run tasks that have no thread of their own.
-    Strays,
+    Unconfined,
     /// They wait for the threads of tasks that have finished, whose thread-locals may take any time to destroy.
     Exits,
     /// They stand in for the virtual threads that make the door's calls, when those cannot run.
-    Door,
+    UserCode,
 }
 
 /// How a queue's threads grow.
@@ -89,15 +89,16 @@ impl Queue {
 }
 
 impl Helpers {
-    const ALL: [Self; 5] = [Self::Files, Self::Names, Self::Strays, Self::Exits, Self::Door];
+    const ALL: [Self; 5] =
+        [Self::Files, Self::Names, Self::Unconfined, Self::Exits, Self::UserCode];
 
     fn growth(self) -> Growth {
         let (client, at_once, most, stall_millis, doubles) = match self {
             Self::Files => (Client::Files, 2, 32, 5, false),
             Self::Names => (Client::Names, 2, 4096, 2, true),
-            Self::Strays => (Client::Strays, 4, usize::MAX, 5, true),
+            Self::Unconfined => (Client::Unconfined, 4, usize::MAX, 5, true),
             Self::Exits => (Client::Exits, 1, usize::MAX, 10, true),
-            Self::Door => (Client::Door, 0, usize::MAX, 20, true),
+            Self::UserCode => (Client::UserCode, 0, usize::MAX, 20, true),
         };
         Growth { client, at_once, most, stall: Duration::from_millis(stall_millis), doubles }
     }
@@ -181,7 +182,7 @@ impl Helpers {
         if queue.len == 0 || queue.threads >= most {
             return false;
         }
-        // Strays that compute are slow too, and more threads only make them slower.
+        // Unconfined that compute are slow too, and more threads only make them slower.
         let is_slow = (self == Self::Names || queue.threads < MOST_AT_A_TIME)
             && queue.slow_calls >= 2 * queue.threads.clamp(1, 32);
         if is_slow || now.since(queue.last_progress) >= stall {

@@ -4,6 +4,7 @@
 //! threads for *errands*: carrying virtual threads, or serving as [helpers].
 
 pub(crate) mod helpers;
+pub(super) mod queue;
 mod threads;
 
 pub(super) use threads::{Supply, census, prepare, replenish, rouse_free, submit, take_unstarted};

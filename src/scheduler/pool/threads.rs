@@ -3,16 +3,17 @@
 //! A thread is started only for a task that no thread is on its way to. So a worker counts itself as
 //! coming back *before* its task's slots are released, and the threads never outnumber the slots.
 
-use crate::scheduler::admission::Admission;
+use super::queue::Admission;
 use crate::scheduler::quota::Client;
-use crate::scheduler::task::{Placement, Runnable, TaskQueue};
+use crate::scheduler::raw_task::{Placement, Runnable, TaskQueue};
 use crate::scheduler::tick;
 use crate::settings::config;
 use crate::sys::host::host_local;
 use crate::sys::lock::LockGuard;
 use crate::sys::moment::Moment;
 use crate::sys::parker::ThreadParker;
-use crate::sys::{Lock, gate, kernel, neutral, thread};
+use crate::sys::{Lock, gate, kernel};
+use crate::thread_state::{baseline, main_mask};
 use std::collections::VecDeque;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -130,13 +131,13 @@ fn engage(mut pool: Locked, orders: Orders) -> bool {
         worker.parker.unpark();
         return true;
     }
-    if !neutral::can_start_threads() {
+    if !baseline::can_start_threads() {
         // The monitor will.
         return false;
     }
     pool.threads += 1;
     drop(pool);
-    let started = thread::spawn(c"fibreloom-pool", move || work(orders)).is_ok();
+    let started = baseline::spawn_thread(c"fibreloom-pool", move || work(orders)).is_ok();
     if !started {
         lock().threads -= 1;
     }
@@ -144,7 +145,7 @@ fn engage(mut pool: Locked, orders: Orders) -> bool {
 }
 
 fn work(first: Orders) {
-    neutral::refresh_signal_mask();
+    main_mask::refresh_signal_mask();
     let worker = Arc::new(Worker { parker: ThreadParker::new(), orders: Lock::new(None) });
     let mut next = Some(first);
     while let Some(orders) = next {
@@ -162,7 +163,7 @@ fn work(first: Orders) {
         while let Some((task, client)) = pool.tasks.pop() {
             // What we have taken may not be what we were counted on for.
             supply(pool);
-            neutral::refresh_signal_mask();
+            main_mask::refresh_signal_mask();
             run_task(task, client);
             pool = lock();
             pool.coming -= 1;
@@ -178,9 +179,9 @@ fn run_task(mut task: Runnable, mut client: Client) {
     loop {
         let (moving, left) = match task.run_turn().into_move() {
             Ok(moving) => moving,
-            Err(departure) => {
+            Err(ended) => {
                 lock().come_back(client);
-                return departure.pass_on();
+                return ended.conclude();
             }
         };
         // In this order the thread is still free to take the task itself.
@@ -194,10 +195,10 @@ fn run_task(mut task: Runnable, mut client: Client) {
         match admitted {
             None => return,
             Some((task, _)) if !keeps => return task.requeue(Placement::Next),
-            Some((task, Client::Strays)) => {
+            Some((task, Client::Unconfined)) => {
                 // Its dispatcher runs it in place, on a thread that is like a user's.
                 gate::opened(|| task.requeue(Placement::Next));
-                return lock().come_back(Client::Strays);
+                return lock().come_back(Client::Unconfined);
             }
             Some(kept) => (task, client) = kept,
         }
@@ -209,7 +210,7 @@ fn await_orders(worker: &Arc<Worker>) -> Option<Orders> {
     let mut retirement = Moment::after(config().keep_alive);
     loop {
         worker.parker.park(retirement);
-        neutral::refresh_signal_mask();
+        main_mask::refresh_signal_mask();
         if let Some(orders) = worker.orders.lock().take() {
             return Some(orders);
         }

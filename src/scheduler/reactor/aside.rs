@@ -1,6 +1,6 @@
 //! A thread that waits in `ppoll` for descriptors that must stay out of our epoll.
 
-use super::doorbell::Doorbell;
+use super::doorbell::EventFd;
 use super::held::Token;
 use crate::scheduler::pool;
 use crate::scheduler::quota::Client;
@@ -18,7 +18,7 @@ struct State {
 
 static STATE: Lock<State> =
     Lock::new(State { tokens: BTreeMap::new(), report: None, polled_doorbell: None });
-pub(super) static DOORBELL: Doorbell = Doorbell::new();
+pub(super) static DOORBELL: EventFd = EventFd::new();
 
 /// Has `report` called once, when the descriptor is readable.
 pub(super) fn register(token: Token, report: fn(Token)) -> Result<(), Errno> {
@@ -45,7 +45,7 @@ pub(super) fn vacate(fd: RawFd) -> Result<(), Errno> {
     DOORBELL.vacate(fd)?;
     while STATE.lock().polled_doorbell == Some(fd) {
         DOORBELL.ring()?;
-        futex::nap(Duration::from_micros(50));
+        futex::sleep(Duration::from_micros(50));
     }
     Ok(())
 }
@@ -65,7 +65,7 @@ fn serve() {
         drop(state);
         // SAFETY: the list has that length.
         if unsafe { syscall!(SYS_ppoll, entries.as_mut_ptr(), entries.len()) }.is_err() {
-            futex::nap(Duration::from_millis(1));
+            futex::sleep(Duration::from_millis(1));
         }
         for entry in entries.iter().filter(|entry| entry.revents != 0) {
             let token = STATE.lock().tokens.remove(&entry.fd);

@@ -4,7 +4,7 @@ use crate::sys::{Errno, Lock, gate, kernel, syscall};
 use std::os::fd::RawFd;
 use std::sync::atomic::{AtomicI32, AtomicU32, Ordering};
 
-pub(super) struct Doorbell {
+pub(super) struct EventFd {
     /// Negative until it is opened. It changes under the lock.
     number: AtomicI32,
     changing: Lock<()>,
@@ -12,7 +12,7 @@ pub(super) struct Doorbell {
     users: AtomicU32,
 }
 
-impl Doorbell {
+impl EventFd {
     pub(super) const fn new() -> Self {
         Self { number: AtomicI32::new(-1), changing: Lock::new(()), users: AtomicU32::new(0) }
     }

@@ -1,8 +1,8 @@
 //! The runtime's one epoll instance.
 
-use super::doorbell::Doorbell;
+use super::doorbell::EventFd;
 use super::held::{Interests, Registration, Token};
-use crate::scheduler::queue::LOCAL_CAPACITY;
+use crate::scheduler::run_queue::LOCAL_CAPACITY;
 use crate::sys::{Errno, Lock, gate, kernel, syscall};
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Registry};
@@ -28,7 +28,7 @@ pub(super) struct Epoll {
 }
 
 static EPOLL: OnceLock<Epoll> = OnceLock::new();
-static INTERRUPTER: Doorbell = Doorbell::new();
+static INTERRUPTER: EventFd = EventFd::new();
 
 pub(in crate::scheduler) fn prepare() -> io::Result<()> {
     if EPOLL.get().is_none() {

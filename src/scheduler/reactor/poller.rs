@@ -2,12 +2,11 @@
 
 use super::epoll::{self, EVENTS_PER_POLL, INTERRUPTION};
 use super::table;
-use crate::scheduler::carrier::Gather;
+use crate::scheduler::processor::Gather;
 use crate::scheduler::tick;
-use crate::sys::clock;
 use crate::sys::lock::LockGuard;
 use crate::sys::moment::Moment;
-use crate::sys::syscall;
+use crate::sys::{clock, syscall};
 use mio::{Events, Poll};
 use std::io;
 use std::os::fd::AsRawFd;

@@ -1,6 +1,6 @@
 //! What a target without fibres has in place of this folder. No descriptor is ever waited for, so the poller only sleeps.
 
-use crate::scheduler::carrier::Gather;
+use super::processor::Gather;
 use crate::sys::moment::Moment;
 use crate::sys::parker::ThreadParker;
 use std::io;

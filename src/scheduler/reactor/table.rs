@@ -3,8 +3,8 @@
 use super::held::{Direction, Entry, Held, Interests, Registration, System, Token};
 use super::trust::Trust;
 use super::{aside, epoll};
-use crate::scheduler::carrier::instance::{own_index, processors};
-use crate::scheduler::task::{Placement, Waker};
+use crate::scheduler::processor::instance::{own_index, processors};
+use crate::scheduler::raw_task::{Placement, Waker};
 use crate::scheduler::tick;
 use crate::sys::memory::Mapping;
 use crate::sys::moment::Moment;

@@ -1,4 +1,4 @@
-//! When the monitor verifies the waits that have begun on [trust](super::trust).
+//! When the monitor verifies the waits that have begun on [trust](crate::scheduler::reactor::trust).
 //!
 //! The more connections are busy, the longer each rightly waits. So the times here are for each chunk of the table.
 

@@ -2,8 +2,8 @@
 
 use super::parker::Parker;
 use crate::scheduler::pool::helpers::{self, BorrowedCall, Helpers};
-use crate::scheduler::task::Reason;
-use crate::scheduler::time::Timeout;
+use crate::scheduler::raw_task::Reason;
+use crate::scheduler::timer::Timeout;
 use crate::sys::list::Node;
 use crate::sys::{Errno, gate};
 use std::cell::Cell;

@@ -1,8 +1,8 @@
 //! The one way to wait, for tasks and plain threads alike.
 
-use crate::scheduler::task::current::{self, Current};
-use crate::scheduler::task::{Reason, WaitKind, Waker};
-use crate::scheduler::time::{self, Timeout};
+use crate::scheduler::raw_task::current::{self, Current};
+use crate::scheduler::raw_task::{Reason, WaitKind, Waker};
+use crate::scheduler::timer::{self, Timeout};
 use crate::sys::moment::Moment;
 use crate::sys::parker::ThreadParker;
 use crate::sys::thread::KeyLocal;
@@ -79,7 +79,7 @@ impl Parker {
         timeout: Timeout,
         is_done: &mut dyn FnMut() -> bool,
     ) -> bool {
-        time::with_alarm(timeout, self.waker(), |alarm| {
+        timer::with_alarm(timeout, self.waker(), |alarm| {
             until(is_done, || alarm.has_fired(), || task.park(self.kind, self.reason, true))
         })
     }

@@ -7,9 +7,9 @@
 //! by then that may have taken the lock again. So whoever wakes a *starving* waiter yields to it.
 
 use super::parker::Parker;
-use crate::scheduler::task::{Reason, WaitKind, Waker, current};
+use crate::scheduler::raw_task::{Reason, WaitKind, Waker, current};
 use crate::scheduler::tick;
-use crate::scheduler::time::Timeout;
+use crate::scheduler::timer::Timeout;
 use crate::sys::list::{List, Node};
 use crate::sys::{Lock, fork, gate};
 use std::cell::{Cell, UnsafeCell};

@@ -24,7 +24,7 @@ pub(super) fn take_turns() {
 }
 
 #[inline]
-pub(in crate::shims) fn on_file<R>(fd: RawFd, call: impl FnOnce(&HeldFile) -> R) -> R {
+pub(crate) fn on_file<R>(fd: RawFd, call: impl FnOnce(&HeldFile) -> R) -> R {
     holding(fd, |file| {
         take_turns();
         call(file)

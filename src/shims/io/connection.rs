@@ -1,12 +1,12 @@
 //! `accept` and `connect`, neither of which has a flag for "do not block".
 
 use super::call::on_file;
-use super::descriptor::{
-    if_ready, is_blocking, ready_now, set_status_flags, socket_option, status_flags,
-};
 use super::retry::{Attempt, retry};
 use super::timeouts::socket_timeout;
 use crate::scheduler::reactor::{Direction, HeldFile};
+use crate::shims::fd::query::{
+    if_ready, is_blocking, ready_now, set_status_flags, socket_option, status_flags,
+};
 use crate::shims::result::{SysResult, capture, report_int};
 use crate::sys::{Errno, gate, syscall};
 use libc::{c_int, sockaddr, socklen_t};

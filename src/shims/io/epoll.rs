@@ -11,7 +11,7 @@ use crate::scheduler::Reason;
 use crate::scheduler::reactor::Direction;
 use crate::shims::deadline::Deadline;
 use crate::shims::result::{SysResult, capture, report_int};
-use crate::shims::virtual_thread::signals::with_mask;
+use crate::shims::signal::delivery::with_mask;
 use crate::sys::{Lock, gate};
 use libc::{c_int, epoll_event, sigset_t, timespec};
 use scopeguard::defer;

@@ -3,9 +3,9 @@
 
 use super::buffers::single;
 use super::call::{off_carrier, on_file};
-use super::descriptor::{Kind, file_system, status_flags};
 use super::transfer::{HERE, Transfer, means_no_nowait};
 use crate::scheduler::reactor::{Direction, HeldFile};
+use crate::shims::fd::query::{Kind, file_system, status_flags};
 use crate::shims::result::SysResult;
 use crate::sys::moment::Moment;
 use crate::sys::{gate, syscall};

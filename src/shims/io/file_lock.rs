@@ -3,10 +3,10 @@
 //! The tasks that want the same lock line up, and only the first has a thread wait for it.
 
 use super::call::on_file;
-use super::descriptor::stat;
 use crate::scheduler::Reason;
 use crate::scheduler::reactor::note_record_locks;
 use crate::shims::deadline::await_on_thread;
+use crate::shims::fd::query::stat;
 use crate::shims::line::{Resource, in_line};
 use crate::shims::result::{SysResult, capture, report_int};
 use crate::sys::{gate, syscall};
@@ -108,7 +108,7 @@ unsafe fn lock_from_here(
 
 #[inline]
 fn waits_for_record(fd: c_int, command: c_int) -> bool {
-    super::mode::note_change(fd, command == libc::F_SETFL);
+    crate::shims::io::mode::note_change(fd, command == libc::F_SETFL);
     if matches!(command, libc::F_SETLK | libc::F_SETLKW) {
         note_record_locks();
     }

@@ -5,14 +5,11 @@
 
 mod buffers;
 mod call;
-pub(super) mod close;
+mod cancellation;
 mod connection;
-mod descriptor;
 mod epoll;
 mod file;
 mod file_lock;
-mod gather;
-mod interruption;
 mod mode;
 mod open;
 mod poll;
@@ -25,6 +22,7 @@ mod splice;
 mod stream;
 mod timeouts;
 mod transfer;
+mod wait_all;
 
 pub(super) use call::on_file;
 pub(super) use retry::Waiting;

@@ -1,4 +1,4 @@
-//! Noticing that a descriptor's blocking mode is about to change. `fcntl` is in [`file_lock`](super::file_lock).
+//! Noticing that a descriptor's blocking mode is about to change. `fcntl` is in [`file_lock`](crate::shims::io::file_lock).
 
 use crate::scheduler::reactor;
 use libc::{c_int, c_ulong};

@@ -1,10 +1,10 @@
 //! Opening files. A path that the kernel has cached is opened in place.
 
 use super::call::{off_carrier, on_file};
-use super::descriptor::{Kind, ready_now, set_status_flags, status_flags};
 use crate::scheduler::Reason;
 use crate::scheduler::reactor::HeldFile;
 use crate::shims::deadline::{await_on_thread, poll_for};
+use crate::shims::fd::query::{Kind, ready_now, set_status_flags, status_flags};
 use crate::shims::result::{SysResult, capture, report_int};
 use crate::sys::{Errno, gate, syscall};
 use libc::{AT_FDCWD, O_CLOEXEC, O_NONBLOCK, c_char, c_int, mode_t};

@@ -3,14 +3,14 @@
 //! As in the kernel, the wait is on the files that the numbers named at first, and each look is by number.
 
 use super::call::{on_files, take_turns};
-use super::descriptor::file_system;
-use super::interruption::obeying_all;
+use super::cancellation::obeying_all;
 use super::retry::Waiting;
 use crate::scheduler::Reason;
 use crate::scheduler::reactor::Direction;
 use crate::shims::deadline::Deadline;
+use crate::shims::fd::query::file_system;
 use crate::shims::result::{SysResult, capture, report_int};
-use crate::shims::virtual_thread::signals::with_mask;
+use crate::shims::signal::delivery::with_mask;
 use crate::sys::{Errno, clock, gate};
 use libc::{c_int, c_short, nfds_t, pollfd, sigset_t, timespec};
 use std::os::fd::RawFd;

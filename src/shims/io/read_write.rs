@@ -2,13 +2,13 @@
 
 use super::buffers::{Buffers, single};
 use super::call::on_file;
-use super::descriptor::Kind;
 use super::retry::await_ready;
 use super::timeouts::socket_timeout;
 use super::transfer::{HERE, Transfer};
 use super::{file, socket, stream};
 use crate::fibre;
 use crate::scheduler::reactor::Direction::{self, Read, Write};
+use crate::shims::fd::query::Kind;
 use crate::shims::result::{capture, report};
 use crate::sys::{Errno, gate, memory};
 use libc::{c_int, c_void, iovec, off_t};

@@ -1,12 +1,12 @@
 //! Waiting for one message, or for some of a stream. On a busy socket the wait begins on [`Trust`].
 
-use super::descriptor::{is_shut_down, socket_option};
 use super::retry::{Attempt, Waiting, attempts, obediently};
 use super::timeouts::socket_timeout;
 use crate::scheduler::Reason;
 use crate::scheduler::reactor::Direction::Read;
 use crate::scheduler::reactor::{HeldFile, Trust};
 use crate::shims::deadline::Deadline;
+use crate::shims::fd::query::{is_shut_down, socket_option};
 use crate::shims::result::{SysResult, capture};
 use crate::sys::{Errno, gate};
 use libc::{MSG_DONTWAIT, c_int};

@@ -3,13 +3,13 @@
 //! The descriptor's flags and time limits are read at each wait: duplicates and other processes share them, and can
 //! change them unseen.
 
-use super::descriptor::{is_blocking, ready_now};
-use super::interruption::obeying;
+use super::cancellation::obeying;
 use crate::scheduler::reactor::{Direction, HeldFile};
 use crate::scheduler::{Parker, Reason, Waker};
 use crate::shims::deadline::{Backoff, Deadline};
+use crate::shims::fd::query::{is_blocking, ready_now};
+use crate::shims::interrupt::call_state;
 use crate::shims::result::SysResult;
-use crate::shims::virtual_thread::interrupt;
 use crate::sys::{Errno, gate};
 use crate::task::block_interruptibly;
 use std::os::fd::RawFd;
@@ -94,18 +94,18 @@ pub(super) fn await_ready(file: &HeldFile, direction: Direction, patience: Patie
 }
 
 /// The waits of one call.
-pub(in crate::shims) struct Waiting {
+pub(crate) struct Waiting {
     reason: Reason,
     deadline: Deadline,
     fruitless: u32,
     backoff: Backoff,
     /// Whether something that the files do not cover can end the call.
-    pub(in crate::shims) polls: bool,
+    pub(crate) polls: bool,
     expired: bool,
 }
 
 impl Waiting {
-    pub(in crate::shims) fn new(reason: Reason, deadline: Deadline) -> Self {
+    pub(crate) fn new(reason: Reason, deadline: Deadline) -> Self {
         Self {
             reason,
             deadline,
@@ -117,7 +117,7 @@ impl Waiting {
     }
 
     /// Gives the next waits a new deadline.
-    pub(in crate::shims) fn until(&mut self, deadline: Deadline) -> &mut Self {
+    pub(crate) fn until(&mut self, deadline: Deadline) -> &mut Self {
         (self.deadline, self.expired) = (deadline, false);
         self
     }
@@ -127,7 +127,7 @@ impl Waiting {
     /// Fails with `EAGAIN` if the wait before this one reached the deadline, and with `ECANCELED` or `EINTR` if it
     /// is interrupted.
     #[inline]
-    pub(in crate::shims) fn wait(
+    pub(crate) fn wait(
         &mut self,
         files: &[HeldFile],
         arm: impl Fn(usize, Waker) -> Result<(), Errno>,
@@ -141,7 +141,7 @@ impl Waiting {
             let mut is_interrupted = false;
             let is_over = || {
                 is_done()
-                    || (is_interrupted = interrupt::is_interrupted(restarts), is_interrupted).1
+                    || (is_interrupted = call_state::is_interrupted(restarts), is_interrupted).1
             };
             let is_over = block_interruptibly(&parker, deadline.timeout(pause), is_over)
                 .map_err(|_| Errno::CANCELED)?;

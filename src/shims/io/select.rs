@@ -1,11 +1,11 @@
 //! `select` and `pselect`.
 
-use super::descriptor::status_flags;
 use super::poll::{NO_TIME, after, multiplex};
 use crate::scheduler::reactor::Direction;
 use crate::shims::deadline::Deadline;
+use crate::shims::fd::query::status_flags;
 use crate::shims::result::{SysResult, capture, report_int};
-use crate::shims::virtual_thread::signals::with_mask;
+use crate::shims::signal::delivery::with_mask;
 use crate::sys::{Errno, gate, syscall};
 use libc::{c_int, fd_set, sigset_t, timespec, timeval};
 use std::os::fd::RawFd;

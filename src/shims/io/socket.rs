@@ -2,13 +2,13 @@
 
 use super::buffers::{Buffers, message, single};
 use super::call::{on_file, take_turns};
-use super::descriptor::{has_failed, ready_now, socket_option};
-use super::gather;
 use super::receive::receive;
 use super::retry::{Attempt, retry};
 use super::timeouts::socket_timeout;
+use super::wait_all;
 use crate::scheduler::reactor::{Direction, HeldFile};
 use crate::shims::deadline::Deadline;
+use crate::shims::fd::query::{has_failed, ready_now, socket_option};
 use crate::shims::result::{SysResult, capture, report, report_int};
 use crate::sys::{Errno, clock, gate};
 use libc::{MSG_DONTWAIT, c_int, c_uint, c_void, mmsghdr, msghdr, sockaddr, socklen_t, timespec};
@@ -37,8 +37,8 @@ unsafe fn receive_message(file: &HeldFile, header: *mut msghdr, flags: c_int) ->
     // SAFETY: the caller's promise.
     unsafe {
         let original = |fd, header, flags| real::recvmsg(fd, header, flags);
-        match gather::applies(file, flags) {
-            true => gather::receive_all(file, header, flags, original),
+        match wait_all::applies(file, flags) {
+            true => wait_all::receive_all(file, header, flags, original),
             false => receive(file, flags, None, |fd, flags| original(fd, header, flags)),
         }
     }
@@ -54,10 +54,10 @@ unsafe fn receive_into(
     from: (*mut sockaddr, *mut socklen_t),
     original: impl Fn(RawFd, c_int) -> isize,
 ) -> isize {
-    report(on_file(fd, |file| match gather::applies(file, flags) {
+    report(on_file(fd, |file| match wait_all::applies(file, flags) {
         // SAFETY: the caller's promise.
         true => unsafe {
-            gather::receive_all_into(file, whole, flags, from, |fd, header, flags| {
+            wait_all::receive_all_into(file, whole, flags, from, |fd, header, flags| {
                 real::recvmsg(fd, header, flags)
             })
         },

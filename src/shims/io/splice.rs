@@ -2,12 +2,12 @@
 
 use super::buffers::{Buffers, single};
 use super::call::{off_carrier, on_two_files};
-use super::descriptor::{Kind, ask, is_blocking, ready_now, socket_option, status_flags};
 use super::retry::await_ready;
 use super::timeouts::socket_timeout;
 use super::transfer::Transfer;
 use super::{file, socket};
 use crate::scheduler::reactor::{Direction, HeldFile};
+use crate::shims::fd::query::{Kind, ask, is_blocking, ready_now, socket_option, status_flags};
 use crate::shims::result::{SysResult, capture, report};
 use crate::sys::{Errno, gate, syscall};
 use libc::{SPLICE_F_NONBLOCK, c_int, c_uint, off_t};

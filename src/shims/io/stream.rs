@@ -1,14 +1,14 @@
 //! Reading and writing pipes, terminals, eventfds and the like.
 
 use super::buffers::Buffers;
-use super::descriptor::{Kind, ask, if_ready, is_blocking};
-use super::interruption::{is_standard_output, note_read};
+use super::cancellation::{is_standard_output, note_read};
 use super::retry::{Attempt, Patience, retry, unless_nonblocking};
 use super::transfer::{Transfer, means_no_nowait};
 use crate::scheduler::Reason;
 use crate::scheduler::reactor::Direction::{self, Read, Write};
 use crate::scheduler::reactor::HeldFile;
 use crate::shims::deadline::Deadline;
+use crate::shims::fd::query::{Kind, ask, if_ready, is_blocking};
 use crate::shims::line::{Resource, in_line};
 use crate::shims::result::SysResult;
 use crate::sys::gate::{self, uninterrupted};

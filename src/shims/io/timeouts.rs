@@ -1,9 +1,9 @@
 //! A socket's own time limits.
 
-use super::descriptor::socket_option;
 use super::retry::unless_nonblocking;
 use crate::scheduler::reactor::{self, Direction};
 use crate::shims::deadline::Deadline;
+use crate::shims::fd::query::socket_option;
 use crate::sys::{Lock, fork};
 use libc::{SO_RCVTIMEO, SO_SNDTIMEO, c_int, c_void, socklen_t};
 use std::collections::BTreeSet;

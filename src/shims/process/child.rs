@@ -1,13 +1,14 @@
 //! Waiting for child processes. `fork` needs no shim: see [`crate::sys::fork`].
 
-use super::exits;
+use super::exit_watcher;
 use crate::scheduler::Reason;
 use crate::scheduler::reactor::Direction;
 use crate::shims::deadline::{Deadline, await_on_thread, poll_for};
+use crate::shims::interrupt::call_state;
 use crate::shims::io::{Waiting, on_file};
 use crate::shims::line::{Resource, in_line};
 use crate::shims::result::{SysResult, capture, report_int};
-use crate::shims::virtual_thread::{interrupt, record};
+use crate::shims::virtual_pthread;
 use crate::sys::{Errno, gate, kernel, syscall};
 use libc::{WNOHANG, c_int, id_t, idtype_t, pid_t, rusage, siginfo_t};
 use scopeguard::defer;
@@ -26,8 +27,8 @@ fn await_child(
     attempt: impl Fn() -> Option<SysResult>,
 ) -> SysResult {
     let attempt = || {
-        let found = (!interrupt::has_given_up()).then(&attempt).flatten();
-        found.or_else(|| interrupt::is_interrupted(true).then_some(Err(Errno(libc::EINTR))))
+        let found = (!call_state::has_given_up()).then(&attempt).flatten();
+        found.or_else(|| call_state::is_interrupted(true).then_some(Err(Errno(libc::EINTR))))
     };
     if let Some(result) = attempt() {
         return result;
@@ -35,7 +36,7 @@ fn await_child(
     if kind == libc::P_PID && options & libc::WCONTINUED == 0 {
         return await_end(id as pid_t, options, attempt);
     }
-    if record::own_handle().is_some() {
+    if virtual_pthread::own_handle().is_some() {
         // A helper's wait could not be cancelled.
         return poll_for(Reason::Process, attempt);
     }
@@ -83,7 +84,7 @@ fn await_end(pid: pid_t, options: c_int, attempt: impl Fn() -> Option<SysResult>
             }
             result
         }),
-        None => exits::watching(pid, options, until_found),
+        None => exit_watcher::watching(pid, options, until_found),
     }
 }
 

@@ -1,9 +1,4 @@
-//! Child processes, OS threads, signals, and the end of the process.
+//! Waiting for child processes. Read [`child`] first. This folder uses `io` to wait for a pidfd.
 
-mod attributes;
 mod child;
-pub(super) mod exit;
-mod exits;
-mod mask;
-mod signal;
-pub(super) mod thread;
+mod exit_watcher;

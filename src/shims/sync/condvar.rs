@@ -4,7 +4,7 @@ use super::mutex::{self, unlocking_unseen};
 use crate::scheduler::Reason;
 use crate::scheduler::wait_table::{self, ANY, WaitResult};
 use crate::shims::deadline::Deadline;
-use crate::shims::virtual_thread::interrupt;
+use crate::shims::interrupt::call_state;
 use crate::sys::gate;
 use libc::{c_int, clockid_t, pthread_cond_t, pthread_mutex_t, timespec};
 use std::ptr;
@@ -74,9 +74,9 @@ unsafe fn wait(
                 unlocked = mutex::pthread_mutex_unlock(mutex);
                 unlocked == 0
             },
-            interrupt::is_cancelled,
+            call_state::is_cancelled,
         );
-        if outcome == WaitResult::Woken && interrupt::has_given_up() {
+        if outcome == WaitResult::Woken && call_state::has_given_up() {
             wake_fibres(cond, 1);
         }
         if unlocked != 0 {

@@ -5,10 +5,9 @@
 use crate::scheduler::wait_table::{self, ANY};
 use crate::scheduler::{Reason, Timeout};
 use crate::shims::deadline::{Backoff, Deadline};
-use crate::shims::io::close;
+use crate::shims::fd::close;
 use crate::shims::result::{SysResult, capture, report};
-use crate::shims::time;
-use crate::shims::virtual_thread::record;
+use crate::shims::{time, virtual_pthread};
 use crate::sys::host::host_local;
 use crate::sys::{Errno, clock, gate};
 use libc::{c_int, c_long, timespec};
@@ -219,7 +218,7 @@ shims! {
                 report(call.make()) as c_long
             }
             libc::SYS_sched_yield => report(capture(|| time::sched_yield())) as c_long,
-            libc::SYS_gettid if record::own_handle().is_some() => libc::gettid().into(),
+            libc::SYS_gettid if virtual_pthread::own_handle().is_some() => libc::gettid().into(),
             libc::SYS_close => report(close::closing(a as c_int, || real::syscall(number, a, b, c, d, e, f))) as c_long,
             libc::SYS_close_range => close::close_range(a as _, b as _, c as _).into(),
             _ => real::syscall(number, a, b, c, d, e, f),

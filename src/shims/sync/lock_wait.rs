@@ -7,7 +7,7 @@ use crate::arch;
 use crate::scheduler::Reason;
 use crate::scheduler::wait_table::{self, ANY};
 use crate::shims::deadline::{Backoff, Deadline};
-use crate::shims::virtual_thread::interrupt;
+use crate::shims::interrupt::call_state;
 use libc::c_int;
 
 /// Spinning first spares most waits for a lock that is held briefly, an allocator's among them.
@@ -30,7 +30,7 @@ pub(super) fn acquire(
     };
     let gives_up = || {
         matches!(reason, Reason::Semaphore)
-            && interrupt::is_interrupted(deadline.remaining().is_none())
+            && call_state::is_interrupted(deadline.remaining().is_none())
     };
     let (mut backoff, mut waits) = (Backoff::default(), 0);
     let mut busy = (0..SPINS).all(|_| (std::hint::spin_loop(), is_busy()).1);
@@ -52,7 +52,8 @@ pub(super) fn acquire(
         };
         wait_table::wait_unless((key, ANY, waits), reason, timeout, must_wait, gives_up);
         (busy, waits) = (
-            busy && (matches!(reason, Reason::Semaphore) && interrupt::has_given_up() || is_busy()),
+            busy && (matches!(reason, Reason::Semaphore) && call_state::has_given_up()
+                || is_busy()),
             waits.wrapping_add(1),
         );
     }

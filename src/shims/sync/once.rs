@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicU32, Ordering, fence};
 const DONE: u32 = 2;
 
 /// A C++ routine may throw.
-pub(in crate::shims) type Routine = unsafe extern "C-unwind" fn();
+pub(crate) type Routine = unsafe extern "C-unwind" fn();
 
 /// The value that glibc gives a control word while its routine runs.
 fn running_mark() -> u32 {

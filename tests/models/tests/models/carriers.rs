@@ -4,10 +4,12 @@
 //! carrier of its own, and one that is lost or left in a queue shows as a deadlock.
 
 use crate::check;
-use crate::scheduler::carrier::processors::{Driver, Gather, Processors};
-use crate::scheduler::carrier::search::Carrier;
-use crate::scheduler::carrier::state::Phase;
-use crate::scheduler::queue::{Class, LOCAL_CAPACITY, Link, Linked, Local, Queued, Shared};
+use crate::scheduler::processor::processors::{Driver, Gather, Processors};
+use crate::scheduler::processor::search::Carrier;
+use crate::scheduler::processor::state::Phase;
+use crate::scheduler::run_queue::{
+    Class, GlobalQueue, LOCAL_CAPACITY, Link, Linked, LocalQueue, Queued,
+};
 use crate::sys::moment::Moment;
 use crate::sys::sync::ThreadParker;
 use loom::cell::UnsafeCell;
@@ -115,7 +117,7 @@ fn no_task_from_outside_stays_queued_while_a_carrier_is_idle() {
 #[test]
 fn tasks_from_two_threads_pass_the_inbox_once_each_and_in_order() {
     check(3, || {
-        let queues = Arc::new((Local::new(), Shared::new(1)));
+        let queues = Arc::new((LocalQueue::new(), GlobalQueue::new(1)));
         let pushers = [&[1, 2][..], &[3]].map(|numbers| {
             let queues = queues.clone();
             thread::spawn(move || {
@@ -163,7 +165,7 @@ fn a_task_that_yields_to_one_just_gathered_is_stolen() {
         check(2, move || {
             let processors = two_processors();
             let thief = carrier(&processors, 1);
-            processors.all[0].queue.push_cold(Task::new(1, class), &processors.shared);
+            processors.all[0].queue.push_cold(Task::new(1, class), &processors.global);
             let mut own = Carrier::new(&processors, 0, || Moment(0));
             let first = own.next_after_yield(Task::new(2, Class::Woken)).run();
             assert_eq!(sorted([first, thief.join().unwrap()]), [1, 2]);
@@ -191,18 +193,19 @@ fn a_turn_ends_once_and_a_late_wake_from_it_is_not_lost() {
 fn overflowing_refilling_stealing_and_spilling_move_each_task_once() {
     const TASKS: usize = LOCAL_CAPACITY + 2;
     check(2, || {
-        let queues = Arc::new(([Local::new(), Local::new()], Shared::new(2)));
-        let (([own, other], shared), thiefs) = (&*queues, queues.clone());
-        (1..TASKS).for_each(|number| own.push(Task::new(number, Class::Woken), shared));
+        let queues = Arc::new(([LocalQueue::new(), LocalQueue::new()], GlobalQueue::new(2)));
+        let (([own, other], global), thiefs) = (&*queues, queues.clone());
+        (1..TASKS).for_each(|number| own.push(Task::new(number, Class::Woken), global));
         let thief = thread::spawn(move || {
-            let ([own, other], shared) = &*thiefs;
-            let stolen = other.steal_from(own, shared).map(|taken| taken.task.run());
-            own.spill(shared);
+            let ([own, other], global) = &*thiefs;
+            let stolen = other.steal_from(own, global).map(|taken| taken.task.run());
+            own.spill(global);
             stolen
         });
-        own.push_next(Task::new(0, Class::Woken), shared);
-        let pop =
-            |queue: &Local<Task>| queue.pop(None, shared, Moment(0)).map(|taken| taken.task.run());
+        own.push_next(Task::new(0, Class::Woken), global);
+        let pop = |queue: &LocalQueue<Task>| {
+            queue.pop(None, global, Moment(0)).map(|taken| taken.task.run())
+        };
         let mut numbers =
             Vec::from_iter([pop(own), pop(own), thief.join().unwrap()].into_iter().flatten());
         numbers.extend(std::iter::from_fn(|| pop(own).or_else(|| pop(other))));

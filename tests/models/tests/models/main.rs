@@ -11,7 +11,7 @@ mod sys;
 #[allow(dead_code, unused_imports, reason = "the files have more than the models use")]
 #[path = "../../../../src/scheduler"]
 mod scheduler {
-    pub(crate) mod carrier {
+    pub(crate) mod processor {
         mod idle;
         pub(crate) mod processors;
         pub(crate) mod search;
@@ -19,9 +19,9 @@ mod scheduler {
     }
     #[path = "reactor/held.rs"]
     pub(crate) mod held;
-    #[path = "task/park_state.rs"]
+    #[path = "raw_task/park_state.rs"]
     pub(crate) mod park_state;
-    pub(crate) mod queue;
+    pub(crate) mod run_queue;
     #[path = "reactor/trust.rs"]
     pub(crate) mod trust;
 }

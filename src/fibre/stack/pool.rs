@@ -1,0 +1,253 @@
+//! Keeps finished fibres' stacks for the next ones, and returns unused memory to the kernel.
+//!
+//! A free stack ages by one step at each [`trim_stacks`]:
+//!
+//! ```text
+//!  a thread's cache -> warm -> stale -> cold (pages and page tables discarded) -> unmapped, with its whole slab
+//! ```
+
+use super::guard;
+use super::slab::{self, MAX_STACKS, Slab, Stack};
+use crate::fibre::address_space;
+use crate::settings::StartError;
+use crate::sys::memory::{self, Mapping, Pages};
+use crate::sys::sharded::{Sharded, sharded};
+use crate::sys::{Errno, Lock};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+const MOST_SLABS_AT_ONCE: usize = 64;
+/// How many stacks move at a time between a cache and the shared pool, or are discarded.
+const BATCH: usize = 64;
+const CACHE_CAPACITY: usize = 2 * BATCH;
+const SIZE_STEP: usize = 16 << 10;
+
+static CACHES: Sharded<Lock<Vec<Stack>>> = sharded!(Lock::new(Vec::new()));
+static FREE_BY_SIZE: Lock<BTreeMap<usize, FreeStacks>> = Lock::new(BTreeMap::new());
+
+/// The free stacks of one size.
+#[derive(Default)]
+struct FreeStacks {
+    warm: Vec<Stack>,
+    stale: Vec<Stack>,
+    /// Waiting for `trim_stacks` to discard their pages.
+    expired: Vec<Stack>,
+    /// By the address of their slab.
+    cold: BTreeMap<usize, Vec<Stack>>,
+    /// The slabs whose cold stacks may still have page tables.
+    with_page_tables: BTreeSet<usize>,
+    /// Address space for the next slabs.
+    spare: Option<Mapping>,
+    /// How many stacks have been carved since the last trim.
+    carved: usize,
+}
+
+impl FreeStacks {
+    fn take_batch(&mut self) -> Vec<Stack> {
+        match [&mut self.warm, &mut self.stale, &mut self.expired]
+            .into_iter()
+            .find(|age| !age.is_empty())
+        {
+            Some(age) => age.split_off(age.len().saturating_sub(BATCH)),
+            None => self.cold.pop_first().map(|(_, stacks)| stacks).unwrap_or_default(),
+        }
+    }
+}
+
+/// Takes a stack of at least `size` bytes.
+#[inline]
+pub(crate) fn take(size: usize) -> Result<Stack, StartError> {
+    let size = size.next_multiple_of(SIZE_STEP);
+    let cached = {
+        let mut cache = CACHES.own().lock();
+        cache.iter().rposition(|stack| stack.stack_size() == size).map(|at| cache.swap_remove(at))
+    };
+    cached.map_or_else(|| refill(size), Ok)
+}
+
+#[cold]
+fn refill(size: usize) -> Result<Stack, StartError> {
+    let mut batch = FREE_BY_SIZE.lock().entry(size).or_default().take_batch();
+    batch.iter().for_each(Stack::prefetch_for_reuse);
+    // One that gets no marker gets another kind of guard before it runs.
+    let _ = guard::install(&batch);
+    if batch.is_empty() {
+        batch = carve(size)?;
+    }
+    let stack = batch.pop().expect("a batch is not empty");
+    let mut cache = CACHES.own().lock();
+    cache.append(&mut batch);
+    spill(&mut cache);
+    Ok(stack)
+}
+
+fn carve(size: usize) -> Result<Vec<Stack>, StartError> {
+    let stacks = next_slab(size).and_then(|mapping| Slab::carve(size, mapping, guard::install));
+    // SAFETY: they are fresh from `carve`.
+    stacks.inspect(|stacks| unsafe { guard::seal(stacks) }).or_else(|_| {
+        // Near a limit: use what other threads have cached, or give up all that is free.
+        gather_caches();
+        let batch = FREE_BY_SIZE.lock().entry(size).or_default().take_batch();
+        if !batch.is_empty() {
+            return Ok(batch);
+        }
+        for _ in 0..2 {
+            let mut first = true;
+            while trim_stacks(std::mem::take(&mut first)) {}
+        }
+        let one_stack = map_leaving_room(slab::stride(size));
+        one_stack
+            .and_then(|mapping| Slab::carve(size, mapping, guard::install))
+            .map_err(address_space::out_of_memory)
+    })
+}
+
+fn map_leaving_room(length: usize) -> Result<Mapping, Errno> {
+    let _closed = crate::sys::gate::close();
+    if address_space::has_room_for_stacks(length, || slab::mapped().1) {
+        Mapping::new(length)
+    } else {
+        Err(Errno::NOMEM)
+    }
+}
+
+/// Address space for a slab. Slabs double in size, so that a small program maps little. A burst
+/// maps many at once, since each `mmap` stalls the other threads that are faulting in stacks.
+fn next_slab(size: usize) -> Result<Mapping, Errno> {
+    let mut by_size = FREE_BY_SIZE.lock();
+    let free = by_size.entry(size).or_default();
+    let count = free.carved.clamp(1, MAX_STACKS);
+    let length = count * slab::stride(size);
+    free.carved += count;
+    if let Some(mapping) = free.spare.as_mut().and_then(|spare| spare.split_off(length)) {
+        return Ok(mapping);
+    }
+    let slabs = (free.carved / count / 4).clamp(1, MOST_SLABS_AT_ONCE);
+    drop(by_size);
+    let slabs = if slabs > 1 && memory::address_space_limit().is_some() { 1 } else { slabs };
+    let mut spare = map_leaving_room(slabs * length)?;
+    let mapping = spare.split_off(length).expect("it has room for a slab");
+    let _unused = FREE_BY_SIZE.lock().entry(size).or_default().spare.replace(spare);
+    Ok(mapping)
+}
+
+#[inline]
+pub(crate) fn give_back(stack: Stack) {
+    let mut cache = CACHES.own().lock();
+    cache.push(stack);
+    spill(&mut cache);
+}
+
+#[inline]
+fn spill(cache: &mut Vec<Stack>) {
+    if cache.len() > CACHE_CAPACITY {
+        share(cache.drain(..cache.len() - BATCH));
+    }
+}
+
+#[cold]
+fn share(stacks: impl Iterator<Item = Stack>) {
+    let mut by_size = FREE_BY_SIZE.lock();
+    for stack in stacks {
+        by_size.entry(stack.stack_size()).or_default().warm.push(stack);
+    }
+}
+
+fn gather_caches() {
+    for cache in CACHES.iter() {
+        share(cache.lock().drain(..));
+    }
+}
+
+/// Ages every free stack if `age` is set, then discards a few expired ones. True if more await.
+pub(crate) fn trim_stacks(age: bool) -> bool {
+    if age {
+        gather_caches();
+        for free in FREE_BY_SIZE.lock().values_mut() {
+            let mut expired = std::mem::replace(&mut free.stale, std::mem::take(&mut free.warm));
+            free.expired.append(&mut expired);
+            (free.spare, free.carved) = (None, 0);
+        }
+    }
+    let batch =
+        FREE_BY_SIZE.lock().values_mut().find(|free| !free.expired.is_empty()).map(|free| {
+            let kept = free.expired.len().saturating_sub(BATCH);
+            free.expired.split_off(kept)
+        });
+    let Some(batch) = batch else { return free_page_tables() };
+    batch.into_iter().for_each(make_cold);
+    true
+}
+
+fn make_cold(stack: Stack) {
+    stack.discard();
+    let (key, slab_len) = (Arc::as_ptr(&stack.slab).addr(), stack.slab.len());
+    let mut by_size = FREE_BY_SIZE.lock();
+    let free = by_size.entry(stack.stack_size()).or_default();
+    let cold = &mut free.cold;
+    let siblings = cold.entry(key).or_default();
+    siblings.push(stack);
+    let whole_slab = (siblings.len() == slab_len).then(|| cold.remove(&key));
+    free.with_page_tables.insert(key);
+    drop(by_size);
+    drop(whole_slab);
+}
+
+/// Maps the cold stacks of one slab afresh, which a few stacks in use keep mapped. True if there may be more.
+fn free_page_tables() -> bool {
+    /// A page table serves about two stacks.
+    const SHORTEST_RUN: usize = 4;
+    let next = |(&size, free): (&usize, &mut FreeStacks)| {
+        let key = free.with_page_tables.pop_first()?;
+        Some((size, key, free.cold.remove(&key).unwrap_or_default()))
+    };
+    let Some((size, key, mut stacks)) = FREE_BY_SIZE.lock().iter_mut().find_map(next) else {
+        return false;
+    };
+    stacks.sort_by_key(|stack| stack.index);
+    let mut runs = stacks
+        .chunk_by(|low, high| low.index + 1 == high.index)
+        .filter(|run| run.len() >= SHORTEST_RUN);
+    let renewed = runs.try_for_each(|run| {
+        guard::forget(run);
+        // SAFETY: the stacks are free and ours, and are leaked after an error.
+        unsafe { Pages::of(run[0].guard().start..run[run.len() - 1].end()).renew() }
+    });
+    match renewed {
+        Ok(()) if stacks.is_empty() => {}
+        Ok(()) => FREE_BY_SIZE
+            .lock()
+            .entry(size)
+            .or_default()
+            .cold
+            .entry(key)
+            .or_default()
+            .append(&mut stacks),
+        Err(_) => std::mem::forget(stacks),
+    }
+    true
+}
+
+fn idle_stacks() -> usize {
+    let cached: usize = CACHES.iter().map(|cache| cache.lock().len()).sum();
+    let shared = |free: &FreeStacks| free.warm.len() + free.stale.len() + free.expired.len();
+    cached + FREE_BY_SIZE.lock().values().map(shared).sum::<usize>()
+}
+
+fn spare_bytes() -> usize {
+    FREE_BY_SIZE.lock().values().flat_map(|free| &free.spare).map(Mapping::len).sum()
+}
+
+/// Whether [`trim_stacks`] still has something to return.
+pub(crate) fn has_idle_stacks() -> bool {
+    idle_stacks() > 0 || spare_bytes() > 0
+}
+
+/// The stacks in use, the free ones that hold memory, and the bytes of address space of them all.
+pub(crate) fn usage() -> (usize, usize, usize) {
+    let (mapped, bytes) = slab::mapped();
+    let cold: usize =
+        FREE_BY_SIZE.lock().values().flat_map(|free| free.cold.values()).map(Vec::len).sum();
+    let idle = idle_stacks();
+    (mapped.saturating_sub(idle + cold), idle, bytes + spare_bytes())
+}

@@ -1,0 +1,195 @@
+//! The running task, and the fibre's side of a turn.
+//!
+//! Two tasks can be current at once: a confined task, and the virtual thread inside whose
+//! `run_blocking` it runs. A suspending wait suspends the *innermost*. A blocking wait parks the
+//! *owner* of the TLS block, with all that is nested in it, just as it would block a thread.
+
+use super::header::{Header, Request, Route, Task, TaskRef};
+use super::identity::Identity;
+use super::reason::{Reason, Wait, WaitKind};
+use crate::continuation::Suspender;
+use crate::fibre::Locals;
+use crate::fibre::unwinding;
+use crate::scheduler::tick;
+use crate::sys::moment::Moment;
+use crate::sys::{fork, gate};
+use crate::thread_state::{carried, creation};
+use scopeguard::defer;
+use std::cell::Cell;
+use std::ptr::{self, NonNull};
+
+thread_local! {
+    static INNERMOST: Cell<Option<Current>> = const { Cell::new(None) };
+    static OWNER: Cell<Option<Current>> = const { Cell::new(None) };
+    /// The innermost frame outside any task.
+    static THREAD_FRAME: Cell<*const ()> = const { Cell::new(ptr::null()) };
+}
+
+/// A task that the caller is running in. Do not keep it beyond the call that asked for it.
+#[derive(Clone, Copy)]
+pub(crate) struct Current(NonNull<Header>);
+
+/// The task that a suspending call suspends. There is none in a forked child, nor for foreign code
+/// that runs inside the runtime's own: there the call blocks.
+#[inline]
+pub(crate) fn task() -> Option<Current> {
+    INNERMOST.get().filter(|_| !gate::is_closed() && !fork::is_child())
+}
+
+/// The virtual thread that a blocking call parks.
+#[inline]
+pub(crate) fn virtual_thread() -> Option<Current> {
+    if gate::parks() { OWNER.get() } else { None }
+}
+
+/// The task that owns the TLS block in effect, whether or not it may park.
+pub(crate) fn owner() -> Option<Current> {
+    OWNER.get()
+}
+
+/// The innermost frame of the layer above, or null.
+#[inline]
+pub(crate) fn frame() -> *const () {
+    INNERMOST.get().map_or_else(|| THREAD_FRAME.get(), |task| task.header().frame.get())
+}
+
+#[inline]
+pub(crate) fn set_frame(frame: *const ()) {
+    match INNERMOST.get() {
+        Some(task) => task.header().frame.set(frame),
+        None => THREAD_FRAME.set(frame),
+    }
+}
+
+/// The life of a task.
+///
+/// # Safety
+/// This must be the body of `task`'s continuation, which has the given `suspender` and `locals`.
+pub(super) unsafe fn live(task: &Task, suspender: &Suspender<'_>, locals: Locals) {
+    let current = Current(NonNull::from(&task.header));
+    task.header.suspender.set(ptr::from_ref(suspender).cast());
+    INNERMOST.set(Some(current));
+    if locals == Locals::Host {
+        gate::set_interruptible(false);
+        return work(task);
+    }
+    OWNER.set(Some(current));
+    let body = || {
+        gate::set_parks(current.with_route(|route| route.parks()));
+        work(task);
+    };
+    // SAFETY: the caller's promise.
+    unsafe { suspender.as_thread(task.header.identity.name.as_deref(), body) };
+    // A signal handler that runs from here on must not park, nor must an OS thread's destructors.
+    gate::set_parks(false);
+    gate::set_interruptible(false);
+    INNERMOST.set(None);
+}
+
+#[inline]
+fn work(task: &Task) {
+    task.work.run();
+    if fork::is_child() {
+        // The task has forked and returned. Its host must not go on to run the parent's others.
+        crate::sys::kernel::exit_now();
+    }
+}
+
+/// Runs `f` with no task to suspend, so that its waits keep the caller's slots, and its thread too
+/// unless they park.
+pub(crate) fn outside_task<R>(f: impl FnOnce() -> R) -> R {
+    let innermost = INNERMOST.take();
+    defer!(INNERMOST.set(innermost));
+    f()
+}
+
+/// Runs `f` as a plain thread would: every wait in it blocks, so the caller stays on this OS thread.
+pub(crate) fn as_plain_thread<R>(f: impl FnOnce() -> R) -> R {
+    let parks = gate::set_parks(false);
+    defer!(gate::set_parks(parks););
+    outside_task(f)
+}
+
+/// Runs a switch to or from a confined task, during which other tasks use this TLS block.
+#[inline(never)]
+pub(super) fn sharing_locals<R>(switch: impl FnOnce() -> R) -> R {
+    let (innermost, interruptible) = (INNERMOST.get(), gate::is_interruptible());
+    let (panics, kind) = (unwinding::hide(), creation::chosen_kind());
+    let result = switch();
+    creation::choose_kind(kind);
+    drop(panics);
+    INNERMOST.set(innermost);
+    gate::set_interruptible(interruptible);
+    result
+}
+
+impl Current {
+    #[inline]
+    pub(crate) fn header(&self) -> &Header {
+        // SAFETY: the task is running, so it is alive and the right to run it is ours.
+        unsafe { self.0.as_ref() }
+    }
+
+    pub(crate) fn identity(&self) -> &Identity {
+        &self.header().identity
+    }
+
+    /// Whether the task shares its host's thread-locals.
+    #[inline]
+    pub(crate) fn is_confined(self) -> bool {
+        self.header().confined_to.get().is_some()
+    }
+
+    /// Shows the task's route to a function that does not move the task.
+    #[inline]
+    pub(crate) fn with_route<R>(self, f: impl FnOnce(&Route) -> R) -> R {
+        // SAFETY: the task is running, and its route changes only when it moves.
+        f(unsafe { self.header().route() })
+    }
+
+    #[inline]
+    pub(crate) fn to_task_ref(self) -> TaskRef {
+        // SAFETY: the task is running, so it has a fibre.
+        unsafe { self.header().to_task_ref() }
+    }
+
+    /// Returns after a wake, which may have come earlier and be for something else.
+    #[inline(always)]
+    pub(in crate::scheduler) fn park(self, kind: WaitKind, reason: Reason, is_timed: bool) {
+        if !self.header().state.take_wake() {
+            self.switch_out(Request::Park, kind, reason, is_timed);
+            self.header().state.take_wake();
+        }
+    }
+
+    /// Goes to the back of the queue.
+    #[inline]
+    pub(crate) fn yield_turn(self, kind: WaitKind) {
+        self.switch_out(Request::Yield, kind, Reason::Yield, false);
+    }
+
+    /// Continues on another dispatcher. Neither this task nor that dispatcher may be confined.
+    pub(crate) fn move_to(self, route: Route) {
+        assert!(!self.is_confined(), "a thread's own TLS never leaves it");
+        self.header().destination.set(Some(route));
+        self.switch_out(Request::Move, WaitKind::Suspending, Reason::Yield, false);
+        gate::set_parks(self.with_route(|route| route.parks()));
+    }
+
+    #[inline(always)]
+    fn switch_out(self, request: Request, kind: WaitKind, reason: Reason, is_timed: bool) {
+        let header = self.header();
+        // Only the wait of a parked task is ever shown.
+        let since = if request == Request::Park { tick::coarse_now() } else { Moment(0) };
+        header.request.set(request);
+        header.wait.set(Wait { kind, reason, since, is_timed });
+        // SAFETY: the suspender lives at the base of the task's stack.
+        let suspender = unsafe { &*header.suspender.get() };
+        if self.is_confined() {
+            return sharing_locals(|| suspender.suspend());
+        }
+        carried::before_switch();
+        suspender.suspend();
+        carried::after_switch();
+    }
+}

@@ -1,0 +1,309 @@
+//! The record of a task, and [`Dispatch`], its one way back to the dispatcher that it is on.
+//!
+//! Who may touch which field:
+//!
+//! 1. `identity` and `stack_size` never change, and the atomic fields are anyone's.
+//! 2. `route` changes only under `route_lock`, by the holder of the right to run. That holder may
+//!    read it freely, and others under the lock.
+//! 3. Every other field belongs to the holder of the right to run: the owner of the [`Runnable`], or
+//!    the task's own fibre while it is being resumed.
+
+use super::identity::Identity;
+use super::park_state::ParkState;
+use super::reason::{Reason, Wait, WaitKind};
+use super::virtual_clock::VirtualClock;
+use super::work::Work;
+use crate::continuation::{self, Continuation, Suspender};
+use crate::fibre::StackOwner;
+use crate::scheduler::quota::Client;
+use crate::scheduler::run_queue::{Class, Fifo, Link, Linked};
+use crate::sys::Lock;
+use crate::sys::moment::Moment;
+use crate::thread_state::remembered::Remembered;
+use std::any::Any;
+use std::cell::{Cell, UnsafeCell};
+use std::fmt;
+use std::ops::Deref;
+use std::ptr::{self, NonNull};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, AtomicU64};
+
+/// What a fibre asks of its host when it switches out.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Request {
+    Park,
+    Yield,
+    /// To its `destination`.
+    Move,
+}
+
+pub(crate) struct Header {
+    pub(crate) identity: Identity,
+    pub(super) stack_size: usize,
+    pub(super) state: ParkState,
+    pub(crate) remembered: Lock<Remembered>,
+    route_lock: Lock<()>,
+    /// `None` once the task has ended, so that a `JoinHandle` keeps no dispatcher alive.
+    route: UnsafeCell<Option<Route>>,
+    pub(super) link: Link<Runnable>,
+    /// These three are for a [`DispatchQueue`](crate::scheduler::raw_task::DispatchQueue).
+    pub(super) previous: Cell<Option<NonNull<Header>>>,
+    pub(super) line: AtomicU64,
+    pub(super) withdrawal: AtomicU8,
+    pub(super) class: Cell<Class>,
+    pub(super) continuation: UnsafeCell<Option<Continuation>>,
+    /// Set if the task uses its host's thread-locals: which of its dispatcher's threads that is.
+    pub(super) confined_to: Cell<Option<u32>>,
+    pub(super) suspender: Cell<*const Suspender<'static>>,
+    pub(super) request: Cell<Request>,
+    /// Not a part of the request, or each switch would have the last one to drop.
+    pub(super) destination: Cell<Option<Route>>,
+    pub(super) wait: Cell<Wait>,
+    /// The task that this is the header of, from its first run on.
+    pub(super) whole: Cell<Option<NonNull<Task>>>,
+    /// The innermost frame of the layer above.
+    pub(super) frame: Cell<*const ()>,
+}
+
+// SAFETY: the rules above give each field one user at a time. What lives on the fibre's stack may
+// move between OS threads, because its thread-locals move with it or else it never moves.
+unsafe impl Send for Header {}
+// SAFETY: as above.
+unsafe impl Sync for Header {}
+
+impl Header {
+    #[inline]
+    fn new(identity: Identity, stack_size: usize, route: Route) -> Self {
+        let wait = Wait {
+            kind: WaitKind::Suspending,
+            reason: Reason::Yield,
+            since: Moment(0),
+            is_timed: false,
+        };
+        Self {
+            identity,
+            stack_size,
+            state: ParkState::new(),
+            remembered: Lock::default(),
+            route_lock: Lock::new(()),
+            route: UnsafeCell::new(Some(route)),
+            link: Link::default(),
+            previous: Cell::new(None),
+            line: AtomicU64::new(0),
+            withdrawal: AtomicU8::new(0),
+            class: Cell::new(Class::New),
+            continuation: UnsafeCell::new(None),
+            confined_to: Cell::new(None),
+            suspender: Cell::new(ptr::null()),
+            request: Cell::new(Request::Park),
+            destination: Cell::new(None),
+            wait: Cell::new(wait),
+            whole: Cell::new(None),
+            frame: Cell::new(ptr::null()),
+        }
+    }
+
+    /// # Safety
+    /// The caller must hold the right to run, and drop the reference before the route changes.
+    #[inline]
+    pub(super) unsafe fn route(&self) -> &Route {
+        // SAFETY: rule 2.
+        unsafe { &*self.route.get() }.as_ref().expect("the task has not ended")
+    }
+
+    /// # Safety
+    /// The caller must hold the right to run, with no reference to the route alive.
+    pub(super) unsafe fn replace_route(&self, route: Option<Route>) -> Route {
+        let _locked = self.route_lock.lock();
+        // SAFETY: rule 2.
+        unsafe { self.route.get().replace(route) }.expect("the task has not ended")
+    }
+
+    /// The task's dispatcher, for anyone who asks.
+    pub(crate) fn current_route(&self) -> Option<Route> {
+        let _locked = self.route_lock.lock();
+        // SAFETY: rule 2.
+        unsafe { &*self.route.get() }.clone()
+    }
+
+    /// Every task that has a stack.
+    pub(crate) fn all_started() -> Vec<TaskRef> {
+        let mut tasks = Vec::new();
+        continuation::for_each_stack_owner(|tenant| {
+            let header = (tenant as &dyn Any).downcast_ref::<Self>();
+            // SAFETY: a tenant keeps its fibre while it is shown.
+            tasks.extend(header.map(|header| unsafe { header.to_task_ref() }));
+        });
+        tasks
+    }
+
+    /// # Safety
+    /// The task must have a fibre, and keep it until this returns.
+    #[inline]
+    pub(super) unsafe fn to_task_ref(&self) -> TaskRef {
+        let whole = self.whole.get().expect("the task has run").as_ptr().cast_const();
+        // SAFETY: `whole` is written only while the task has no stack. It comes from an `Arc`, which
+        // the right to run keeps alive.
+        unsafe {
+            Arc::increment_strong_count(whole);
+            Arc::from_raw(whole)
+        }
+    }
+}
+
+impl fmt::Display for Header {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.identity.fmt(f)
+    }
+}
+
+impl StackOwner for Header {
+    fn name(&self) -> Option<&str> {
+        self.identity.name.as_deref()
+    }
+}
+
+/// A task and its work, in one allocation.
+pub(crate) struct Task<W: ?Sized = dyn Work> {
+    pub(crate) header: Header,
+    pub(crate) work: W,
+}
+
+pub(crate) type TaskRef = Arc<Task>;
+
+/// The sole right to run a task. Dropping it leaves the task unfinished for ever.
+pub(crate) struct Runnable(pub(super) TaskRef);
+
+pub(crate) type TaskQueue = Fifo<Runnable>;
+
+// SAFETY: the link is in the task's allocation, and a task is in one queue or line at a time.
+unsafe impl Linked for Runnable {
+    #[inline]
+    fn link(&self) -> NonNull<Link<Self>> {
+        NonNull::from(&self.0.header.link)
+    }
+}
+
+impl<W: Work> Task<W> {
+    /// Makes a task, and the right to run it.
+    ///
+    /// # Safety
+    /// Whatever `work` borrows must stay valid until `complete` is called, and dropping `work`
+    /// after that must not use it.
+    #[inline(always)]
+    pub(crate) unsafe fn new(
+        identity: Identity,
+        stack_size: usize,
+        route: Route,
+        work: W,
+    ) -> (Arc<Self>, Runnable) {
+        let task = Arc::new(Self { header: Header::new(identity, stack_size, route), work });
+        let erased: Arc<Task<dyn Work + '_>> = task.clone();
+        // SAFETY: only the lifetime changes, as the caller allows. The task is new, so this is the
+        // first right to run it.
+        (task, unsafe {
+            Runnable(std::mem::transmute::<Arc<Task<dyn Work + '_>>, TaskRef>(erased))
+        })
+    }
+}
+
+/// Where in its queue a task would like to go, if the dispatcher has a choice.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Placement {
+    /// It is new, or something that runs has woken it.
+    Next,
+    /// A task that it joins has ended. While many wait to start, it is likely to join those next.
+    Joined,
+    /// It has yielded.
+    Back,
+    /// Its timer is due. Whoever fires timers calls for help once, afterwards.
+    Due,
+    /// Its descriptor is ready, and likewise.
+    Ready,
+}
+
+/// A dispatcher, as the scheduler sees it.
+///
+/// A task takes its slots in `dispatch`, and keeps them until `release`. Between the two it may
+/// block, and come back through `resume`, any number of times.
+pub(crate) trait Dispatch: Any + fmt::Display + Send + Sync {
+    fn dispatch(&self, task: Runnable, placement: Placement);
+
+    /// Like `dispatch`, by a pool thread that is free to run the task itself. Gives the task back if
+    /// it has its slots, and needs only such a thread.
+    fn dispatch_from_pool(&self, task: Runnable) -> Option<(Runnable, Client)> {
+        self.dispatch(task, Placement::Next);
+        None
+    }
+
+    fn resume(&self, task: Runnable, placement: Placement) {
+        self.dispatch(task, placement);
+    }
+
+    fn release(&self) {}
+
+    /// Takes a task that has been asked to withdraw out of the line that it waits in, and names that line.
+    fn take_out(&self, _task: &Header) -> Option<(Runnable, u64)> {
+        None
+    }
+
+    /// Frees the slots that a task has taken on its way to that line.
+    fn release_before(&self, _line: u64) {}
+
+    /// Told when one of its tasks has spawned this one, or is this one and is about to move.
+    fn sends_off(&self, _task: &dyn Fn() -> TaskRef) {}
+
+    /// Told of each task that ends on this dispatcher, on the thread that ran it.
+    fn finished(&self, _task: &Identity) {}
+
+    /// Whether blocking calls park.
+    fn parks(&self) -> bool {
+        false
+    }
+
+    /// Whether tasks stay on it for life, so that none moves in or out.
+    fn confines(&self) -> bool {
+        false
+    }
+
+    fn clock(&self) -> Option<Arc<dyn VirtualClock>> {
+        None
+    }
+
+    /// The way onto that clock that passes no limit.
+    fn clock_route(&self) -> Option<Route> {
+        None
+    }
+}
+
+/// A handle to a dispatcher. The built-in ones need no reference count.
+#[derive(Clone)]
+pub(crate) enum Route {
+    Static(&'static dyn Dispatch),
+    Shared(Arc<dyn Dispatch>),
+}
+
+impl Route {
+    /// The dispatcher, if it is a `D`.
+    pub(crate) fn downcast<D: Dispatch>(&self) -> Option<&D> {
+        (&**self as &dyn Any).downcast_ref()
+    }
+}
+
+impl Deref for Route {
+    type Target = dyn Dispatch;
+
+    #[inline]
+    fn deref(&self) -> &Self::Target {
+        match self {
+            Self::Static(dispatch) => *dispatch,
+            Self::Shared(dispatch) => &**dispatch,
+        }
+    }
+}
+
+impl PartialEq for Route {
+    fn eq(&self, other: &Self) -> bool {
+        ptr::addr_eq(&raw const **self, &raw const **other)
+    }
+}

@@ -1,0 +1,61 @@
+//! Naming and counting tasks.
+
+use crate::sys::sharded::{Sharded, sharded};
+use crossbeam_utils::CachePadded;
+use std::fmt;
+use std::num::NonZero;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+/// Fewer tasks than this have records too small for `malloc` to give back.
+const FIRST_BURST: u64 = 64;
+
+/// One counter for all threads, so that ids are in the order of the spawns.
+static CREATED: CachePadded<AtomicU64> = CachePadded::new(AtomicU64::new(0));
+static ENDED: Sharded<AtomicU64> = sharded!(AtomicU64::new(0));
+
+/// How many tasks have been created, and how many have ended.
+pub(crate) fn task_counts() -> (u64, u64) {
+    let ended = ENDED.iter().map(|count| count.load(Ordering::Acquire)).sum();
+    (CREATED.load(Ordering::Relaxed), ended)
+}
+
+/// How reports name a task.
+#[derive(Clone)]
+pub(crate) struct Identity {
+    pub(crate) id: NonZero<u64>,
+    pub(crate) parent: Option<NonZero<u64>>,
+    pub(crate) name: Option<Arc<str>>,
+}
+
+impl Identity {
+    /// What the tasks that the runtime makes for itself go by. They are not counted.
+    pub(crate) const INTERNAL: Self = Self { id: NonZero::<u64>::MAX, parent: None, name: None };
+
+    pub(crate) fn new(name: Option<Arc<str>>, parent: Option<NonZero<u64>>) -> Self {
+        let id = NonZero::<u64>::MIN.saturating_add(CREATED.fetch_add(1, Ordering::Relaxed));
+        if id.get() == FIRST_BURST {
+            crate::fibre::keep_heap_between_bursts();
+        }
+        Self { id, parent, name }
+    }
+
+    #[inline]
+    pub(crate) fn is_internal(&self) -> bool {
+        self.id == Self::INTERNAL.id
+    }
+
+    pub(super) fn count_as_ended(&self) {
+        ENDED.own().fetch_add(u64::from(!self.is_internal()), Ordering::Release);
+    }
+}
+
+impl fmt::Display for Identity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.name {
+            Some(name) => write!(f, "task {} '{name}'", self.id),
+            None if self.is_internal() => f.write_str("a call of a waker, an executor or a hook"),
+            None => write!(f, "task {}", self.id),
+        }
+    }
+}

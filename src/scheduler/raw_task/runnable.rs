@@ -1,0 +1,354 @@
+//! The right to run a task, and the host's side of a turn.
+
+use super::current;
+use super::header::{Header, Placement, Request, Route, Runnable, Task, TaskRef};
+use super::reason::{Wait, WaitKind};
+use crate::continuation::Continuation;
+use crate::fibre::{Fibre, Locals, Step};
+use crate::scheduler::quota::Client;
+use crate::scheduler::run_queue::{Class, Queued};
+use crate::scheduler::tick;
+use crate::settings::StartError;
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+impl Runnable {
+    #[inline]
+    pub(crate) fn task(&self) -> &TaskRef {
+        &self.0
+    }
+
+    #[inline]
+    pub(crate) fn header(&self) -> &Header {
+        &self.0.header
+    }
+
+    pub(crate) fn has_started(&self) -> bool {
+        self.header().whole.get().is_some()
+    }
+
+    pub(in crate::scheduler) fn stack_size(&self) -> usize {
+        self.header().stack_size
+    }
+
+    /// Which of its dispatcher's threads the task is confined to.
+    pub(crate) fn confined_to(&self) -> Option<u32> {
+        self.header().confined_to.get()
+    }
+
+    /// Makes a task that has not started use its host's thread-locals.
+    ///
+    /// # Safety
+    /// It must always be run with the same TLS block in effect, which must last until it has ended.
+    pub(crate) unsafe fn confine(&mut self, thread: u32) {
+        assert!(
+            !self.has_started() || self.confined_to() == Some(thread),
+            "a task cannot change its TLS"
+        );
+        self.header().bar_withdrawal();
+        self.header().confined_to.set(Some(thread));
+    }
+
+    /// Hands the task to its dispatcher.
+    #[inline]
+    pub(crate) fn schedule(self, placement: Placement) {
+        // The runtime's own tasks stand for wakes.
+        let is_new = !self.has_started() && !self.header().identity.is_internal();
+        self.header().class.set(match placement {
+            Placement::Due => Class::Due,
+            _ if is_new => Class::New,
+            _ => Class::Woken,
+        });
+        // The task may end before the call returns, and take its own handle to the route with it.
+        let route = self.route().clone();
+        match self.header().wait.get().kind {
+            WaitKind::Suspending => route.dispatch(self, placement),
+            WaitKind::Blocking => route.resume(self, placement),
+        }
+    }
+
+    /// Like [`schedule`](Self::schedule), by a pool thread that could run the task itself.
+    #[inline]
+    pub(in crate::scheduler) fn schedule_from_pool(self) -> Option<(Self, Client)> {
+        self.header().class.set(Class::Woken);
+        self.route().clone().dispatch_from_pool(self)
+    }
+
+    /// Sends a task that has been taken out of a line, and so holds no slots beyond it, another way.
+    pub(crate) fn divert(self, line: u64, way_out: impl FnOnce(&Route) -> Route) {
+        self.header().bar_withdrawal();
+        let route = way_out(self.route());
+        // SAFETY: we hold the right to run, and no reference to the route.
+        unsafe { self.header().replace_route(Some(route)) }.release_before(line);
+        self.schedule(Placement::Back);
+    }
+
+    /// Hands back a task that has its slots already.
+    pub(crate) fn requeue(self, placement: Placement) {
+        self.route().clone().resume(self, placement);
+    }
+
+    #[inline]
+    pub(in crate::scheduler) fn route(&self) -> &Route {
+        // SAFETY: we hold the right to run, and the route changes only when that is consumed.
+        unsafe { self.header().route() }
+    }
+
+    #[inline]
+    fn continuation(&mut self) -> &mut Option<Continuation> {
+        // SAFETY: we hold the right to run, and the running task never touches this field.
+        unsafe { &mut *self.header().continuation.get() }
+    }
+
+    #[inline]
+    fn fibre(&mut self) -> Option<&mut Fibre> {
+        self.continuation().as_mut()?.as_fibre()
+    }
+
+    /// Gets the task its stack and guard, which may take the kernel a while. A failure shows when it
+    /// is run.
+    #[inline]
+    pub(in crate::scheduler) fn prepare(&mut self) {
+        match self.continuation() {
+            Some(Continuation::Fibre(fibre)) => fibre.secure(),
+            Some(_) => {}
+            None => _ = self.make_continuation(),
+        }
+    }
+
+    /// Gets the task its stack, unless it has one.
+    #[inline]
+    pub(crate) fn reserve_stack(&mut self) -> Result<(), StartError> {
+        if self.continuation().is_none() { self.make_continuation() } else { Ok(()) }
+    }
+
+    /// The extent of its stack, if it has a fibre, and the size of the guard below.
+    pub(crate) fn stack(&mut self) -> (std::ops::Range<usize>, usize) {
+        self.fibre().map(|fibre| fibre.stack()).unwrap_or_default()
+    }
+
+    /// Starts a turn on the task's own thread, which calls `then` at its end. A task that has finished must be passed
+    /// on by another thread.
+    ///
+    /// # Panics
+    /// If the task has no such thread.
+    pub(in crate::scheduler) fn let_go(mut self, then: impl FnOnce(EndedTurn) + Send + 'static) {
+        let resumer = self.continuation().as_ref().and_then(Continuation::resumer);
+        resumer.expect("the task has a thread").pass(|step| then(EndedTurn { task: self, step }));
+    }
+
+    /// Runs one turn, and passes the task on.
+    #[inline]
+    pub(crate) fn run(self) {
+        self.run_turn().conclude();
+    }
+
+    #[inline(always)]
+    pub(crate) fn run_turn(mut self) -> EndedTurn {
+        EndedTurn { step: self.resume(), task: self }
+    }
+
+    #[inline(always)]
+    fn resume(&mut self) -> Step {
+        if let Err(error) = self.reserve_stack() {
+            self.0.work.abandon(error);
+            return Step::Finished;
+        }
+        let is_confined = self.confined_to().is_some();
+        let Some(continuation) = self.continuation() else { unreachable!("it has a stack") };
+        // SAFETY: a task uses its host's TLS only after `confine`, whose caller vouches for that.
+        unsafe {
+            // Not one closure for both, which would get a frame of its own around the switch.
+            match is_confined {
+                true => current::sharing_locals(|| continuation.resume()),
+                false => continuation.resume(),
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn make_continuation(&mut self) -> Result<(), StartError> {
+        let task: &Task = &self.0;
+        let header = &task.header;
+        header.whole.set(NonNull::new(Arc::as_ptr(&self.0).cast_mut()));
+        header.bar_withdrawal();
+        let locals = if self.confined_to().is_some() { Locals::Host } else { Locals::Own };
+        // SAFETY: the task owns the continuation and is `Sync`, and `Work::run` does not unwind. `live` is its entry.
+        let made = unsafe {
+            Continuation::new(header.stack_size, locals, header, move |suspender| {
+                current::live(task, suspender, locals)
+            })
+        };
+        *self.continuation() = Some(made.inspect_err(|_| header.whole.set(None))?);
+        Ok(())
+    }
+
+    /// Leaves the right to run in the task's state, unless a wake has come.
+    #[inline]
+    fn publish(self) {
+        // While the task is parked its state owns our reference. Once that is published a waker may
+        // finish and free the task, so nothing but the raw pointer may outlast the exchange.
+        let task = Arc::into_raw(self.0);
+        // SAFETY: the reference keeps the task alive until the exchange, and is ours if it fails.
+        unsafe {
+            if !(*task).header.state.publish() {
+                Self(Arc::from_raw(task)).schedule(Placement::Next);
+            }
+        }
+    }
+
+    fn finish(mut self) {
+        *self.continuation() = None;
+        // SAFETY: we hold the right to run, and no reference to the route.
+        let route = unsafe { self.header().replace_route(None) };
+        route.release();
+        route.finished(&self.header().identity);
+        drop(route);
+        self.header().identity.count_as_ended();
+        self.0.work.complete();
+        tick::notice_idle_stack();
+    }
+
+    /// Ends a task that has not started, without running it. Only the door may call this.
+    pub(in crate::scheduler) fn abandon(self, error: StartError) {
+        assert!(!self.has_started(), "a task that has started must run to its end");
+        self.0.work.abandon(error);
+        self.finish();
+    }
+
+    /// Ends a task that has not started, and holds no slots.
+    pub(crate) fn refuse(self, error: StartError) {
+        self.0.work.abandon(error);
+        self.header().identity.count_as_ended();
+        self.0.work.complete();
+    }
+
+    /// Takes over the reference that a parked task's state owned.
+    ///
+    /// # Safety
+    /// The caller must just have taken the right to run from that state.
+    #[inline]
+    unsafe fn unparked(task: &TaskRef) -> Self {
+        // SAFETY: `publish` left this reference behind.
+        Self(unsafe { Arc::from_raw(Arc::as_ptr(task)) })
+    }
+
+    /// Schedules the task if it is parked, and otherwise makes its next park return at once.
+    #[inline]
+    pub(super) fn wake(task: &TaskRef, placement: Placement) {
+        if task.header.state.wake() {
+            // SAFETY: `wake` has given us the right to run.
+            unsafe { Self::unparked(task) }.schedule(placement);
+        }
+    }
+
+    /// What the task waits for, if it is parked.
+    pub(crate) fn wait_of(task: &TaskRef) -> Option<Wait> {
+        // SAFETY: the function does nothing.
+        unsafe { Self::inspect(task, &mut || {}) }
+    }
+
+    /// If the task is parked, calls `f` on top of its stack and says what it waits for.
+    ///
+    /// # Safety
+    /// `f` must neither suspend nor unwind.
+    pub(crate) unsafe fn inspect(task: &TaskRef, f: &mut dyn FnMut()) -> Option<Wait> {
+        if !task.header.state.borrow() {
+            return None;
+        }
+        // SAFETY: `borrow` has given us the right to run, and the caller vouches for `f`.
+        unsafe {
+            let mut this = Self::unparked(task);
+            let wait = this.header().wait.get();
+            if let Some(fibre) = this.fibre() {
+                fibre.visit(f);
+            }
+            this.publish();
+            Some(wait)
+        }
+    }
+}
+
+impl Queued for Runnable {
+    #[inline]
+    fn class(&self) -> Class {
+        self.header().class.get()
+    }
+
+    #[inline]
+    fn prefetch(&self) {
+        // SAFETY: we hold the right to run.
+        if let Some(Continuation::Fibre(fibre)) = unsafe { &*self.header().continuation.get() } {
+            fibre.prefetch();
+        }
+    }
+}
+
+/// A task whose turn is over, and that still has its slots.
+#[must_use = "the task is lost unless it is passed on"]
+pub(crate) struct EndedTurn {
+    task: Runnable,
+    step: Step,
+}
+
+impl EndedTurn {
+    pub(in crate::scheduler) fn header(&self) -> &Header {
+        self.task.header()
+    }
+
+    pub(in crate::scheduler) fn has_finished(&self) -> bool {
+        self.step == Step::Finished
+    }
+
+    /// If the task has finished, frees its stack, which for an OS thread is to wait for its exit.
+    pub(in crate::scheduler) fn free_stack(&mut self) {
+        if self.has_finished() {
+            *self.task.continuation() = None;
+        }
+    }
+
+    /// Gives the task if it has yielded and keeps its slots, so that it only needs the back of the same queue.
+    #[inline(always)]
+    pub(in crate::scheduler) fn into_yield(self) -> Result<Runnable, Self> {
+        let header = self.task.header();
+        let has_yielded = self.step == Step::Suspended && header.request.get() == Request::Yield;
+        if !has_yielded || header.wait.get().kind == WaitKind::Suspending {
+            return Err(self);
+        }
+        header.class.set(Class::Woken);
+        Ok(self.task)
+    }
+
+    /// If the task is moving to another dispatcher, gives it with the one whose slots are to be freed.
+    #[inline]
+    pub(in crate::scheduler) fn into_move(self) -> Result<(Runnable, Route), Self> {
+        let header = self.task.header();
+        if self.has_finished() || header.request.get() != Request::Move {
+            return Err(self);
+        }
+        let route = header.destination.take().expect("a task that moves says where to");
+        // SAFETY: we hold the right to run, and no reference to the route.
+        let left = unsafe { header.replace_route(Some(route)) };
+        Ok((self.task, left))
+    }
+
+    /// Does what the task has asked for.
+    #[inline(always)]
+    pub(crate) fn conclude(self) {
+        let task = match self.into_move() {
+            Ok((task, left)) => {
+                task.schedule(Placement::Next);
+                return left.release();
+            }
+            Err(Self { task, step: Step::Finished }) => return task.finish(),
+            Err(Self { task, step: Step::Suspended }) => task,
+        };
+        if task.header().wait.get().kind == WaitKind::Suspending {
+            task.route().release();
+        }
+        match task.header().request.get() {
+            Request::Park => task.publish(),
+            _ => task.schedule(Placement::Back),
+        }
+    }
+}

@@ -1,0 +1,4 @@
+//! x
+
+pub(super) mod close;
+pub(super) mod query;

@@ -1,0 +1,4 @@
+//! x
+
+pub(super) mod call_state;
+pub(super) mod pending;

@@ -1,0 +1,262 @@
+//! Creating, ending, joining and cancelling a virtual thread.
+
+use crate::scheduler::wait_table::{self, ANY};
+use crate::scheduler::{self, Identity, Placement, Reason, Task, Work, current};
+use crate::settings::{Backend, StartError, Threads};
+use crate::shims::deadline::Deadline;
+use crate::shims::interrupt::call_state;
+use crate::shims::signal::delivery;
+use crate::shims::virtual_pthread::{self, Fate, State, Thread};
+use crate::sys::{Lock, fork, glibc, syscall};
+use crate::thread_state::carried::{self, Attribute};
+use crate::thread_state::creation;
+use crate::thread_state::kernel::SignalMask;
+use crate::{Dispatchers, arch, continuation, fibre};
+use libc::{c_int, c_void, pthread_attr_t, pthread_t};
+use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering, fence};
+use std::{mem, ptr};
+
+unsafe extern "C" {
+    fn pthread_getattr_default_np(attributes: *mut pthread_attr_t) -> c_int;
+    fn pthread_attr_getdetachstate(attributes: *const pthread_attr_t, state: *mut c_int) -> c_int;
+    fn pthread_attr_getsigmask_np(
+        attributes: *const pthread_attr_t,
+        mask: *mut libc::sigset_t,
+    ) -> c_int;
+    fn __pthread_unregister_cancel(buffer: *mut c_void);
+}
+
+/// What a thread's attributes ask for.
+struct Request {
+    stack_size: usize,
+    is_detached: bool,
+    mask: SignalMask,
+}
+
+/// `None` if a fibre cannot honour them: a stack of the caller's, a scheduling policy, or an affinity.
+///
+/// # Safety
+/// `attributes` must be valid.
+unsafe fn read(attributes: *const pthread_attr_t) -> Option<Request> {
+    let (mut stack, mut given, mut stack_size) = (ptr::null_mut(), 0, 0);
+    let (mut detach, mut inherit, mut policy) = (0, 0, 0);
+    // SAFETY: the caller's promise, and each value is valid for its write.
+    unsafe {
+        let (mut cpus, mut mask): (libc::cpu_set_t, libc::sigset_t) = mem::zeroed();
+        libc::pthread_attr_getstack(attributes, &mut stack, &mut given);
+        libc::pthread_attr_getstacksize(attributes, &mut stack_size);
+        pthread_attr_getdetachstate(attributes, &mut detach);
+        libc::pthread_attr_getinheritsched(attributes, &mut inherit);
+        libc::pthread_attr_getschedpolicy(attributes, &mut policy);
+        libc::pthread_attr_getaffinity_np(attributes, size_of_val(&cpus), &mut cpus);
+        let has_mask = pthread_attr_getsigmask_np(attributes, &mut mask) == 0;
+        let is_plain = stack.addr().wrapping_add(given) == 0
+            && (inherit == libc::PTHREAD_INHERIT_SCHED || policy == libc::SCHED_OTHER)
+            && libc::CPU_COUNT(&cpus) == libc::CPU_SETSIZE;
+        is_plain.then(|| Request {
+            stack_size,
+            is_detached: detach == libc::PTHREAD_CREATE_DETACHED,
+            mask: if has_mask {
+                SignalMask((&raw const mask).cast::<u64>().read())
+            } else {
+                SignalMask::current()
+            },
+        })
+    }
+}
+
+/// # Safety
+/// `attributes` must be null or valid.
+unsafe fn read_or_default(attributes: *const pthread_attr_t) -> Option<Request> {
+    // SAFETY: the caller's promise, and the default attributes are ours.
+    unsafe {
+        if !attributes.is_null() {
+            return read(attributes);
+        }
+        let mut default = mem::zeroed();
+        (pthread_getattr_default_np(&mut default) == 0)
+            .then(|| (read(&default), libc::pthread_attr_destroy(&mut default)).0)?
+    }
+}
+
+/// `pthread_create`. `None` if the thread is to be an OS thread.
+///
+/// # Safety
+/// As for `pthread_create`.
+pub(crate) unsafe fn create(
+    handle: *mut pthread_t,
+    attributes: *const pthread_attr_t,
+    routine: *const c_void,
+    argument: *mut c_void,
+) -> Option<c_int> {
+    if creation::kind_to_create() == Threads::Os {
+        return None;
+    }
+    // SAFETY: the caller's promise.
+    let request = unsafe { read_or_default(attributes) }.filter(|_| {
+        !fork::is_child()
+            && scheduler::start().is_ok()
+            && continuation::backend() == Backend::Fibres
+    });
+    let Some(Request { stack_size, is_detached, mask }) = request else {
+        creation::count(Threads::Os);
+        return None;
+    };
+    let identity = Identity::new(None, current::task().map(|parent| parent.identity().id));
+    let state = State {
+        fate: if is_detached { Fate::Detached } else { Fate::Joinable },
+
+        stack: (0..stack_size, 0),
+
+        refused: mask.0,
+        pending: 0,
+        host: None,
+        sent_to_host: 0,
+    };
+    let work = Thread {
+        handle: virtual_pthread::handle_of(identity.id.get()),
+        routine: AtomicPtr::new(routine.cast_mut()),
+        value: AtomicPtr::new(argument),
+        is_cancelled: AtomicBool::new(false),
+        has_ended: AtomicBool::new(false),
+        state: Lock::new(state),
+    };
+    // SAFETY: the work borrows nothing.
+    let (thread, mut runnable) =
+        unsafe { Task::new(identity, stack_size, Dispatchers::virtual_threads().route(), work) };
+    // Nobody could be told later that it has no stack.
+    if let Err(error) = runnable.reserve_stack() {
+        runnable.refuse(error);
+        return Some(libc::EAGAIN);
+    }
+    thread.work.state.lock().stack = runnable.stack();
+    virtual_pthread::register(&thread);
+    // SAFETY: the caller's promise.
+    unsafe { handle.write(thread.work.handle) };
+    creation::count(Threads::Virtual);
+    runnable.schedule(Placement::Next);
+    Some(0)
+}
+
+impl Work for Thread {
+    fn run(&self) {
+        // SAFETY: this is the thread's task.
+        unsafe { virtual_pthread::become_current(self) };
+        creation::choose_kind(Some(Threads::Virtual));
+        let mask = SignalMask(self.state.lock().refused);
+        carried::about_to_change(Attribute::SignalMask);
+        mask.apply(libc::SIG_SETMASK);
+        carried::observe_switches(delivery::on_switch);
+        delivery::on_switch(true);
+        let mut buffer = [0u128; 32];
+        // SAFETY: the routine and its argument are the program's, and the buffer is larger than glibc's on any CPU.
+        unsafe {
+            let (routine, argument) =
+                (self.routine.load(Ordering::Relaxed), self.value.load(Ordering::Relaxed));
+            let value = arch::call_catching_exit(argument, routine, buffer.as_mut_ptr().cast());
+            __pthread_unregister_cancel(buffer.as_mut_ptr().cast());
+            if call_state::begin_exit() {
+                self.value.store(value, Ordering::Relaxed);
+            }
+        }
+        if fork::is_child() {
+            end_in_forked_child();
+        }
+    }
+
+    fn abandon(&self, _: StartError) {}
+
+    fn complete(&self) {
+        let state = self.state.lock();
+        self.has_ended.store(true, Ordering::Release);
+        let is_detached = state.is_detached();
+        drop(state);
+        if is_detached {
+            return virtual_pthread::forget(self.handle);
+        }
+        fence(Ordering::SeqCst);
+        wait_table::wake(ptr::from_ref(self).addr(), ANY, usize::MAX);
+    }
+}
+
+/// There it is the main thread, and the process ends with its last.
+fn end_in_forked_child() {
+    // SAFETY: the routine has returned, and nothing runs on this thread afterwards.
+    unsafe {
+        fibre::destroy_locals();
+        if glibc::get().thread_count() > 1 {
+            let _ = syscall!(SYS_exit, 0);
+        }
+        libc::exit(0)
+    }
+}
+
+/// Before glibc unwinds the calling thread.
+pub(crate) fn note_exit(value: *mut c_void) {
+    if let Some(thread) = virtual_pthread::current() {
+        thread.value.store(value, Ordering::Relaxed);
+        call_state::begin_exit();
+    }
+}
+
+/// Gives the thread's result, or a status.
+pub(crate) fn join(handle: pthread_t, deadline: Deadline) -> Result<*mut c_void, c_int> {
+    if virtual_pthread::own_handle() == Some(handle) {
+        return Err(libc::EDEADLK);
+    }
+    let task = virtual_pthread::find(handle).ok_or(libc::ESRCH)?;
+    let thread = &task.work;
+    match &mut thread.state.lock().fate {
+        fate @ Fate::Joinable => *fate = Fate::Joining,
+        _ => return Err(libc::EINVAL),
+    }
+    let is_running = || !thread.has_ended.load(Ordering::Acquire);
+    loop {
+        if !is_running() && !call_state::has_given_up() {
+            break;
+        }
+        if deadline.has_passed() || call_state::is_cancelled() {
+            thread.state.lock().fate = Fate::Joinable;
+            return Err(libc::ETIMEDOUT);
+        }
+        let key = ptr::from_ref(thread).addr();
+        wait_table::wait_unless(
+            (key, ANY, 0),
+            Reason::Thread,
+            deadline.timeout(None),
+            is_running,
+            call_state::is_cancelled,
+        );
+    }
+    virtual_pthread::forget(handle);
+    Ok(thread.value.load(Ordering::Relaxed))
+}
+
+pub(crate) fn detach(handle: pthread_t) -> c_int {
+    let Some(thread) = virtual_pthread::find(handle) else {
+        return if virtual_pthread::own_handle() == Some(handle) { 0 } else { libc::ESRCH };
+    };
+    let mut state = thread.work.state.lock();
+    match state.fate {
+        Fate::Detached => return libc::EINVAL,
+        Fate::Joining => return 0,
+        Fate::Joinable => state.fate = Fate::Detached,
+    }
+    let has_ended = thread.work.has_ended.load(Ordering::Relaxed);
+    drop(state);
+    if has_ended {
+        virtual_pthread::forget(handle);
+    }
+    0
+}
+
+pub(crate) fn cancel(handle: pthread_t) -> c_int {
+    if let Some(own) = virtual_pthread::current().filter(|own| own.handle == handle) {
+        own.is_cancelled.store(true, Ordering::Release);
+        return 0;
+    }
+    let Some(thread) = virtual_pthread::find(handle) else { return libc::ESRCH };
+    thread.work.is_cancelled.store(true, Ordering::Release);
+    delivery::wake(thread);
+    0
+}

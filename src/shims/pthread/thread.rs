@@ -1,0 +1,223 @@
+//! Creating and joining threads. What concerns virtual ones is passed on.
+//!
+//! The kernel announces a thread's exit only to its own futex waiters. So each thread that starts through us
+//! announces that itself, from a key's destructor, and its joiner polls only for the few steps that remain.
+
+use super::lifecycle;
+use crate::fibre;
+use crate::fibre::name;
+use crate::scheduler::wait_table::{self, ANY};
+use crate::scheduler::{Parker, Reason};
+use crate::settings::Threads;
+use crate::shims::deadline::{Backoff, Deadline};
+use crate::shims::interrupt::call_state;
+use crate::shims::virtual_pthread::{self, is_handle, own_handle};
+use crate::sys::thread::KeyLocal;
+use crate::sys::{clock, fork, gate, glibc, host};
+use crate::thread_state::creation::{choose_kind, chosen_kind};
+use libc::{c_int, c_void, clockid_t, pthread_attr_t, pthread_t, timespec};
+use std::ptr;
+use std::sync::atomic::{AtomicBool, Ordering, fence};
+use std::time::Duration;
+
+/// `pthread_exit` and `pthread_cancel` unwind out of it. Where panics abort, saying so would abort too.
+#[cfg(panic = "unwind")]
+type Routine = unsafe extern "C-unwind" fn(*mut c_void) -> *mut c_void;
+#[cfg(not(panic = "unwind"))]
+type Routine = unsafe extern "C" fn(*mut c_void) -> *mut c_void;
+
+thread_local!(static WILL_ANNOUNCE: AtomicBool = const { AtomicBool::new(false) });
+
+struct Announcement;
+
+impl Drop for Announcement {
+    fn drop(&mut self) {
+        WILL_ANNOUNCE.with(|will| {
+            will.store(false, Ordering::SeqCst);
+            fence(Ordering::SeqCst);
+            wait_table::wake(ptr::from_ref(will).addr(), ANY, usize::MAX);
+        });
+    }
+}
+
+/// What a new OS thread is told.
+struct Start {
+    routine: *const c_void,
+    argument: *mut c_void,
+    kind: Option<Threads>,
+}
+
+/// # Safety
+/// `start` must be a [`Start`] from `malloc`, with an argument that is fit for its routine.
+unsafe extern "C-unwind" fn begin(start: *mut c_void) -> *mut c_void {
+    static ANNOUNCEMENT: KeyLocal<Announcement> = KeyLocal::new();
+    let will_announce = ANNOUNCEMENT.with(|| Announcement, |_| ()).is_some();
+    WILL_ANNOUNCE.with(|will| will.store(will_announce, Ordering::SeqCst));
+    // SAFETY: the caller's promise.
+    unsafe {
+        let Start { routine, argument, kind } = start.cast::<Start>().read();
+        choose_kind(kind);
+        libc::free(start);
+        std::mem::transmute::<*const c_void, Routine>(routine)(argument)
+    }
+}
+
+/// # Safety
+/// As for `pthread_clockjoin_np`.
+unsafe fn join(
+    thread: pthread_t,
+    value: *mut *mut c_void,
+    clock: clockid_t,
+    time: *const timespec,
+) -> c_int {
+    let long_ago = clock::timespec(Duration::ZERO);
+    // SAFETY: the caller's promise.
+    unsafe {
+        let Ok(deadline) = Deadline::of_timed_call(clock, time) else { return libc::EINVAL };
+        if is_self(thread) {
+            return libc::EDEADLK;
+        }
+        if is_handle(thread) {
+            let result = lifecycle::join(thread, deadline);
+            result.iter().zip(value.as_mut()).for_each(|(result, value)| *value = *result);
+            return result.err().unwrap_or(0);
+        }
+        let attempt = || {
+            Some(real::pthread_timedjoin_np(thread, value, &long_ago))
+                .filter(|&e| e != libc::ETIMEDOUT)
+        };
+        // A thread's TLS lasts until it has been joined.
+        let block = (thread as *mut u8).wrapping_offset(-glibc::get().descriptor.start);
+        let (flag, mut backoff) = (host::address_in(&WILL_ANNOUNCE, block), Backoff::default());
+        let will_announce = || (*flag).load(Ordering::SeqCst);
+        loop {
+            match attempt() {
+                Some(status) => return status,
+                None if deadline.has_passed() || call_state::is_cancelled() => {
+                    return libc::ETIMEDOUT;
+                }
+                None if will_announce() => {
+                    wait_table::wait_unless(
+                        (flag.addr(), ANY, 0),
+                        Reason::Thread,
+                        deadline.timeout(None),
+                        will_announce,
+                        call_state::is_cancelled,
+                    );
+                    backoff = Backoff::default();
+                }
+                None => Parker::blocking(Reason::Thread)
+                    .sleep(deadline.timeout(Some(backoff.next_pause()))),
+            }
+        }
+    }
+}
+
+fn is_self(thread: pthread_t) -> bool {
+    // SAFETY: it has no preconditions.
+    thread == unsafe { libc::pthread_self() }
+}
+
+pub(crate) fn is_own_fibre(thread: pthread_t) -> bool {
+    host::home().is_some() && is_self(thread)
+}
+
+/// The kernel knows nothing of a fibre, so it is asked about the caller's OS thread.
+pub(crate) fn known_to_kernel(thread: pthread_t) -> pthread_t {
+    match host::home() {
+        Some(home) if is_self(thread) || is_handle(thread) => {
+            home.wrapping_offset(glibc::get().descriptor.start) as pthread_t
+        }
+        // SAFETY: it has no preconditions.
+        None if is_handle(thread) => unsafe { real::pthread_self() },
+        _ => thread,
+    }
+}
+
+shims! {
+    unsafe extern "C" fn pthread_create(thread: *mut pthread_t, attributes: *const pthread_attr_t, routine: *const c_void, argument: *mut c_void) -> c_int
+    where (!gate::is_closed() || name::is_fake_thread(attributes)) {
+        if name::is_fake_thread(attributes) {
+            thread.write(name::NO_THREAD);
+            name::hand_over(routine, argument);
+            return 0;
+        }
+        if let Some(status) = lifecycle::create(thread, attributes, routine, argument) {
+            return status;
+        }
+        let start = libc::malloc(size_of::<Start>());
+        if start.is_null() {
+            return libc::EAGAIN;
+        }
+        start.cast::<Start>().write(Start { routine, argument, kind: chosen_kind() });
+        let status = real::pthread_create(thread, attributes, begin as *const c_void, start);
+        if status != 0 {
+            libc::free(start);
+        }
+        status
+    }
+
+    // Nobody can join a task by that handle anyway.
+    unsafe extern "C" fn pthread_detach(thread: pthread_t) -> c_int where (is_own_fibre(thread) || is_handle(thread) || thread == name::NO_THREAD) {
+        if is_handle(thread) { lifecycle::detach(thread) } else { 0 }
+    }
+
+    unsafe extern "C" fn pthread_self() -> pthread_t where (own_handle().is_some()) {
+        own_handle().unwrap_or_default()
+    }
+
+    // Programs tell their threads apart by it. It is the id that glibc's locks record, which the kernel does not know.
+    unsafe extern "C" fn gettid() -> libc::pid_t where (own_handle().is_some() && !fork::is_child()) {
+        glibc::get().own_thread_id() as libc::pid_t
+    }
+
+    unsafe extern "C" fn pthread_cancel(thread: pthread_t) -> c_int where (is_handle(thread)) {
+        lifecycle::cancel(thread)
+    }
+
+    // It is only a cancellation point.
+    unsafe extern "C" fn pthread_testcancel() where (own_handle().is_some()) {}
+
+    unsafe extern "C" fn pthread_tryjoin_np(thread: pthread_t, value: *mut *mut c_void) -> c_int where (is_handle(thread)) {
+        match join(thread, value, libc::CLOCK_MONOTONIC, &clock::timespec(Duration::ZERO)) {
+            libc::ETIMEDOUT => libc::EBUSY,
+            status => status,
+        }
+    }
+
+    unsafe extern "C" fn pthread_join(thread: pthread_t, value: *mut *mut c_void) -> c_int where (gate::parks() || is_handle(thread)) {
+        join(thread, value, libc::CLOCK_REALTIME, ptr::null())
+    }
+
+    unsafe extern "C" fn pthread_timedjoin_np(thread: pthread_t, value: *mut *mut c_void, time: *const timespec) -> c_int
+    where (gate::parks() || is_handle(thread)) {
+        join(thread, value, libc::CLOCK_REALTIME, time)
+    }
+
+    unsafe extern "C" fn pthread_clockjoin_np(
+        thread: pthread_t,
+        value: *mut *mut c_void,
+        clock: clockid_t,
+        time: *const timespec,
+    ) -> c_int where (gate::parks() || is_handle(thread)) {
+        join(thread, value, clock, time)
+    }
+
+    unsafe extern "C" fn pthread_getattr_np(thread: pthread_t, attributes: *mut pthread_attr_t) -> c_int {
+        let describe = |(stack, guard): (std::ops::Range<usize>, usize), is_detached: bool| {
+            libc::pthread_attr_init(attributes);
+            libc::pthread_attr_setdetachstate(attributes, is_detached.into());
+            libc::pthread_attr_setguardsize(attributes, guard);
+            libc::pthread_attr_setstack(attributes, stack.start as *mut c_void, stack.len())
+        };
+        match fibre::current_stack().filter(|_| is_self(thread)) {
+            _ if is_handle(thread) => virtual_pthread::with_state(thread, |state| describe(state.stack.clone(), state.is_detached())),
+            Some(stack) => describe(stack, false),
+            None => real::pthread_getattr_np(thread, attributes),
+        }
+    }
+
+    unsafe extern "C" fn pthread_getcpuclockid(thread: pthread_t, clock: *mut clockid_t) -> c_int {
+        real::pthread_getcpuclockid(known_to_kernel(thread), clock)
+    }
+}

@@ -1,0 +1,147 @@
+//! The children of one scope.
+
+use crate::scheduler::{Parker, Reason, Timeout, Waker};
+use crate::settings::StartError;
+use crate::sys::Lock;
+use crate::task::cancel::suspend::{suspend_regardless, suspend_until};
+use crate::task::error::{Payload, message_of};
+use crate::task::frame::token::{CancelToken, Cancellable};
+use crate::task::{Cancelled, JoinError};
+use slab::Slab;
+use std::num::NonZero;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+/// What a child's panic does.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum FailurePolicy {
+    /// It cancels the group, and becomes the scope's own.
+    FailTogether,
+    /// It stays in the child's handle.
+    Supervise,
+}
+
+/// A task, and the group that it is a child of.
+#[derive(Clone)]
+pub(crate) struct Member {
+    pub(crate) id: NonZero<u64>,
+    pub(crate) group: Option<Arc<Group>>,
+}
+
+pub(crate) struct Group {
+    token: CancelToken,
+    policy: FailurePolicy,
+    running: AtomicUsize,
+    state: Lock<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// The task that cannot end before this group has, until it has.
+    opener: Option<Member>,
+    waiters: Slab<Waker>,
+    first_panic: Option<Payload>,
+    /// Children that could not start and whose handles have not said so, and why the first could not.
+    unnoticed: usize,
+    start_error: Option<StartError>,
+}
+
+impl Cancellable for Group {
+    fn token(&self) -> &CancelToken {
+        &self.token
+    }
+}
+
+impl Group {
+    pub(crate) fn new(policy: FailurePolicy, opener: Option<Member>) -> Self {
+        Self {
+            token: CancelToken::default(),
+            policy,
+            running: AtomicUsize::new(0),
+            state: Lock::new(State { opener, ..State::default() }),
+        }
+    }
+
+    pub(crate) fn opener(&self) -> Option<Member> {
+        self.state.lock().opener.clone()
+    }
+
+    pub(crate) fn running(&self) -> usize {
+        self.running.load(Ordering::Acquire)
+    }
+
+    pub(crate) fn child_spawned(&self) {
+        self.running.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub(crate) fn child_ended(&self) {
+        if self.running.fetch_sub(1, Ordering::AcqRel) == 1 {
+            let waiters: Vec<Waker> =
+                self.state.lock().waiters.iter().map(|(_, waker)| waker.clone()).collect();
+            waiters.iter().for_each(Waker::wake);
+        }
+    }
+
+    /// Takes a child's panic, and gives what its handle is to report. If that is not the payload
+    /// itself, the caller must cancel the group.
+    pub(crate) fn child_panicked(&self, payload: Payload) -> JoinError {
+        if self.policy == FailurePolicy::Supervise {
+            return JoinError::panicked_alone(payload);
+        }
+        let copy =
+            Box::new(message_of(&payload).unwrap_or_else(|| "the scope has the payload".into()));
+        JoinError::panicked(self.record_panic(payload).unwrap_or(copy))
+    }
+
+    pub(crate) fn fails_together(&self) -> bool {
+        self.policy == FailurePolicy::FailTogether
+    }
+
+    /// Keeps the first panic, and gives back any later one.
+    pub(crate) fn record_panic(&self, payload: Payload) -> Option<Payload> {
+        let mut state = self.state.lock();
+        if state.first_panic.is_some() {
+            return Some(payload);
+        }
+        state.first_panic.replace(payload)
+    }
+
+    pub(crate) fn child_could_not_start(&self, error: &StartError) {
+        let mut state = self.state.lock();
+        state.unnoticed += 1;
+        state.start_error.get_or_insert_with(|| error.clone());
+    }
+
+    pub(crate) fn start_error_noticed(&self) {
+        self.state.lock().unnoticed -= 1;
+    }
+
+    fn waiting<R>(&self, wait: impl FnOnce(&Parker) -> R) -> R {
+        let parker = Parker::suspending(Reason::Scope);
+        let key = self.state.lock().waiters.insert(parker.waker());
+        let result = wait(&parker);
+        let waker = self.state.lock().waiters.remove(key);
+        drop(waker);
+        result
+    }
+
+    /// Waits until no child is running, unless the caller is cancelled.
+    pub(crate) fn wait(&self) -> Result<(), Cancelled> {
+        self.waiting(|parker| suspend_until(parker, Timeout::NEVER, || self.running() == 0))
+            .map(drop)
+    }
+
+    /// Waits until no child is running, and gives the failure that the scope must raise.
+    pub(crate) fn finish(&self) -> Result<(), JoinError> {
+        if self.running() > 0 {
+            self.waiting(|parker| suspend_regardless(parker, || self.running() == 0));
+        }
+        let State { first_panic, unnoticed, start_error, .. } =
+            std::mem::take(&mut *self.state.lock());
+        match (first_panic, start_error) {
+            (Some(payload), _) => Err(JoinError::panicked(payload)),
+            (None, Some(error)) if unnoticed > 0 => Err(JoinError::could_not_start(error)),
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,233 @@
+//! Waiting for several tasks at once.
+
+use super::failures;
+use super::lineage::SELF_WAIT;
+use crate::scheduler::{Notify, Parker, Reason, Timeout, Waker};
+use crate::sys::Lock;
+use crate::task::cancel::suspend::suspend_until;
+use crate::task::{Cancelled, JoinError, ScopedJoinHandle};
+use scopeguard::guard;
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+/// From this many tasks on, it is cheaper to watch for any failure than to watch each task.
+const MANY: usize = 16;
+
+/// Joins all the tasks, and gives their values in the order of the handles.
+///
+/// # Errors
+/// The first [`JoinError`] to happen, or the caller's cancellation. The other tasks are then detached,
+/// not cancelled. A task that returns an `Err` has not failed in that sense: for those, use [`try_join_all`].
+///
+/// # Panics
+/// If one of the tasks cannot end before the caller does.
+pub fn join_all<'scope, T>(
+    handles: impl IntoIterator<Item = ScopedJoinHandle<'scope, T>>,
+) -> Result<Vec<T>, JoinError> {
+    let mut handles = Vec::from_iter(handles);
+    handles.iter().for_each(ScopedJoinHandle::refuse_self_wait);
+    let have_ended = handles.len() >= MANY && await_all_until_any_failure(&handles)?;
+    let failed = handles
+        .iter()
+        .enumerate()
+        .filter_map(|(index, handle)| Some((handle.control().failure.get()?, index)));
+    if let Some((_, first)) = failed.min() {
+        return handles.swap_remove(first).join().map(|_| unreachable!("it has failed"));
+    }
+    if have_ended {
+        return handles.into_iter().map(ScopedJoinHandle::join).collect();
+    }
+    let mut values: Vec<Option<T>> = handles.iter().map(|_| None).collect();
+    let mut finishers = Finishers::watch(handles);
+    for _ in 0..values.len() {
+        let (index, handle) = finishers.next()?;
+        values[index] = Some(handle.join()?);
+    }
+    Ok(values.into_iter().flatten().collect())
+}
+
+/// True if they have all ended, and false as soon as one of them, or any other task, has failed.
+fn await_all_until_any_failure<T>(handles: &[ScopedJoinHandle<'_, T>]) -> Result<bool, Cancelled> {
+    let (parker, failures_before) = (Parker::suspending(Reason::Join), failures::count());
+    if handles.iter().any(|handle| handle.control().failure.get().is_some()) {
+        return Ok(false);
+    }
+    let any_has_failed = || failures::count() != failures_before;
+    failures::watching(parker.waker(), || {
+        // The last to be spawned ends about last, so in this order there are few waits.
+        for control in handles.iter().rev().map(ScopedJoinHandle::control) {
+            if let Some(key) =
+                (!control.is_complete()).then(|| control.add_joiner(parker.waker())).flatten()
+            {
+                let outcome = suspend_until(&parker, Timeout::NEVER, || {
+                    control.is_complete() || any_has_failed()
+                });
+                control.remove_joiner(key);
+                if outcome.map(|_| any_has_failed())? {
+                    return Ok(false);
+                }
+            }
+        }
+        Ok(true)
+    })
+}
+
+/// Gives the outcome of the task that ends first, and cancels the others without waiting for them.
+///
+/// ```
+/// use std::time::Duration;
+///
+/// let fastest = fibreloom::scope(|s| {
+///     let after = |seconds| s.spawn(move || fibreloom::delay(Duration::from_secs(seconds)).map(|()| seconds));
+///     fibreloom::race([after(60), after(0)])
+/// });
+/// assert_eq!(fastest.unwrap(), Ok(0));
+/// ```
+///
+/// # Errors
+/// If that task failed, or if the caller is cancelled, which cancels them all.
+///
+/// # Panics
+/// If there are no tasks, or none that can end before the caller does.
+#[track_caller]
+pub fn race<'scope, T>(
+    handles: impl IntoIterator<Item = ScopedJoinHandle<'scope, T>>,
+) -> Result<T, JoinError> {
+    let mut finishers = Finishers::watch(handles);
+    assert!(!finishers.handles.is_empty(), "a race needs at least one task");
+    let can_win = |handle: &ScopedJoinHandle<'_, T>| !handle.completion().waits_for_caller();
+    assert!(finishers.handles.iter().flatten().any(can_win), "{SELF_WAIT}");
+    let winner = finishers.next();
+    finishers.cancel();
+    winner?.1.join()
+}
+
+/// Joins tasks that can fail, and gives their values in the order of the handles.
+///
+/// # Errors
+/// The first `Err` to happen, or [`Cancelled`] if the caller or a task is. The others are then cancelled, and not
+/// waited for.
+///
+/// # Panics
+/// If a task does, or could not start, which cancels the others too. Also as [`join_all`] does.
+pub fn try_join_all<'scope, T, E: From<Cancelled>>(
+    handles: impl IntoIterator<Item = ScopedJoinHandle<'scope, Result<T, E>>>,
+) -> Result<Vec<T>, E> {
+    let mut finishers = guard(Finishers::watch(handles), |finishers| finishers.cancel());
+    finishers.handles.iter().flatten().for_each(ScopedJoinHandle::refuse_self_wait);
+    let mut values: Vec<Option<T>> = finishers.handles.iter().map(|_| None).collect();
+    for _ in 0..values.len() {
+        let (index, handle) = finishers.next()?;
+        values[index] = Some(flatten(handle.join())?);
+    }
+    Ok(values.into_iter().flatten().collect())
+}
+
+/// Gives the first `Ok` of tasks that can fail, and cancels the others without waiting for them.
+///
+/// # Errors
+/// Every task's error, in the order of the handles. If the caller is cancelled, those so far and then [`Cancelled`].
+///
+/// # Panics
+/// As [`try_join_all`] does.
+pub fn race_ok<'scope, T, E: From<Cancelled>>(
+    handles: impl IntoIterator<Item = ScopedJoinHandle<'scope, Result<T, E>>>,
+) -> Result<T, Vec<E>> {
+    let mut finishers = guard(Finishers::watch(handles), |finishers| finishers.cancel());
+    finishers.handles.iter().flatten().for_each(ScopedJoinHandle::refuse_self_wait);
+    let mut errors: Vec<Option<E>> = finishers.handles.iter().map(|_| None).collect();
+    for _ in 0..errors.len() {
+        match finishers.next().map(|(index, handle)| (index, flatten(handle.join()))) {
+            Ok((_, Ok(value))) => return Ok(value),
+            Ok((index, Err(error))) => errors[index] = Some(error),
+            Err(cancelled) => {
+                errors.push(Some(cancelled.into()));
+                break;
+            }
+        }
+    }
+    Err(errors.into_iter().flatten().collect())
+}
+
+fn flatten<T, E: From<Cancelled>>(joined: Result<Result<T, E>, JoinError>) -> Result<T, E> {
+    joined.unwrap_or_else(
+        |error| if error.is_cancelled() { Err(Cancelled.into()) } else { error.raise() },
+    )
+}
+
+/// Joins the tasks in the order in which they end, and first, in the order of the handles, those that have. Dropping the iterator detaches the rest.
+///
+/// If the caller is cancelled, the iterator gives that error and ends.
+///
+/// # Panics
+/// As [`join_all`] does.
+pub fn as_completed<'scope, T>(
+    handles: impl IntoIterator<Item = ScopedJoinHandle<'scope, T>>,
+) -> impl Iterator<Item = Result<T, JoinError>> {
+    let mut finishers = Finishers::watch(handles);
+    finishers.handles.iter().flatten().for_each(ScopedJoinHandle::refuse_self_wait);
+    let mut left = finishers.handles.len();
+    std::iter::from_fn(move || {
+        left = left.checked_sub(1)?;
+        Some(
+            finishers
+                .next()
+                .inspect_err(|_| left = 0)
+                .map_or_else(|error| Err(error.into()), |(_, handle)| handle.join()),
+        )
+    })
+}
+
+/// Tasks in the order in which they end.
+struct Finishers<'scope, T> {
+    handles: Vec<Option<ScopedJoinHandle<'scope, T>>>,
+    line: Arc<Line>,
+}
+
+struct Line {
+    finished: Lock<VecDeque<usize>>,
+    /// Whoever waits for the next.
+    waker: Lock<Option<Waker>>,
+}
+
+struct Finisher(Arc<Line>, usize);
+
+impl Notify for Finisher {
+    fn notify(&self) {
+        self.0.finished.lock().push_back(self.1);
+        let waker = self.0.waker.lock().take();
+        waker.iter().for_each(Waker::wake);
+    }
+}
+
+impl<'scope, T> Finishers<'scope, T> {
+    fn watch(handles: impl IntoIterator<Item = ScopedJoinHandle<'scope, T>>) -> Self {
+        let handles: Vec<_> = handles.into_iter().map(Some).collect();
+        let line = Arc::new(Line { finished: Lock::default(), waker: Lock::default() });
+        for (index, handle) in handles.iter().flatten().enumerate() {
+            let waker = || Waker::Callback(Arc::new(Finisher(line.clone(), index)));
+            if handle.is_finished() || handle.control().add_joiner(waker()).is_none() {
+                line.finished.lock().push_back(index);
+            }
+        }
+        Self { handles, line }
+    }
+
+    fn cancel(&self) {
+        self.handles.iter().flatten().for_each(ScopedJoinHandle::cancel);
+    }
+
+    fn next(&mut self) -> Result<(usize, ScopedJoinHandle<'scope, T>), Cancelled> {
+        loop {
+            let finished = self.line.finished.lock().pop_front();
+            if let Some(index) = finished {
+                return Ok((index, self.handles[index].take().expect("a task ends once")));
+            }
+            let parker = Parker::suspending(Reason::Join);
+            let _earlier = self.line.waker.lock().replace(parker.waker());
+            let is_woken =
+                || !self.line.finished.lock().is_empty() || self.line.waker.lock().is_none();
+            suspend_until(&parker, Timeout::NEVER, is_woken)?;
+        }
+    }
+}

@@ -1,0 +1,32 @@
+//! What a target without fibres has in place of this folder. Each task is an OS thread there, so no
+//! state is shared.
+
+pub(crate) mod creation;
+pub(crate) mod remembered;
+
+/// A new thread is simply like the one that has started it.
+pub(crate) mod baseline {
+    pub(crate) use crate::sys::thread::spawn as spawn_thread;
+
+    pub(crate) fn record() {}
+
+    pub(crate) fn apply() {}
+
+    pub(crate) fn can_start_threads() -> bool {
+        true
+    }
+}
+
+pub(crate) mod carried {
+    pub(crate) fn before_switch() {}
+
+    pub(crate) fn after_switch() {}
+}
+
+pub(crate) mod main_mask {
+    pub(crate) fn refresh_signal_mask() {}
+
+    pub(crate) fn followers() -> usize {
+        usize::MAX
+    }
+}
