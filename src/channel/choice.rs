@@ -1,24 +1,24 @@
 //! Waiting for the first of several sends and receives.
 
-use super::line::Ticket;
-use super::state::Channel;
-use super::waiter::Claim;
+use super::exchange::Claim;
+use super::state::{Channel, SelectWaiter};
 use super::{TryRecvError, TrySendError};
 use crate::Cancelled;
-use crate::scheduler::{Parker, Reason, Timeout};
+use crate::scheduler::{Parker, Reason, Timeout, Waker};
 use crate::sys::moment::Moment;
 use crate::task::{note_seen_cancellation, suspend_quietly};
 use std::time::Duration;
 
+/// One send or receive of a select.
 pub(super) trait Operation {
     /// Carries it out if that needs no wait. True if it has an outcome now.
     fn attempt(&mut self) -> bool;
 
-    /// Joins the channel's waiters, unless an attempt might now succeed.
-    fn register(&mut self, claim: &Claim) -> Option<Ticket>;
+    /// Joins the channel's wait queue. False if it has not, because an attempt might now succeed.
+    fn enqueue(&mut self, claim: &Claim, waker: Waker) -> bool;
 
-    /// Leaves them, once the claim is taken. True if it has an outcome now.
-    fn withdraw(&mut self, ticket: Ticket) -> bool;
+    /// Leaves the queue, if it has joined it. True if its item has moved meanwhile.
+    fn leave(&mut self) -> bool;
 }
 
 /// Gives the index of the operation that has an outcome, or `None` if the time ran out.
@@ -41,19 +41,19 @@ pub(super) fn choose(
             }
         };
         let parker = Parker::suspending(Reason::Channel);
-        let claim = Claim::new(parker.waker());
-        let tickets: Vec<Ticket> =
-            operations.iter_mut().map_while(|operation| operation.register(&claim)).collect();
-        let must_wait = tickets.len() == operations.len();
+        let claim = Claim::default();
+        let must_wait =
+            operations.iter_mut().all(|operation| operation.enqueue(&claim, parker.waker()));
         let waited = if must_wait {
             suspend_quietly(&parker, timeout, || claim.is_taken())
         } else {
             Ok(true)
         };
-        claim.withdraw();
+        // From here on no channel can move an item. One may have done so just before.
+        claim.take();
         let mut chosen = None;
-        for (index, ticket) in tickets.into_iter().enumerate() {
-            if operations[index].withdraw(ticket) {
+        for (index, operation) in operations.iter_mut().enumerate() {
+            if operation.leave() {
                 chosen = Some(index);
             }
         }
@@ -65,25 +65,28 @@ pub(super) fn choose(
 
 pub(super) struct Sending<'a, T> {
     pub(super) channel: &'a Channel<T>,
-    /// Holds the item unless it has been sent.
-    pub(super) slot: &'a mut Option<T>,
+    /// Holds the item, unless it has been sent or is in the waiter.
+    pub(super) item: &'a mut Option<T>,
+    pub(super) waiter: Option<SelectWaiter<'a, T>>,
 }
 
 impl<T> Operation for Sending<'_, T> {
     fn attempt(&mut self) -> bool {
-        let error = self.channel.try_send(self.slot.take().expect("the item is here")).err();
+        let error = self.channel.try_send(self.item.take().expect("the item is here")).err();
         let is_full = matches!(error, Some(TrySendError::Full(_)));
-        *self.slot = error.map(TrySendError::into_inner);
+        *self.item = error.map(TrySendError::into_inner);
         !is_full
     }
 
-    fn register(&mut self, claim: &Claim) -> Option<Ticket> {
-        self.channel.offer(claim, self.slot)
+    fn enqueue(&mut self, claim: &Claim, waker: Waker) -> bool {
+        self.waiter = self.channel.enqueue_sender(claim, waker, self.item);
+        self.waiter.is_some()
     }
 
-    fn withdraw(&mut self, ticket: Ticket) -> bool {
-        *self.slot = self.channel.withdraw_offer(ticket);
-        self.slot.is_none()
+    fn leave(&mut self) -> bool {
+        let Some(mut waiter) = self.waiter.take() else { return false };
+        *self.item = waiter.as_mut().value().item.take();
+        self.item.is_none()
     }
 }
 
@@ -91,6 +94,7 @@ pub(super) struct Receiving<'a, T> {
     pub(super) channel: &'a Channel<T>,
     /// Once it has an outcome: the item, unless the channel was closed.
     pub(super) item: Option<T>,
+    pub(super) waiter: Option<SelectWaiter<'a, T>>,
 }
 
 impl<T> Operation for Receiving<'_, T> {
@@ -101,12 +105,13 @@ impl<T> Operation for Receiving<'_, T> {
         !is_empty
     }
 
-    fn register(&mut self, claim: &Claim) -> Option<Ticket> {
-        self.channel.request(claim)
+    fn enqueue(&mut self, claim: &Claim, waker: Waker) -> bool {
+        self.waiter = self.channel.enqueue_receiver(claim, waker);
+        self.waiter.is_some()
     }
 
-    fn withdraw(&mut self, ticket: Ticket) -> bool {
-        self.item = self.channel.withdraw_request(ticket);
+    fn leave(&mut self) -> bool {
+        self.item = self.waiter.take().and_then(|mut waiter| waiter.as_mut().value().item.take());
         self.item.is_some()
     }
 }

@@ -18,10 +18,9 @@
 mod choice;
 mod ends;
 mod error;
-mod line;
+mod exchange;
 mod select;
 pub(crate) mod state;
-mod waiter;
 
 pub use crate::sync::{Mutex, MutexGuard, OwnedPermit, Permit, Semaphore};
 pub use ends::{IntoIter, Receiver, Sender};

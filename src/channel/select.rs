@@ -59,25 +59,34 @@ impl<'a, R> Select<'a, R> {
         receiver: &'a Receiver<T>,
         then: impl FnOnce(Option<T>) -> R + 'a,
     ) -> Self {
-        let conclude =
-            |done: Receiving<'a, T>| then(done.item.inspect(|_| done.channel.note_move()));
-        self.clauses.push(Box::new((Receiving { channel: &receiver.0, item: None }, conclude)));
+        let conclude = |done: Receiving<'a, T>| {
+            if done.item.is_some() {
+                done.channel.note_move();
+            }
+            then(done.item)
+        };
+        let receiving = Receiving { channel: &receiver.0, item: None, waiter: None };
+        self.clauses.push(Box::new((receiving, conclude)));
         self
     }
 
-    /// Adds a send of the item in `slot`, where it stays if another clause wins. An empty slot adds
+    /// Adds a send of the value in `item`, where it stays if another clause wins. A `None` adds
     /// nothing. `then` gets the item back if the channel is closed.
     pub fn send<T>(
         mut self,
         sender: &'a Sender<T>,
-        slot: &'a mut Option<T>,
+        item: &'a mut Option<T>,
         then: impl FnOnce(Result<(), T>) -> R + 'a,
     ) -> Self {
-        if slot.is_some() {
+        if item.is_some() {
             let conclude = |done: Sending<'a, T>| {
-                then(done.slot.take().map_or(Ok(()), Err).inspect(|()| done.channel.note_move()))
+                if done.item.is_none() {
+                    done.channel.note_move();
+                }
+                then(done.item.take().map_or(Ok(()), Err))
             };
-            self.clauses.push(Box::new((Sending { channel: &sender.0, slot }, conclude)));
+            let sending = Sending { channel: &sender.0, item, waiter: None };
+            self.clauses.push(Box::new((sending, conclude)));
         }
         self
     }

@@ -1,32 +1,21 @@
 //! Waiting for the next change of something that a lock guards.
 
 use crate::Cancelled;
-use crate::channel::{self, Overflow, Receiver, RecvError, Sender};
+use crate::scheduler::{Parker, Reason, Timeout, WaitQueue, Waiter};
+use crate::task::suspend_until;
+use parking_lot::MutexGuard;
+use std::pin::pin;
 
-/// A channel that is closed to announce the change. It exists only while somebody waits, so announcing costs no more
-/// than the wakes that it makes.
-#[derive(Default)]
-pub(super) struct Change(Option<(Sender<()>, Receiver<()>)>);
-
-/// Drop it with the lock free.
-#[must_use = "dropping it wakes the waiters"]
-pub(super) struct Announcement(#[expect(dead_code, reason = "it is only dropped")] Change);
-
-/// Wait on it with the lock free.
-pub(super) struct Next(Receiver<()>);
-
-impl Change {
-    pub(super) fn next(&mut self) -> Next {
-        Next(self.0.get_or_insert_with(|| channel::internal(0, Overflow::Suspend)).1.clone())
-    }
-
-    pub(super) fn announce(&mut self) -> Announcement {
-        Announcement(std::mem::take(self))
-    }
-}
-
-impl Next {
-    pub(super) fn wait(self) -> Result<(), Cancelled> {
-        if self.0.recv() == Err(RecvError::Cancelled) { Err(Cancelled) } else { Ok(()) }
-    }
+/// Joins `queue`, unlocks `state`, and suspends until the queue is woken, like a condition
+/// variable's wait. The caller must look at the state again afterwards.
+pub(super) fn await_change<T>(
+    queue: &WaitQueue,
+    state: MutexGuard<'_, T>,
+) -> Result<(), Cancelled> {
+    let parker = Parker::suspending(Reason::Channel);
+    let mut waiter = pin!(Waiter::new(queue, (), ()));
+    waiter.as_mut().enqueue(parker.waker());
+    drop(state);
+    suspend_until(&parker, Timeout::NEVER, || !waiter.is_queued())?;
+    Ok(())
 }

@@ -1,11 +1,12 @@
 //! Values that go to every collector.
 
 use super::Flow;
-use super::change::{Announcement, Change};
+use super::change::await_change;
 use super::emitter::Sink;
 use crate::channel::{Overflow, Semaphore};
+use crate::scheduler::WaitQueue;
 use crate::{Cancelled, JoinHandle, OwnedScope, ensure_active};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use scopeguard::guard;
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
@@ -34,10 +35,14 @@ struct Shared<T> {
     capacity: usize,
     overflow: Overflow,
     /// Keeps the emitters that wait in order.
-    turn: Semaphore,
+    emitters: Semaphore,
     /// How many wait for room, whom `try_emit` must not overtake.
     waiting: AtomicUsize,
     state: Mutex<State<T>>,
+    /// The collectors that have taken every value.
+    new_value: WaitQueue,
+    /// Those who wait for the slowest collector to move, or for the number of collectors to change.
+    progress: WaitQueue,
 }
 
 /// Values are numbered from zero, and a collector's *place* is the number of its next one.
@@ -48,9 +53,6 @@ struct State<T> {
     /// How many collectors are at each place.
     places: BTreeMap<u64, usize>,
     collectors: usize,
-    new_value: Change,
-    /// Of the slowest collector's place, or of their count.
-    progress: Change,
 }
 
 impl<T> State<T> {
@@ -66,15 +68,19 @@ impl<T> State<T> {
             .map_or(0, |&slowest| (self.end - slowest.max(self.start())) as usize)
     }
 
-    fn shift(&mut self, from: Option<u64>, to: Option<u64>) -> Option<Announcement> {
-        let before = (self.backlog(), self.collectors);
+    /// Moves one collector between places. `None` stands for a collector that is joining or
+    /// leaving.
+    fn shift(&mut self, from: Option<u64>, to: Option<u64>) {
         if let Some(from) = from {
-            let left = self.places.remove(&from).unwrap_or(1) - 1;
-            self.places.extend((left > 0).then_some((from, left)));
+            self.collectors -= 1;
+            if let Some(count @ 2..) = self.places.remove(&from) {
+                self.places.insert(from, count - 1);
+            }
         }
-        to.into_iter().for_each(|to| *self.places.entry(to).or_default() += 1);
-        self.collectors = self.collectors + usize::from(to.is_some()) - usize::from(from.is_some());
-        ((self.backlog(), self.collectors) != before).then(|| self.progress.announce())
+        if let Some(to) = to {
+            self.collectors += 1;
+            *self.places.entry(to).or_default() += 1;
+        }
     }
 
     /// Takes out the values that are neither awaited nor to be replayed, and those beyond `most`.
@@ -96,56 +102,58 @@ impl<T> Shared<T> {
         }
         state.values.push_back(Arc::new(value));
         state.end += 1;
-        let for_later = (state.trim(self.replay, room), state.new_value.announce());
+        let _trimmed = state.trim(self.replay, room);
         drop(state);
-        drop(for_later);
+        self.new_value.wake_all(());
         Ok(())
     }
 
     fn wait_until(&self, holds: impl Fn(&State<T>) -> bool) -> Result<(), Cancelled> {
         loop {
-            let mut state = self.state.lock();
+            let state = self.state.lock();
             if holds(&state) {
                 return Ok(());
             }
-            let next = state.progress.next();
-            drop(state);
-            next.wait()?;
+            await_change(&self.progress, state)?;
         }
     }
 
+    /// Moves a collector from `place` to `to`, and unlocks the state.
     fn move_collector(
         &self,
+        mut state: MutexGuard<'_, State<T>>,
         place: &mut Option<u64>,
-        to: impl FnOnce(&mut State<T>) -> Option<u64>,
+        to: Option<u64>,
     ) {
-        let mut state = self.state.lock();
-        let to = to(&mut state);
-        let for_later =
-            (state.shift(std::mem::replace(place, to), to), state.trim(self.replay, usize::MAX));
+        let before = (state.backlog(), state.collectors);
+        state.shift(std::mem::replace(place, to), to);
+        let has_progressed = (state.backlog(), state.collectors) != before;
+        let _trimmed = state.trim(self.replay, usize::MAX);
         drop(state);
-        drop(for_later);
+        if has_progressed {
+            self.progress.wake_all(());
+        }
     }
 
     fn collect(&self, sink: Sink<'_, T>) -> Result<(), Cancelled>
     where
         T: Clone,
     {
-        let mut place = guard(None, |mut place| self.move_collector(&mut place, |_| None));
+        let mut place =
+            guard(None, |mut place| self.move_collector(self.state.lock(), &mut place, None));
         loop {
             ensure_active()?;
-            let (before, mut found) = (*place, Err(None));
-            self.move_collector(&mut place, |state| {
-                let place = before
-                    .unwrap_or(state.end.saturating_sub(self.replay as u64))
-                    .max(state.start());
-                let value = state.values.get((place - state.start()) as usize).cloned();
-                found = value.ok_or_else(|| Some(state.new_value.next()));
-                Some(place + u64::from(found.is_ok()))
-            });
-            match found {
-                Ok(value) => sink(Arc::unwrap_or_clone(value))?,
-                Err(next) => next.map_or(Ok(()), crate::flow::change::Next::wait)?,
+            let state = self.state.lock();
+            let first_replayed = state.end.saturating_sub(self.replay as u64);
+            let next = place.unwrap_or(first_replayed).max(state.start());
+            match state.values.get((next - state.start()) as usize).cloned() {
+                Some(value) => {
+                    self.move_collector(state, &mut place, Some(next + 1));
+                    sink(Arc::unwrap_or_clone(value))?;
+                }
+                // Emitters must know of this collector before it waits.
+                None if *place != Some(next) => self.move_collector(state, &mut place, Some(next)),
+                None => await_change(&self.new_value, state)?,
             }
         }
     }
@@ -161,20 +169,16 @@ impl<T: Clone> SharedFlow<T> {
     /// A flow with room for `extra` more values, and a policy for when the slowest collector has filled that. One that
     /// drops values holds at least one.
     pub fn with_buffer(replay: usize, extra: usize, overflow: Overflow) -> Self {
-        let state = State {
-            values: VecDeque::new(),
-            end: 0,
-            places: BTreeMap::new(),
-            collectors: 0,
-            new_value: Change::default(),
-            progress: Change::default(),
-        };
+        let state =
+            State { values: VecDeque::new(), end: 0, places: BTreeMap::new(), collectors: 0 };
         let capacity = replay.saturating_add(extra).max(usize::from(overflow != Overflow::Suspend));
         Self(Arc::new(Shared {
             replay,
             capacity,
             overflow,
-            turn: Semaphore::new(1),
+            emitters: Semaphore::new(1),
+            new_value: WaitQueue::new(),
+            progress: WaitQueue::new(),
             waiting: AtomicUsize::new(0),
             state: Mutex::new(state),
         }))
@@ -187,8 +191,9 @@ impl<T: Clone> SharedFlow<T> {
     /// deadline use [`try_with_timeout`](crate::try_with_timeout), since `with_timeout` drops a late `Ok`.
     pub fn emit(&self, mut value: T) -> Result<(), Cancelled> {
         let (shared, room) = (&*self.0, self.0.capacity.max(1));
-        let _turn =
-            (shared.overflow == Overflow::Suspend).then(|| shared.turn.acquire()).transpose()?;
+        let _permit = (shared.overflow == Overflow::Suspend)
+            .then(|| shared.emitters.acquire())
+            .transpose()?;
         let mut waiting = None;
         while let Err(refused) = shared.offer(value, room) {
             value = refused;

@@ -1,7 +1,8 @@
 //! A value whose changes can be collected.
 
 use super::Flow;
-use super::change::Change;
+use super::change::await_change;
+use crate::scheduler::WaitQueue;
 use crate::{Cancelled, ensure_active};
 use parking_lot::Mutex;
 use std::fmt;
@@ -21,22 +22,22 @@ use std::sync::Arc;
 /// progress.set(100);
 /// assert_eq!(done.join().unwrap(), Ok(Some(100)));
 /// ```
-pub struct StateFlow<T>(Arc<Mutex<State<T>>>);
+pub struct StateFlow<T>(Arc<State<T>>);
 
 struct State<T> {
-    value: Arc<T>,
-    change: Change,
+    value: Mutex<Arc<T>>,
+    collectors: WaitQueue,
 }
 
 impl<T: Clone + PartialEq> StateFlow<T> {
     /// A state with its first value.
     pub fn new(value: T) -> Self {
-        Self(Arc::new(Mutex::new(State { value: Arc::new(value), change: Change::default() })))
+        Self(Arc::new(State { value: Mutex::new(Arc::new(value)), collectors: WaitQueue::new() }))
     }
 
     /// The present value.
     pub fn get(&self) -> T {
-        let value = self.0.lock().value.clone();
+        let value = self.0.value.lock().clone();
         T::clone(&value)
     }
 
@@ -49,22 +50,22 @@ impl<T: Clone + PartialEq> StateFlow<T> {
     /// Replaces the value with what `f` makes of it. If another change comes in between, `f` is called again.
     pub fn update(&self, mut f: impl FnMut(&T) -> T) {
         loop {
-            let before = self.0.lock().value.clone();
+            let before = self.0.value.lock().clone();
             if self.replace_if(|now| Arc::ptr_eq(now, &before), Arc::new(f(&before))) {
                 return;
             }
         }
     }
 
-    fn replace_if(&self, holds: impl FnOnce(&Arc<T>) -> bool, mut value: Arc<T>) -> bool {
-        let mut state = self.0.lock();
-        let holds = holds(&state.value);
-        let announcement = (holds && state.value != value).then(|| {
-            std::mem::swap(&mut state.value, &mut value);
-            state.change.announce()
-        });
-        drop(state);
-        drop(announcement);
+    /// Replaces the value if `holds` is true of the present one, and gives that answer.
+    fn replace_if(&self, holds: impl FnOnce(&Arc<T>) -> bool, value: Arc<T>) -> bool {
+        let mut current = self.0.value.lock();
+        let holds = holds(&current);
+        if holds && *current != value {
+            let _previous = std::mem::replace(&mut *current, value);
+            drop(current);
+            self.0.collectors.wake_all(());
+        }
         holds
     }
 
@@ -78,15 +79,13 @@ impl<T: Clone + PartialEq> StateFlow<T> {
             let mut last: Option<Arc<T>> = None;
             loop {
                 ensure_active()?;
-                let mut state = state.lock();
-                if last.as_ref().is_some_and(|last| Arc::ptr_eq(last, &state.value)) {
-                    let next = state.change.next();
-                    drop(state);
-                    next.wait()?;
+                let current = state.value.lock();
+                if last.as_ref().is_some_and(|last| Arc::ptr_eq(last, &current)) {
+                    await_change(&state.collectors, current)?;
                     continue;
                 }
-                let value = state.value.clone();
-                drop(state);
+                let value = current.clone();
+                drop(current);
                 if last.replace(value.clone()).as_ref() != Some(&value) {
                     sink(T::clone(&value))?;
                 }
@@ -109,7 +108,7 @@ impl<T: Clone + PartialEq + Default> Default for StateFlow<T> {
 
 impl<T: fmt::Debug> fmt::Debug for StateFlow<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let value = self.0.lock().value.clone();
+        let value = self.0.value.lock().clone();
         f.debug_tuple("StateFlow").field(&value).finish()
     }
 }

@@ -51,4 +51,4 @@ pub(crate) use timer::Timeout;
 pub(crate) use user_code::{UserValue, contain_panic};
 #[cfg(fibres)]
 pub(crate) use wait::offload::{offload, offload_at_once};
-pub(crate) use wait::{Parker, table as wait_table};
+pub(crate) use wait::{Parker, WaitQueue, Waiter, table as wait_table};

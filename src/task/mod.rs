@@ -44,5 +44,5 @@ pub(crate) use cancel::cause::{FirstError, is_cancellation};
 pub(crate) use cancel::check::{
     has_seen_cancellation, is_under_cancellation, note_moved_item, note_seen_cancellation,
 };
-pub(crate) use cancel::suspend::{block_interruptibly, suspend_quietly};
+pub(crate) use cancel::suspend::{block_interruptibly, suspend_quietly, suspend_until};
 pub(crate) use cancel::timeout::{giving_up_after, why_given_up};

@@ -2,7 +2,6 @@
 
 use super::processors::{Driver, Processor, Processors};
 use crate::scheduler::raw_task::{Placement, Runnable};
-use crate::scheduler::run_queue::Class;
 use crate::sys::host::host_local;
 use std::sync::OnceLock;
 
@@ -40,10 +39,7 @@ pub(in crate::scheduler) fn own_index() -> Option<usize> {
 pub(in crate::scheduler) fn submit(task: Runnable, placement: Placement) {
     let processors = processors();
     match (OWN.get(), placement) {
-        (Some(own), Placement::Joined) if processors.global.len_of(Class::New) > 0 => {
-            processors.push_yielded(own, task)
-        }
-        (Some(own), Placement::Next | Placement::Joined) => processors.push_next(own, task),
+        (Some(own), Placement::Next) => processors.push_next(own, task),
         (Some(own), Placement::Back) => processors.push_yielded(own, task),
         (Some(own), Placement::Due | Placement::Ready) => {
             own.queue.push_cold(task, &processors.global)

@@ -212,8 +212,7 @@ impl<W: Work> Task<W> {
 pub(crate) enum Placement {
     /// It is new, or something that runs has woken it.
     Next,
-    /// A task that it joins has ended. While many wait to start, it is likely to join those next.
-    Joined,
+
     /// It has yielded.
     Back,
     /// Its timer is due. Whoever fires timers calls for help once, afterwards.

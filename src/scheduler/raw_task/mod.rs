@@ -17,5 +17,5 @@ pub(crate) use identity::{Identity, task_counts};
 pub(crate) use reason::{Reason, Wait, WaitKind};
 pub(super) use runnable::EndedTurn;
 pub(crate) use virtual_clock::VirtualClock;
-pub(crate) use waker::{Notify, Waker};
+pub(crate) use waker::{Notify, PendingWake, Waker};
 pub(crate) use work::Work;

@@ -6,6 +6,7 @@ use crate::scheduler::{Header, Parker, Reason, Timeout};
 use crate::task::Cancelled;
 use crate::task::cancel::check::{ensure_active, note_seen_cancellation};
 use crate::task::cancel::suspend::{suspend_quietly, suspend_regardless, suspend_until};
+use std::pin::pin;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Completion<'task> {
@@ -45,10 +46,9 @@ impl Completion<'_> {
         }
         self.refuse_self_wait();
         let parker = Parker::suspending(Reason::Join);
-        let key = self.control.add_joiner(parker.waker())?;
-        let result = wait(&parker);
-        self.control.remove_joiner(key);
-        Some(result)
+        let mut joiner = pin!(self.control.joiner());
+        joiner.as_mut().enqueue(parker.waker());
+        Some(wait(&parker))
     }
 
     /// Whether the task cannot end before the caller does.

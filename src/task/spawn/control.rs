@@ -1,25 +1,26 @@
-//! A task's closure, and the way from its result to its handle.
+//! Running a task's closure, and passing its result to its handle.
 //!
-//! Four flags are each set once:
+//! The closure and then the result are kept in the task's *stage*. Three flags decide who may touch
+//! that. Each is set once:
 //!
-//! | flag       | by           | means                                                        |
+//! | flag       | set by       | means                                                        |
 //! |------------|--------------|--------------------------------------------------------------|
 //! | `STORED`   | the task     | the stage holds the result, and is the handle's from now on  |
 //! | `DETACHED` | the handle   | nobody wants the result                                      |
-//! | `AWAITED`  | a joiner     | the host must look for joiners                               |
 //! | `COMPLETE` | the host     | thread-locals are destroyed too, so a join may return        |
 //!
-//! Whoever sets the second of `STORED` and `DETACHED` drops the result. So nothing borrowed is left
-//! in the record after `COMPLETE`, except for a handle to take. The closure of a task that never
-//! runs is dropped in that task's own turn, or behind the door.
+//! Whoever sets the second of `STORED` and `DETACHED` drops the result. So after `COMPLETE` the
+//! task holds nothing borrowed, unless a handle is still there to take it. If a task never runs,
+//! its closure is dropped in a turn of its own or through `user_code`, since dropping it runs the
+//! user's destructors.
 
 use super::failures::{self, Rank};
 use super::group::Group;
-use super::joiners::Joiners;
 use super::stage::{AnyStage, Stage};
-use crate::scheduler::{Header, Identity, Placement, Task, Waker, Work, contain_panic, current};
+use crate::arch;
+use crate::scheduler::{Header, Identity, Task, WaitQueue, Waiter, Work, contain_panic, current};
 use crate::settings::StartError;
-use crate::sys::{Lock, gate};
+use crate::sys::gate;
 use crate::task::frame::current::Frame;
 use crate::task::frame::token::{CancelToken, Cancellable, Mark};
 use crate::task::frame::values::{Context, Installed};
@@ -33,23 +34,24 @@ use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering};
 const STORED: u8 = 1;
 const DETACHED: u8 = 2;
 const COMPLETE: u8 = 4;
-const AWAITED: u8 = 8;
 
-/// What a child that stands in for its parent, as in `with_context`, takes over from it.
+/// What a child takes over from its parent when it runs the parent's closure for it, as in
+/// `with_context`.
 pub(crate) struct Inherited {
     pub(crate) identity: Option<Identity>,
     /// Whether it runs even if it is cancelled before it starts.
     pub(crate) runs_regardless: bool,
 }
 
-/// The part of a spawned that does not depend on its types.
+/// The part of a spawned task that does not depend on the types of its closure and its result.
 pub(crate) struct Control {
     pub(crate) token: CancelToken,
     flags: AtomicU8,
-    joiners: Lock<Joiners>,
+    joiners: WaitQueue,
     pub(crate) failure: Rank,
     pub(crate) group: Option<Arc<Group>>,
-    /// The spawned's key among the group's children. It is set before the task is scheduled.
+    /// The task's key among the children of its group's token. It is set before the task is
+    /// scheduled.
     pub(crate) key: AtomicUsize,
     inherited: Option<Box<Inherited>>,
     interruptible: bool,
@@ -66,7 +68,7 @@ impl Control {
         Self {
             token: CancelToken::default(),
             flags,
-            joiners: Lock::default(),
+            joiners: WaitQueue::new(),
             failure: Rank::default(),
             group,
             key,
@@ -80,11 +82,15 @@ impl Control {
         self.inherited.as_ref().is_some_and(|inherited| inherited.runs_regardless)
     }
 
-    /// Whether the task, which has not started, is not to.
+    /// Whether a task that has not started must be skipped, because it has been cancelled. If so,
+    /// it counts as having seen the cancellation.
     #[inline]
-    fn is_called_off(&self) -> bool {
-        let is_called_off = self.token.is_cancelled() && !self.runs_regardless();
-        is_called_off.then(|| self.token.note(Mark::SawCancellation)).is_some()
+    fn check_cancelled_before_start(&self) -> bool {
+        let is_skipped = self.token.is_cancelled() && !self.runs_regardless();
+        if is_skipped {
+            self.token.note(Mark::SawCancellation);
+        }
+        is_skipped
     }
 
     pub(crate) fn has_result(&self) -> bool {
@@ -96,47 +102,35 @@ impl Control {
         self.flags.load(Ordering::Acquire) & COMPLETE != 0
     }
 
-    /// Asks for a wake on completion. `None` if the task is complete already.
-    pub(crate) fn add_joiner(&self, waker: Waker) -> Option<usize> {
-        let mut joiners = self.joiners.lock();
-        if self.flags.fetch_or(AWAITED, Ordering::AcqRel) & COMPLETE != 0 {
-            return None;
-        }
-        Some(joiners.insert(waker))
+    /// A waiter that the task's completion wakes. Check [`is_complete`](Self::is_complete) after
+    /// enqueueing it.
+    #[inline]
+    pub(crate) fn joiner(&self) -> Waiter<'_> {
+        Waiter::new(&self.joiners, (), ())
     }
 
     fn complete(&self) {
-        let Self { token, flags, joiners, group, key, failure, .. } = self;
-        token.release_waiter();
-        let unless_awaited = |flags| (flags & AWAITED == 0).then_some(flags | COMPLETE);
-        let joiners = flags
-            .fetch_update(Ordering::AcqRel, Ordering::Relaxed, unless_awaited)
-            .err()
-            .map(|_| {
-                // Under the lock, so that whoever has joined is woken, even if it sees the flag first.
-                let mut joiners = joiners.lock();
-                flags.fetch_or(COMPLETE, Ordering::Release);
-                std::mem::take(&mut *joiners)
-            });
-        if let Some(group) = group {
-            group.token().inherit(token);
-            group.token().detach(key.load(Ordering::Relaxed));
+        self.token.release_waiter();
+        self.flags.fetch_or(COMPLETE, Ordering::AcqRel);
+        // A joiner enqueues itself and then reads the flag, so either it sees the flag or we see
+        // it.
+        arch::fence_after_atomic();
+        if let Some(group) = &self.group {
+            group.token().inherit(&self.token);
+            group.token().detach(self.key.load(Ordering::Relaxed));
             group.child_ended();
         }
-        // Last, since a foreign waker may block.
-        if failure.get().is_some() {
+        if self.failure.get().is_some() {
             failures::announce();
         }
-        joiners.iter().flat_map(Joiners::iter).for_each(|joiner| joiner.wake_to(Placement::Joined));
-    }
-
-    pub(crate) fn remove_joiner(&self, key: usize) {
-        let waker = self.joiners.lock().remove(key);
-        drop(waker);
+        // The joiners come last, because one may be a future's waker, which can block.
+        if self.joiners.len() > 0 {
+            self.joiners.wake_all(());
+        }
     }
 }
 
-/// The parts of a spawned's life that need not be compiled again for each closure.
+/// The parts of a task's life that need not be compiled again for each closure.
 impl Control {
     /// Leaves the result in the stage. True if the task has failed, and not by cancellation.
     fn run(&self, stage: &mut dyn AnyStage) -> bool {
@@ -148,15 +142,14 @@ impl Control {
                 None => JoinError::panicked_alone(payload),
             });
         }
-        stage
-            .error()
-            .inspect(|_| self.failure.take_next())
-            .is_some_and(|error| !error.is_cancelled())
+        let Some(error) = stage.error() else { return false };
+        self.failure.take_next();
+        !error.is_cancelled()
     }
 
     fn call(&self, stage: &mut dyn AnyStage) {
         let context = stage.take_context();
-        if self.is_called_off() {
+        if self.check_cancelled_before_start() {
             drop(context);
             return stage.fail(Cancelled.into());
         }
@@ -173,10 +166,12 @@ impl Control {
 
     fn abandon(&self, stage: &mut dyn AnyStage, error: StartError) {
         discard(stage);
-        if self.is_called_off() {
+        if self.check_cancelled_before_start() {
             stage.fail(Cancelled.into());
         } else {
-            self.group.iter().for_each(|group| group.child_could_not_start(&error));
+            if let Some(group) = &self.group {
+                group.child_could_not_start(&error);
+            }
             stage.fail(JoinError::could_not_start(error));
         }
         self.failure.take_next();

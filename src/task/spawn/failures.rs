@@ -1,35 +1,24 @@
-//! A count that grows whenever a task, anywhere in the process, has ended without a value.
+//! Tells `join_all` whenever a task, anywhere in the process, has ended without a value.
 //!
-//! Failures are rare. So whoever joins many tasks watches this, and not each of them, until one has happened.
+//! `join_all` must return as soon as any of its tasks fails. Putting a waiter on each of 100,000
+//! tasks would cost half as much as spawning them. Failures are rare, so it waits here instead, and
+//! watches its tasks one by one only after some failure has woken it.
 
-use crate::scheduler::Waker;
-use crate::sys::sharded::{Sharded, sharded};
-use crate::sys::{Lock, fork};
-use std::collections::BTreeMap;
+use crate::scheduler::{WaitQueue, Waiter};
+use crate::sys::fork;
 use std::num::NonZero;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 static RANKS: AtomicU64 = AtomicU64::new(0);
-static COUNT: AtomicU64 = AtomicU64::new(0);
-static WATCHERS: Sharded<Watchers> =
-    sharded!(Watchers { inside: AtomicUsize::new(0), unwoken: Lock::new(BTreeMap::new()) });
+static WAITERS: WaitQueue = WaitQueue::new();
 
-struct Watchers {
-    /// How many are inside [`watching`].
-    inside: AtomicUsize,
-    /// By an address on the stack of each.
-    unwoken: Lock<BTreeMap<usize, Waker>>,
-}
-
-pub(crate) fn count() -> u64 {
-    COUNT.load(Ordering::SeqCst)
-}
-
-/// A task's place among those that have failed.
+/// A task's place among all the tasks that have failed, by which `join_all` finds its first
+/// failure.
 #[derive(Default)]
 pub(crate) struct Rank(AtomicU64);
 
 impl Rank {
+    /// `None` unless the task has failed.
     #[inline]
     pub(crate) fn get(&self) -> Option<NonZero<u64>> {
         NonZero::new(self.0.load(Ordering::Acquire))
@@ -41,31 +30,16 @@ impl Rank {
     }
 }
 
-/// After a task with a rank has ended. Whoever reads the new count sees that, and whoever has read the old one is woken.
+/// Wakes every waiter. Call it after a task that has a rank has ended.
 #[cold]
-pub(crate) fn announce() {
-    COUNT.fetch_add(1, Ordering::SeqCst);
-    let is_watched = |shard: &&Watchers| shard.inside.load(Ordering::SeqCst) > 0;
-    for shard in WATCHERS.iter().filter(is_watched).filter(|_| !fork::is_child()) {
-        let mut unwoken = shard.unwoken.lock();
-        // Again, for those who have come since, and will not be woken by the next failure.
-        COUNT.fetch_add(1, Ordering::SeqCst);
-        let watchers = std::mem::take(&mut *unwoken);
-        drop(unwoken);
-        watchers.values().for_each(Waker::wake);
+pub(super) fn announce() {
+    // In a forked child the queue's lock may be held by a thread that the child does not have.
+    if !fork::is_child() {
+        WAITERS.wake_all(());
     }
 }
 
-/// Runs a wait that the next failure wakes.
-pub(crate) fn watching<R>(waker: Waker, wait: impl FnOnce() -> R) -> R {
-    let shard = WATCHERS.own();
-    let key = (&raw const shard).addr();
-    shard.unwoken.lock().insert(key, waker);
-    shard.inside.fetch_add(1, Ordering::SeqCst);
-    scopeguard::defer! {
-        shard.inside.fetch_sub(1, Ordering::SeqCst);
-        let waker = shard.unwoken.lock().remove(&key);
-        drop(waker);
-    }
-    wait()
+/// A waiter that the next failure takes out of its queue.
+pub(super) fn waiter() -> Waiter<'static> {
+    Waiter::new(&WAITERS, (), ())
 }

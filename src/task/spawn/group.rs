@@ -1,14 +1,14 @@
 //! The children of one scope.
 
-use crate::scheduler::{Parker, Reason, Timeout, Waker};
+use crate::scheduler::{Parker, Reason, Timeout, WaitQueue, Waiter};
 use crate::settings::StartError;
 use crate::sys::Lock;
 use crate::task::cancel::suspend::{suspend_regardless, suspend_until};
 use crate::task::error::{Payload, message_of};
 use crate::task::frame::token::{CancelToken, Cancellable};
 use crate::task::{Cancelled, JoinError};
-use slab::Slab;
 use std::num::NonZero;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -32,17 +32,21 @@ pub(crate) struct Group {
     token: CancelToken,
     policy: FailurePolicy,
     running: AtomicUsize,
+    /// Those who wait for `running` to be zero.
+    waiters: WaitQueue,
     state: Lock<State>,
 }
 
 #[derive(Default)]
 struct State {
-    /// The task that cannot end before this group has, until it has.
+    /// The task that has opened the scope, and so cannot end before its children. It is cleared
+    /// when the scope ends.
     opener: Option<Member>,
-    waiters: Slab<Waker>,
+
     first_panic: Option<Payload>,
-    /// Children that could not start and whose handles have not said so, and why the first could not.
+    /// How many children could not start and have not been joined, so that nobody knows.
     unnoticed: usize,
+    /// Why the first of them could not.
     start_error: Option<StartError>,
 }
 
@@ -58,6 +62,7 @@ impl Group {
             token: CancelToken::default(),
             policy,
             running: AtomicUsize::new(0),
+            waiters: WaitQueue::new(),
             state: Lock::new(State { opener, ..State::default() }),
         }
     }
@@ -76,9 +81,7 @@ impl Group {
 
     pub(crate) fn child_ended(&self) {
         if self.running.fetch_sub(1, Ordering::AcqRel) == 1 {
-            let waiters: Vec<Waker> =
-                self.state.lock().waiters.iter().map(|(_, waker)| waker.clone()).collect();
-            waiters.iter().for_each(Waker::wake);
+            self.waiters.wake_all(());
         }
     }
 
@@ -116,25 +119,29 @@ impl Group {
         self.state.lock().unnoticed -= 1;
     }
 
-    fn waiting<R>(&self, wait: impl FnOnce(&Parker) -> R) -> R {
+    /// Runs `wait` with the caller in the queue. The condition that `wait` is given ends the wait
+    /// when no child is left, or when the caller has been taken out of the queue and must join it
+    /// again.
+    fn waiting<R>(&self, wait: impl FnOnce(&Parker, &dyn Fn() -> bool) -> R) -> R {
         let parker = Parker::suspending(Reason::Scope);
-        let key = self.state.lock().waiters.insert(parker.waker());
-        let result = wait(&parker);
-        let waker = self.state.lock().waiters.remove(key);
-        drop(waker);
-        result
+        let mut waiter = pin!(Waiter::new(&self.waiters, (), ()));
+        waiter.as_mut().enqueue(parker.waker());
+        wait(&parker, &|| self.running() == 0 || !waiter.is_queued())
     }
 
     /// Waits until no child is running, unless the caller is cancelled.
     pub(crate) fn wait(&self) -> Result<(), Cancelled> {
-        self.waiting(|parker| suspend_until(parker, Timeout::NEVER, || self.running() == 0))
-            .map(drop)
+        // A new child may have been spawned between the last one's end and our turn.
+        while self.running() > 0 {
+            self.waiting(|parker, is_done| suspend_until(parker, Timeout::NEVER, is_done))?;
+        }
+        Ok(())
     }
 
     /// Waits until no child is running, and gives the failure that the scope must raise.
     pub(crate) fn finish(&self) -> Result<(), JoinError> {
-        if self.running() > 0 {
-            self.waiting(|parker| suspend_regardless(parker, || self.running() == 0));
+        while self.running() > 0 {
+            self.waiting(|parker, is_done| suspend_regardless(parker, is_done));
         }
         let State { first_panic, unnoticed, start_error, .. } =
             std::mem::take(&mut *self.state.lock());

@@ -2,7 +2,7 @@
 
 use super::completion::Completion;
 use super::control::{Control, Joinable};
-use crate::scheduler::{Notify, UserValue, Waker};
+use crate::scheduler::{Notify, UserValue, Waiter, Waker};
 use crate::task::cancel::check::{CancelHandle, note_moved_item};
 use crate::task::cancel::timeout::{giving_up_after, why_given_up};
 use crate::task::frame::token::{Cancellable, Mark};
@@ -20,14 +20,15 @@ pub type JoinHandle<T> = ScopedJoinHandle<'static, T>;
 ///
 /// It is also a [`Future`], so async code can await a task in place of `spawn_blocking`.
 pub struct ScopedJoinHandle<'scope, T> {
+    /// The waiter from [`subscribe`](Self::subscribe). It borrows from `task`, and is declared first so
+    /// that it is dropped first.
+    subscription: Option<Pin<Box<Waiter<'static>>>>,
     task: Arc<dyn Joinable<T> + 'scope>,
-    /// The key of the waker that the last `poll` left.
-    polled: Option<usize>,
 }
 
 impl<'scope, T> ScopedJoinHandle<'scope, T> {
     pub(crate) fn new(task: Arc<dyn Joinable<T> + 'scope>) -> Self {
-        Self { task, polled: None }
+        Self { subscription: None, task }
     }
 
     pub(crate) fn control(&self) -> &Control {
@@ -135,10 +136,16 @@ impl<'scope, T> ScopedJoinHandle<'scope, T> {
         TaskInfo(self.task.header().identity.clone())
     }
 
-    fn forget_poll(&mut self) {
-        if let Some(key) = self.polled.take() {
-            self.control().remove_joiner(key);
-        }
+    /// Has `callback` called when the task completes, in place of any earlier one. False if the
+    /// task is complete already, and it will not be called.
+    pub(super) fn subscribe(&mut self, callback: Arc<dyn Notify>) -> bool {
+        self.subscription = None;
+        // SAFETY: the control block is in the task's allocation. `self.task` keeps that alive and
+        // in place, and is dropped after the waiter.
+        let control: &'static Control = unsafe { &*std::ptr::from_ref(self.control()) };
+        let joiner = self.subscription.insert(Box::pin(control.joiner()));
+        joiner.as_mut().enqueue(Waker::Callback(callback));
+        !(control.is_complete() && joiner.leave())
     }
 }
 
@@ -152,17 +159,17 @@ impl<T> Future for ScopedJoinHandle<'_, T> {
     type Output = Result<T, JoinError>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        self.forget_poll();
         self.refuse_self_wait();
-        let waker = Waker::Callback(Arc::new(UserValue::new(context.waker().clone())));
-        self.polled = self.control().add_joiner(waker);
-        if self.polled.is_some() { Poll::Pending } else { Poll::Ready(self.take_result()) }
+        if !self.is_finished() {
+            self.subscribe(Arc::new(UserValue::new(context.waker().clone())));
+        }
+        if self.is_finished() { Poll::Ready(self.take_result()) } else { Poll::Pending }
     }
 }
 
 impl<T> Drop for ScopedJoinHandle<'_, T> {
     fn drop(&mut self) {
-        self.forget_poll();
+        self.subscription = None;
         if let Some(Err(error)) = self.task.detach() {
             error.discard();
         }

@@ -3,11 +3,12 @@
 use super::failures;
 use super::lineage::SELF_WAIT;
 use crate::scheduler::{Notify, Parker, Reason, Timeout, Waker};
-use crate::sys::Lock;
+use crate::sys::{Lock, fork};
 use crate::task::cancel::suspend::suspend_until;
 use crate::task::{Cancelled, JoinError, ScopedJoinHandle};
 use scopeguard::guard;
 use std::collections::VecDeque;
+use std::pin::pin;
 use std::sync::Arc;
 
 /// From this many tasks on, it is cheaper to watch for any failure than to watch each task.
@@ -26,7 +27,9 @@ pub fn join_all<'scope, T>(
 ) -> Result<Vec<T>, JoinError> {
     let mut handles = Vec::from_iter(handles);
     handles.iter().for_each(ScopedJoinHandle::refuse_self_wait);
-    let have_ended = handles.len() >= MANY && await_all_until_any_failure(&handles)?;
+    // A forked child cannot use the queue of `failures`.
+    let watches_failures = handles.len() >= MANY && !fork::is_child();
+    let have_ended = watches_failures && await_all_until_any_failure(&handles)?;
     let failed = handles
         .iter()
         .enumerate()
@@ -46,30 +49,24 @@ pub fn join_all<'scope, T>(
     Ok(values.into_iter().flatten().collect())
 }
 
-/// True if they have all ended, and false as soon as one of them, or any other task, has failed.
+/// True if the tasks have all ended. False as soon as one of them, or any other task, has failed.
 fn await_all_until_any_failure<T>(handles: &[ScopedJoinHandle<'_, T>]) -> Result<bool, Cancelled> {
-    let (parker, failures_before) = (Parker::suspending(Reason::Join), failures::count());
+    let parker = Parker::suspending(Reason::Join);
+    let mut failure = pin!(failures::waiter());
+    failure.as_mut().enqueue(parker.waker());
     if handles.iter().any(|handle| handle.control().failure.get().is_some()) {
         return Ok(false);
     }
-    let any_has_failed = || failures::count() != failures_before;
-    failures::watching(parker.waker(), || {
-        // The last to be spawned ends about last, so in this order there are few waits.
-        for control in handles.iter().rev().map(ScopedJoinHandle::control) {
-            if let Some(key) =
-                (!control.is_complete()).then(|| control.add_joiner(parker.waker())).flatten()
-            {
-                let outcome = suspend_until(&parker, Timeout::NEVER, || {
-                    control.is_complete() || any_has_failed()
-                });
-                control.remove_joiner(key);
-                if outcome.map(|_| any_has_failed())? {
-                    return Ok(false);
-                }
-            }
+    // The last task to be spawned ends about last, so in this order there are few waits.
+    for handle in handles.iter().rev().filter(|handle| !handle.is_finished()) {
+        let mut joiner = pin!(handle.control().joiner());
+        joiner.as_mut().enqueue(parker.waker());
+        suspend_until(&parker, Timeout::NEVER, || handle.is_finished() || !failure.is_queued())?;
+        if !failure.is_queued() {
+            return Ok(false);
         }
-        Ok(true)
-    })
+    }
+    Ok(true)
 }
 
 /// Gives the outcome of the task that ends first, and cancels the others without waiting for them.
@@ -169,48 +166,57 @@ pub fn as_completed<'scope, T>(
     let mut left = finishers.handles.len();
     std::iter::from_fn(move || {
         left = left.checked_sub(1)?;
-        Some(
-            finishers
-                .next()
-                .inspect_err(|_| left = 0)
-                .map_or_else(|error| Err(error.into()), |(_, handle)| handle.join()),
-        )
+        match finishers.next() {
+            Ok((_, handle)) => Some(handle.join()),
+            Err(cancelled) => {
+                left = 0;
+                Some(Err(cancelled.into()))
+            }
+        }
     })
 }
 
 /// Tasks in the order in which they end.
 struct Finishers<'scope, T> {
     handles: Vec<Option<ScopedJoinHandle<'scope, T>>>,
-    line: Arc<Line>,
+    finished: Arc<Lock<Finished>>,
 }
 
-struct Line {
-    finished: Lock<VecDeque<usize>>,
-    /// Whoever waits for the next.
-    waker: Lock<Option<Waker>>,
+#[derive(Default)]
+struct Finished {
+    /// The indices of the handles whose tasks have ended.
+    indices: VecDeque<usize>,
+    /// The one caller that waits for the next index.
+    waker: Option<Waker>,
 }
 
-struct Finisher(Arc<Line>, usize);
+/// Adds one handle's index when its task ends.
+struct Finisher(Arc<Lock<Finished>>, usize);
 
 impl Notify for Finisher {
     fn notify(&self) {
-        self.0.finished.lock().push_back(self.1);
-        let waker = self.0.waker.lock().take();
-        waker.iter().for_each(Waker::wake);
+        let mut finished = self.0.lock();
+        finished.indices.push_back(self.1);
+        let waker = finished.waker.take();
+        drop(finished);
+        if let Some(waker) = waker {
+            waker.wake();
+        }
     }
 }
 
 impl<'scope, T> Finishers<'scope, T> {
     fn watch(handles: impl IntoIterator<Item = ScopedJoinHandle<'scope, T>>) -> Self {
-        let handles: Vec<_> = handles.into_iter().map(Some).collect();
-        let line = Arc::new(Line { finished: Lock::default(), waker: Lock::default() });
-        for (index, handle) in handles.iter().flatten().enumerate() {
-            let waker = || Waker::Callback(Arc::new(Finisher(line.clone(), index)));
-            if handle.is_finished() || handle.control().add_joiner(waker()).is_none() {
-                line.finished.lock().push_back(index);
+        let mut handles: Vec<_> = handles.into_iter().map(Some).collect();
+        let finished = Arc::<Lock<Finished>>::default();
+        for (index, handle) in handles.iter_mut().flatten().enumerate() {
+            if handle.is_finished()
+                || !handle.subscribe(Arc::new(Finisher(finished.clone(), index)))
+            {
+                finished.lock().indices.push_back(index);
             }
         }
-        Self { handles, line }
+        Self { handles, finished }
     }
 
     fn cancel(&self) {
@@ -218,16 +224,15 @@ impl<'scope, T> Finishers<'scope, T> {
     }
 
     fn next(&mut self) -> Result<(usize, ScopedJoinHandle<'scope, T>), Cancelled> {
+        let parker = Parker::suspending(Reason::Join);
         loop {
-            let finished = self.line.finished.lock().pop_front();
-            if let Some(index) = finished {
+            let mut finished = self.finished.lock();
+            if let Some(index) = finished.indices.pop_front() {
                 return Ok((index, self.handles[index].take().expect("a task ends once")));
             }
-            let parker = Parker::suspending(Reason::Join);
-            let _earlier = self.line.waker.lock().replace(parker.waker());
-            let is_woken =
-                || !self.line.finished.lock().is_empty() || self.line.waker.lock().is_none();
-            suspend_until(&parker, Timeout::NEVER, is_woken)?;
+            finished.waker = Some(parker.waker());
+            drop(finished);
+            suspend_until(&parker, Timeout::NEVER, || self.finished.lock().waker.is_none())?;
         }
     }
 }

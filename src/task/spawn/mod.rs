@@ -8,7 +8,6 @@ pub(super) mod control;
 mod failures;
 pub(super) mod group;
 pub(super) mod handle;
-mod joiners;
 pub(super) mod launch;
 pub(super) mod lineage;
 pub(super) mod many;
