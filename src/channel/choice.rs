@@ -4,8 +4,8 @@ use super::exchange::Claim;
 use super::state::{Channel, SelectWaiter};
 use super::{TryRecvError, TrySendError};
 use crate::Cancelled;
-use crate::scheduler::{Parker, Reason, Timeout, Waker};
-use crate::sys::moment::Moment;
+use crate::scheduler::Deadline;
+use crate::scheduler::{Parker, Reason, Waker};
 use crate::task::{note_seen_cancellation, suspend_quietly};
 use std::time::Duration;
 
@@ -31,21 +31,17 @@ pub(super) fn choose(
         if let Some(index) = operations.iter_mut().position(|operation| operation.attempt()) {
             return Ok(Some(index));
         }
-        let timeout = match (limit, deadline) {
-            (None, _) => Timeout::NEVER,
-            (Some(Duration::ZERO), _) => return Ok(None),
-            (Some(_), Some(deadline)) => Timeout::After(Moment::since(deadline, Moment::now())),
-            (Some(limit), None) => {
-                deadline = Some(Moment::after(limit));
-                Timeout::After(limit)
-            }
+        let deadline = match limit {
+            None => Deadline::NEVER,
+            Some(Duration::ZERO) => return Ok(None),
+            Some(limit) => *deadline.get_or_insert_with(|| Deadline::after_on_task_clock(limit)),
         };
         let parker = Parker::suspending(Reason::Channel);
         let claim = Claim::default();
         let must_wait =
             operations.iter_mut().all(|operation| operation.enqueue(&claim, parker.waker()));
         let waited = if must_wait {
-            suspend_quietly(&parker, timeout, || claim.is_taken())
+            suspend_quietly(&parker, deadline, || claim.is_taken())
         } else {
             Ok(true)
         };

@@ -5,7 +5,8 @@
 
 use super::exchange::{Claim, Exchange, Exchanges, has_partner, pop_partner};
 use super::{RecvError, SendError, TryRecvError, TrySendError};
-use crate::scheduler::{Parker, Reason, Timeout, WaitQueue, Waiter, Waker};
+use crate::scheduler::Deadline;
+use crate::scheduler::{Parker, Reason, WaitQueue, Waiter, Waker};
 use crate::sys::Lock;
 use crate::sys::lock::LockGuard;
 use crate::task::{note_moved_item, note_seen_cancellation, suspend_quietly};
@@ -254,7 +255,7 @@ fn wait<T>(
     let mut waiter = pin!(Waiter::new(queue, (), Exchange { item, claim: None }));
     waiter.as_mut().enqueue(parker.waker());
     drop(state);
-    let _ = suspend_quietly(parker, Timeout::NEVER, || !waiter.is_queued());
+    let _ = suspend_quietly(parker, Deadline::NEVER, || !waiter.is_queued());
     waiter.value().item.take()
 }
 

@@ -10,9 +10,10 @@
 use super::executor::{self, Executor, Payload, Pump};
 use super::{in_place, withdrawal};
 use crate::arch;
+use crate::scheduler::Deadline;
 use crate::scheduler::{
     Dispatch, DispatchQueue, Header, Identity, Parker, Placement, Reason, Route, Runnable, TaskRef,
-    Timeout, UserValue, Waker, user_code,
+    UserValue, Waker, user_code,
 };
 use crate::settings::StartError;
 use crate::sys::Lock;
@@ -124,8 +125,8 @@ impl EventLoop {
         .is_some()
     }
 
-    /// Runs tasks until `is_done`, which must change only through them. While none is ready it waits
-    /// with `parker`, which should free the slots that they may need.
+    /// Runs tasks until `is_done`, which must change only through them. While none is ready it
+    /// waits with `parker`, which should free the slots that they may need.
     pub(crate) fn run_until(
         &self,
         parker: fn(Reason) -> Parker,
@@ -141,7 +142,7 @@ impl EventLoop {
             let parker = parker(Reason::EventLoop);
             let previous = self.state.lock().sleeper.replace(parker.waker());
             drop(previous);
-            parker.wait(Timeout::NEVER, || {
+            parker.wait(Deadline::NEVER, || {
                 // The task that it has seen, or that has woken it, may have been taken out again.
                 let state = self.state.lock();
                 let is_drained = state.phase != Phase::Open && state.started.is_empty();

@@ -1,7 +1,8 @@
 //! Waiting for the next change of something that a lock guards.
 
 use crate::Cancelled;
-use crate::scheduler::{Parker, Reason, Timeout, WaitQueue, Waiter};
+use crate::scheduler::Deadline;
+use crate::scheduler::{Parker, Reason, WaitQueue, Waiter};
 use crate::task::suspend_until;
 use parking_lot::MutexGuard;
 use std::pin::pin;
@@ -16,6 +17,6 @@ pub(super) fn await_change<T>(
     let mut waiter = pin!(Waiter::new(queue, (), ()));
     waiter.as_mut().enqueue(parker.waker());
     drop(state);
-    suspend_until(&parker, Timeout::NEVER, || !waiter.is_queued())?;
+    suspend_until(&parker, Deadline::NEVER, || !waiter.is_queued())?;
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! Runs tasks on threads, and parks and wakes them.
 //!
-//! - A *task* is a closure with a continuation. A *turn* is its run from one resume to the next switch.
+//! - A *task* is a closure with a continuation. A *turn* is its run from one resume to the next
+//!   switch.
 //! - A [`Runnable`] is the sole right to run a task. A [`Route`] leads it to a thread.
 //! - A *processor* is the right to run virtual threads, with a run queue of its own, like Go's P.
 //!   The OS thread that holds one is a *carrier*, as in Loom.
@@ -29,7 +30,7 @@ pub(crate) mod user_code;
 #[cfg_attr(not(fibres), path = "reactor/portable.rs")]
 pub(crate) mod reactor;
 
-pub(crate) mod timer;
+mod timer;
 
 mod wait;
 
@@ -47,8 +48,9 @@ pub(crate) use raw_task::{
     TaskQueue, TaskRef, VirtualClock, Wait, WaitKind, Waker, Work, current, task_counts,
 };
 pub(crate) use start::{is_started, spread_signal_mask, start, start_with};
-pub(crate) use timer::Timeout;
 pub(crate) use user_code::{UserValue, contain_panic};
 #[cfg(fibres)]
 pub(crate) use wait::offload::{offload, offload_at_once};
-pub(crate) use wait::{Parker, WaitQueue, Waiter, table as wait_table};
+pub(crate) use wait::{
+    Deadline, Parker, Timer, WaitQueue, Waiter, table as wait_table, with_timer,
+};

@@ -2,9 +2,9 @@
 
 use super::raw_task::{EndedTurn, Identity, Reason};
 use super::tick;
-use super::timer::Timeout;
 use super::user_code::{self, UserValue};
 use super::wait::Parker;
+use crate::scheduler::Deadline;
 use crate::sys::moment::Moment;
 use crate::sys::{Lock, gate};
 use std::sync::Arc;
@@ -69,7 +69,7 @@ fn report(ended: EndedTurn, time: Duration) {
             hook(&task, time);
         });
         drop(closed);
-        parker.wait(Timeout::At(Moment::after(PATIENCE)), || reported.load(Ordering::Acquire));
+        parker.wait(Deadline::after(PATIENCE), || reported.load(Ordering::Acquire));
         let _closed = gate::close();
         ended.conclude();
     });

@@ -1,8 +1,8 @@
 //! libc's blocking functions, defined here so that the linker sends every caller through them.
 //!
 //! The oracle is an OS thread: the same result, `errno` and partial progress. Off a virtual thread
-//! a shim makes one check and calls libc. Those that *wake* must also look at the wait table, on any
-//! thread.
+//! a shim makes one check and calls libc. Those that *wake* must also look at the wait table, on
+//! any thread.
 //!
 //! Each shim has the safety contract of the libc function that it stands for, and so has each
 //! `unsafe fn` in these files that takes its arguments. They hand those arguments on to libc or the
@@ -15,7 +15,8 @@
 /// arguments, which both supported ABIs pass in the same registers.
 macro_rules! shims {
     ($($shims:tt)*) => {
-        // `pthread_cancel` unwinds out of libc's functions. Where panics abort, saying so would abort too.
+        // `pthread_cancel` unwinds out of libc's functions. Where panics abort, saying so would
+        // abort too.
         #[cfg(panic = "unwind")]
         shims_with_abi!("C-unwind"; $($shims)*);
         #[cfg(not(panic = "unwind"))]
@@ -74,13 +75,15 @@ macro_rules! shims_with_abi {
         }
 
         $(
-            // The pass-through has no frame and ends in a jump: a return after a system call is mispredicted.
+            // The pass-through has no frame and ends in a jump: a return after a system call is
+            // mispredicted.
             #[unsafe(no_mangle)]
             pub(crate) unsafe extern $outer fn $name($($arg: $type),*) $(-> $result)? {
                 #[allow(unused_unsafe, unused_variables, clippy::macro_metavars_in_unsafe, clippy::too_many_arguments)]
                 #[inline(never)]
                 unsafe extern $abi fn body($($arg: $type),*) $(-> $result)? {
-                    // SAFETY: the caller keeps the contract of libc's function. See the module's docs.
+                    // SAFETY: the caller keeps the contract of libc's function. See the module's
+                    // docs.
                     unsafe { $body }
                 }
                 #[allow(unused_variables)]
@@ -104,11 +107,13 @@ mod result;
 
 mod deadline;
 
+mod polling;
+
 mod virtual_pthread;
 
 mod interrupt;
 
-mod line;
+mod exclusive;
 
 mod fd;
 

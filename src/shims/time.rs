@@ -1,11 +1,10 @@
 //! Sleeping and yielding.
 
-use super::deadline::Deadline;
-use super::interrupt::call_state;
 use super::result::report_int;
 use super::virtual_pthread;
-use crate::scheduler::{Parker, Reason, Timeout, WaitKind, current};
-use crate::sys::moment::Moment;
+use crate::scheduler::Deadline;
+use crate::scheduler::{Parker, Reason, WaitKind, current};
+use crate::shims::interrupt;
 use crate::sys::{Errno, clock, gate};
 use libc::{c_int, c_uint, clockid_t, timespec};
 use std::time::Duration;
@@ -20,12 +19,10 @@ fn sleep_for(time: Duration) -> Result<(), Duration> {
         yield_turn();
         return Ok(());
     }
-    let end = virtual_pthread::own_handle().map(|_| Moment::after(time));
-    match Parker::blocking(Reason::Sleep)
-        .wait(Timeout::After(time), || call_state::is_interrupted(false))
-    {
-        true => Err(end.map_or(time, |end| end.since(Moment::now()))),
-        false => Ok(()),
+    let deadline = Deadline::after_on_task_clock(time);
+    match interrupt::wait(&Parker::blocking(Reason::Sleep), deadline, || false) {
+        Ok(_) => Ok(()),
+        Err(_) => Err(deadline.remaining().unwrap_or(time)),
     }
 }
 
@@ -42,12 +39,11 @@ unsafe fn sleep_noting_rest(time: Duration, left: *mut timespec) -> c_int {
 }
 
 fn sleep_until(clock: clockid_t, time: Duration) -> c_int {
-    let deadline = Deadline::at(clock, time);
+    let deadline = Deadline::OnClock(clock, time);
     let check = (clock != libc::CLOCK_MONOTONIC).then_some(WALL_CLOCK_CHECK);
     while !deadline.has_passed() {
-        if Parker::blocking(Reason::Sleep)
-            .wait(deadline.timeout(check), || call_state::is_interrupted(false))
-        {
+        let parker = Parker::blocking(Reason::Sleep);
+        if interrupt::wait(&parker, deadline.or_after(check), || false).is_err() {
             return libc::EINTR;
         }
     }

@@ -16,6 +16,10 @@ pub(crate) mod clock {
         Duration::from_secs(3600) + ORIGIN.elapsed()
     }
 
+    pub(crate) fn read(_clock: i32) -> Option<Duration> {
+        None
+    }
+
     pub(crate) fn cpu_time_of(_thread: u32) -> Option<Duration> {
         None
     }
@@ -57,7 +61,8 @@ pub(crate) mod futex {
 
     pub(crate) use std::thread::sleep;
 
-    /// A wake may come after its word has been freed, so the keys are odd: no aligned lock of anyone else's has one.
+    /// A wake may come after its word has been freed, so the keys are odd: no aligned lock of
+    /// anyone else's has one.
     fn key(word: *const AtomicU32) -> usize {
         word.addr() + 1
     }

@@ -2,7 +2,8 @@
 
 use super::Cancelled;
 use super::cancel::suspend::suspend_until;
-use crate::scheduler::{Parker, Reason, Timeout, Waker};
+use crate::scheduler::Deadline;
+use crate::scheduler::{Parker, Reason, Waker};
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -44,7 +45,9 @@ pub fn block_on<F: IntoFuture>(future: F) -> Result<F::Output, Cancelled> {
             // It has woken itself, which is how a future yields.
             crate::task::yield_now()?;
         } else {
-            suspend_until(&parker, Timeout::NEVER, || signal.woken.swap(false, Ordering::Acquire))?;
+            suspend_until(&parker, Deadline::NEVER, || {
+                signal.woken.swap(false, Ordering::Acquire)
+            })?;
         }
     }
 }

@@ -3,9 +3,10 @@
 use super::real_work::{RealWork, is_for_kernel};
 use crate::Dispatcher;
 use crate::dispatcher::in_place;
+use crate::scheduler::Deadline;
 use crate::scheduler::{
-    Dispatch, Identity, Parker, Placement, Reason, Route, Runnable, TaskRef, Timeout, VirtualClock,
-    Waker, current,
+    Dispatch, Identity, Parker, Placement, Reason, Route, Runnable, TaskRef, VirtualClock, Waker,
+    current,
 };
 use crate::sys::moment::Moment;
 use crate::sys::{Lock, gate};
@@ -56,8 +57,8 @@ struct State {
     alarms: BTreeMap<(Duration, u64), (Mode, Ring)>,
     /// How many of those two are not the background's.
     foreground_work: usize,
-    /// The foreground's and the background's. Those that have moved to another dispatcher stay until
-    /// they are seen to have ended.
+    /// The foreground's and the background's. Those that have moved to another dispatcher stay
+    /// until they are seen to have ended.
     tasks: [BTreeMap<NonZero<u64>, TaskRef>; 2],
     driver: Option<Waker>,
     real_work: RealWork,
@@ -171,7 +172,7 @@ impl Timeline {
     pub(super) fn await_task(&self, deadline: Moment) -> bool {
         let parker = Parker::suspending_unless_confined(Reason::EventLoop);
         let _previous = self.0.lock().driver.replace(parker.waker());
-        parker.wait(Timeout::At(deadline), || !self.0.lock().ready.is_empty())
+        parker.wait(Deadline::At(deadline), || !self.0.lock().ready.is_empty())
     }
 }
 
@@ -236,10 +237,14 @@ impl Dispatch for Entry {
 }
 
 impl VirtualClock for Entry {
-    fn set(&self, after: Duration, ring: Ring) -> (Duration, u64) {
+    fn now(&self) -> Duration {
+        self.timeline.now()
+    }
+
+    fn set(&self, at: Duration, ring: Ring) -> (Duration, u64) {
         let mut state = self.timeline.0.lock();
         state.alarms_set += 1;
-        let key = (state.now.saturating_add(after), state.alarms_set);
+        let key = (at, state.alarms_set);
         // The longest time there is means "never", and the clock does not jump to it.
         if key.0 < Duration::MAX {
             state.alarms.insert(key, (self.mode, ring));

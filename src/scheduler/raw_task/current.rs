@@ -10,6 +10,7 @@ use super::reason::{Reason, Wait, WaitKind};
 use crate::continuation::Suspender;
 use crate::fibre::Locals;
 use crate::fibre::unwinding;
+use crate::scheduler::VirtualClock;
 use crate::scheduler::tick;
 use crate::sys::moment::Moment;
 use crate::sys::{fork, gate};
@@ -17,6 +18,7 @@ use crate::thread_state::{carried, creation};
 use scopeguard::defer;
 use std::cell::Cell;
 use std::ptr::{self, NonNull};
+use std::sync::Arc;
 
 thread_local! {
     static INNERMOST: Cell<Option<Current>> = const { Cell::new(None) };
@@ -103,7 +105,8 @@ pub(crate) fn outside_task<R>(f: impl FnOnce() -> R) -> R {
     f()
 }
 
-/// Runs `f` as a plain thread would: every wait in it blocks, so the caller stays on this OS thread.
+/// Runs `f` as a plain thread would: every wait in it blocks, so the caller stays on this OS
+/// thread.
 pub(crate) fn as_plain_thread<R>(f: impl FnOnce() -> R) -> R {
     let parks = gate::set_parks(false);
     defer!(gate::set_parks(parks););
@@ -192,4 +195,9 @@ impl Current {
         suspender.suspend();
         carried::after_switch();
     }
+}
+
+/// The clock of the calling task's test dispatcher, if it runs on one.
+pub(crate) fn virtual_clock() -> Option<Arc<dyn VirtualClock>> {
+    task()?.with_route(|route| route.clock())
 }

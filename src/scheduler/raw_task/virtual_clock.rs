@@ -1,16 +1,18 @@
-//! The way from a task's timeouts to a test dispatcher.
+//! How the scheduler reaches a test dispatcher's clock, without depending on that dispatcher.
 
 use std::time::Duration;
 
 /// A clock that stands in for real time in sleeps and timeouts.
 pub(crate) trait VirtualClock: Send + Sync {
-    /// Sets an alarm that calls `ring`, and gives its key.
-    fn set(&self, after: Duration, ring: Box<dyn FnOnce() + Send>) -> (Duration, u64);
+    /// The virtual time since the test began.
+    fn now(&self) -> Duration;
+    /// Sets a timer that calls `fire` at the virtual time `at`, and gives the timer's key.
+    fn set(&self, at: Duration, fire: Box<dyn FnOnce() + Send>) -> (Duration, u64);
 
     fn is_pending(&self, key: (Duration, u64)) -> bool;
 
     fn cancel(&self, key: (Duration, u64));
 
-    /// Told of a panic in one of its tasks that nobody has joined.
+    /// Records that one of the test's tasks has panicked, and that nobody has joined it.
     fn report(&self, failure: String);
 }

@@ -3,53 +3,23 @@
 use super::queue::TimerQueue;
 use super::wheel::Timer;
 use crate::scheduler::processor::instance::{own_index, processors};
-use crate::scheduler::raw_task::{Placement, VirtualClock, Waker, current};
+use crate::scheduler::raw_task::PendingWake;
+use crate::scheduler::raw_task::{Placement, Waker};
 use crate::scheduler::reactor;
 use crate::sys::list::Node;
 use crate::sys::moment::Moment;
-use crate::sys::parker::ThreadParker;
 use crate::sys::{Lock, fork, sharded};
-use crate::thread_state::baseline;
 use crossbeam_utils::CachePadded;
 use scopeguard::defer;
-use std::cell::Cell;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering, fence};
-use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering, fence};
 
 /// A tick is 2^16 ns, near the kernel's own timer slack.
 const TICK_BITS: u32 = 16;
 const FIRED_PER_LOCKING: usize = 32;
 
-/// When a wait gives up.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Timeout {
-    /// At a moment of real time.
-    At(Moment),
-    /// After a time on the task's own clock, which is virtual under a test dispatcher.
-    After(Duration),
-}
-
-impl Timeout {
-    pub(crate) const NEVER: Self = Self::At(Moment::NEVER);
-
-    /// The deadline in real time, if the wait starts now.
-    pub(crate) fn deadline(self) -> Moment {
-        match self {
-            Self::At(deadline) => deadline,
-            Self::After(time) => Moment::after(time),
-        }
-    }
-}
-
-/// Once `fired` is set the queue is done with the node. Until then `waker` belongs to the queue.
-pub(crate) struct Bell {
-    waker: Cell<Option<Waker>>,
-    fired: AtomicBool,
-}
-
 struct Shard {
-    timers: Lock<TimerQueue<Bell>>,
+    timers: Lock<TimerQueue<PendingWake>>,
     /// No later than the queue's next tick, in nanoseconds. Written under the lock.
     next: AtomicU64,
 }
@@ -75,93 +45,21 @@ fn shards() -> &'static [CachePadded<Shard>] {
     SHARDS.get().expect("the runtime has started")
 }
 
-/// A pending wake.
-pub(crate) enum Alarm<'a> {
-    Real(&'a Bell),
-    Virtual(&'a dyn VirtualClock, (Duration, u64)),
-    /// In a forked child.
-    OwnThread(Moment),
-}
-
-impl Alarm<'_> {
-    #[inline]
-    pub(crate) fn has_fired(&self) -> bool {
-        match self {
-            Self::Real(bell) => bell.fired.load(Ordering::Acquire),
-            Self::Virtual(clock, key) => !clock.is_pending(*key),
-            Self::OwnThread(deadline) => deadline.has_passed(),
-        }
-    }
-}
-
-/// Runs `f` with an alarm set to wake `waker`. The runtime must have started.
-// Out of line, so that a wait with no limit has no timer in its frame: a shallow stack saves a page.
-#[inline(never)]
-pub(crate) fn with_alarm<R>(timeout: Timeout, waker: Waker, f: impl FnOnce(&Alarm<'_>) -> R) -> R {
-    if let Timeout::After(time) = timeout
-        && let Some(clock) = task_clock()
-    {
-        let key = clock.set(time, Box::new(move || waker.wake()));
-        defer!(clock.cancel(key));
-        return f(&Alarm::Virtual(&*clock, key));
-    }
-    let deadline = timeout.deadline();
-    if fork::is_child() {
-        let _thread = AlarmThread::start(deadline, waker);
-        return f(&Alarm::OwnThread(deadline));
-    }
-    let bell = Bell { waker: Cell::new(Some(waker)), fired: AtomicBool::new(false) };
-    let timer = Timer::new(deadline.0.div_ceil(1 << TICK_BITS), bell);
+#[inline]
+pub(crate) fn while_set<R>(deadline: Moment, waker: Waker, f: impl FnOnce(&PendingWake) -> R) -> R {
+    let timer = Timer::new(deadline.0.div_ceil(1 << TICK_BITS), PendingWake::default());
+    timer.payload.arm(waker);
     let processor = own_index();
     let shard = &shards()[processor.unwrap_or_else(|| sharded::shard() % shards().len())];
-    // SAFETY: the guard below takes the timer out before it is dropped. Stacks are never freed
-    // without being unwound.
+    // SAFETY: x
     unsafe { shard.insert(&timer, processor.is_some()) };
     // SAFETY: the timer was put into this shard.
     defer!(unsafe { shard.cancel(&timer) });
-    f(&Alarm::Real(&timer.payload))
-}
-
-/// A forked child has no timers, so an alarm there takes a thread. Without one it wakes nobody.
-struct AlarmThread(Arc<(ThreadParker, AtomicBool)>);
-
-impl AlarmThread {
-    #[cold]
-    fn start(deadline: Moment, waker: Waker) -> Self {
-        let shared = Arc::new((ThreadParker::new(), AtomicBool::new(false)));
-        let theirs = shared.clone();
-        let _ = baseline::spawn_thread(c"fibreloom-alarm", move || {
-            let (parker, is_cancelled) = &*theirs;
-            while !is_cancelled.load(Ordering::Acquire) {
-                if deadline.has_passed() {
-                    return waker.wake();
-                }
-                parker.park(deadline);
-            }
-        });
-        Self(shared)
-    }
-}
-
-impl Drop for AlarmThread {
-    fn drop(&mut self) {
-        let (parker, is_cancelled) = &*self.0;
-        is_cancelled.store(true, Ordering::Release);
-        parker.unpark();
-    }
-}
-
-/// Whether the caller's relative timeouts take virtual time.
-pub(crate) fn is_virtual() -> bool {
-    task_clock().is_some()
-}
-
-fn task_clock() -> Option<Arc<dyn VirtualClock>> {
-    current::task()?.with_route(|route| route.clock())
+    f(&timer.payload)
 }
 
 impl Shard {
-    fn publish_next(&self, timers: &TimerQueue<Bell>) -> u64 {
+    fn publish_next(&self, timers: &TimerQueue<PendingWake>) -> u64 {
         let next = timers.next_tick().map_or(u64::MAX, |tick| tick << TICK_BITS);
         self.next.store(next, Ordering::Relaxed);
         next
@@ -169,7 +67,7 @@ impl Shard {
 
     /// # Safety
     /// The timer must stay in place until [`cancel`](Self::cancel) has returned.
-    unsafe fn insert(&self, timer: &Node<Timer<Bell>>, from_carrier: bool) {
+    unsafe fn insert(&self, timer: &Node<Timer<PendingWake>>, from_carrier: bool) {
         let next = {
             let mut timers = self.timers.lock();
             // SAFETY: the caller's promise.
@@ -193,10 +91,10 @@ impl Shard {
 
     /// # Safety
     /// The timer must have been inserted into this shard.
-    unsafe fn cancel(&self, timer: &Node<Timer<Bell>>) {
-        if !timer.payload.fired.load(Ordering::Acquire) && !fork::is_child() {
+    unsafe fn cancel(&self, timer: &Node<Timer<PendingWake>>) {
+        if timer.payload.is_pending() && !fork::is_child() {
             let mut timers = self.timers.lock();
-            if !timer.payload.fired.load(Ordering::Relaxed) {
+            if timer.payload.is_pending() {
                 // SAFETY: a timer that has not fired is still in the queue.
                 unsafe { timers.remove(timer) };
             }
@@ -211,8 +109,7 @@ impl Shard {
             let Some(timer) = timers.pop_due(now.0 >> TICK_BITS) else { break };
             // SAFETY: the owner keeps the node until it sees `fired`, our last touch of it.
             unsafe {
-                *waker = timer.as_ref().payload.waker.take();
-                timer.as_ref().payload.fired.store(true, Ordering::Release);
+                *waker = PendingWake::take(&raw const (&*timer.as_ptr()).payload);
             }
         }
         self.publish_next(&timers);

@@ -4,6 +4,5 @@ mod alarm;
 mod queue;
 mod wheel;
 
-pub(crate) use alarm::{Alarm, is_virtual};
-pub(crate) use alarm::{Timeout, with_alarm};
+pub(super) use alarm::while_set;
 pub(super) use alarm::{end_wait, fire_due, is_awaited, prepare, start_wait};

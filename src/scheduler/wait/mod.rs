@@ -1,11 +1,17 @@
-//! The ways to wait.
+//! How a task or a plain thread waits. Read [`parker`] first: every wait ends up there.
+//!
+//! A waiter leaves its waker in a [`queue`], in the [`table`] or with a [`timer`], and then parks
+//! until its condition holds or its [`deadline`] passes.
 
+mod deadline;
 #[cfg(fibres)]
 pub(super) mod offload;
 mod parker;
 mod queue;
 pub(crate) mod table;
+mod timer;
 
+pub(crate) use deadline::Deadline;
 pub(crate) use parker::Parker;
-
 pub(crate) use queue::{WaitQueue, Waiter};
+pub(crate) use timer::{Timer, with_timer};

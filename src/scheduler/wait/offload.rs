@@ -1,9 +1,9 @@
 //! Calls that cannot be polled run on a helper, while their virtual thread parks.
 
 use super::parker::Parker;
+use crate::scheduler::Deadline;
 use crate::scheduler::pool::helpers::{self, BorrowedCall, Helpers};
 use crate::scheduler::raw_task::Reason;
-use crate::scheduler::timer::Timeout;
 use crate::sys::list::Node;
 use crate::sys::{Errno, gate};
 use std::cell::Cell;
@@ -28,8 +28,8 @@ pub(crate) unsafe fn offload<R>(helpers: Helpers, call: impl FnOnce() -> R) -> R
     lending(reason, call, post).expect("it has been posted")
 }
 
-/// Like [`offload`], for a call that may never return, and so gets a thread of its own. `None` if there
-/// are `most` such already, or none can be had.
+/// Like [`offload`], for a call that may never return, and so gets a thread of its own. `None` if
+/// there are `most` such already, or none can be had.
 ///
 /// # Safety
 /// As for [`offload`].
@@ -65,7 +65,7 @@ fn lending<R>(
         done: AtomicBool::new(false),
     });
     if post(&node) {
-        parker.wait(Timeout::NEVER, || node.done.load(Ordering::Acquire));
+        parker.wait(Deadline::NEVER, || node.done.load(Ordering::Acquire));
         errno.set();
     }
     result

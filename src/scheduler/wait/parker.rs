@@ -1,8 +1,9 @@
 //! The one way to wait, for tasks and plain threads alike.
 
+use super::deadline::Deadline;
 use crate::scheduler::raw_task::current::{self, Current};
 use crate::scheduler::raw_task::{Reason, WaitKind, Waker};
-use crate::scheduler::timer::{self, Timeout};
+use crate::scheduler::with_timer;
 use crate::sys::moment::Moment;
 use crate::sys::parker::ThreadParker;
 use crate::sys::thread::KeyLocal;
@@ -13,7 +14,10 @@ enum Sleeper {
     Thread(Arc<ThreadParker>),
 }
 
-/// The caller, about to wait.
+/// The calling task or thread, about to wait.
+///
+/// A task waits in one of two ways. When it *suspends*, it gives up its `limited_parallelism`
+/// slots. When it *blocks*, it keeps them, as an OS thread would.
 pub(crate) struct Parker {
     sleeper: Sleeper,
     kind: WaitKind,
@@ -21,7 +25,7 @@ pub(crate) struct Parker {
 }
 
 impl Parker {
-    /// Suspends the running task. Where there is none to suspend, it blocks.
+    /// Suspends the running task. If the caller is not a task, it blocks.
     #[inline]
     pub(crate) fn suspending(reason: Reason) -> Self {
         match current::task() {
@@ -30,7 +34,8 @@ impl Parker {
         }
     }
 
-    /// For a task that drives others: suspends it, unless that would show its hooks to its neighbours.
+    /// For a task that runs an event loop. It suspends, unless the task is confined to a thread:
+    /// the other tasks of that thread would then run with its task-local hooks still installed.
     pub(crate) fn suspending_unless_confined(reason: Reason) -> Self {
         let is_confined = current::task().is_some_and(Current::is_confined);
         if is_confined { Self::blocking(reason) } else { Self::suspending(reason) }
@@ -57,36 +62,46 @@ impl Parker {
         }
     }
 
-    /// Waits until `is_done`, which is asked first and after each wake. False if time ran out.
+    /// Waits until `is_done` gives true, and gives false if the deadline comes first. It calls
+    /// `is_done` before it first parks, and after each wake.
     ///
-    /// `is_done` must not itself wait, for it would use up the wake that is meant for this call.
+    /// `is_done` must not wait itself, because that would use up the wake that is meant for this
+    /// call.
     #[inline]
-    pub(crate) fn wait(&self, timeout: Timeout, mut is_done: impl FnMut() -> bool) -> bool {
-        match (&self.sleeper, timeout) {
-            (Sleeper::Thread(parker), _) => block(parker, timeout.deadline(), &mut is_done),
-            (Sleeper::Task(task), Timeout::NEVER) => {
+    pub(crate) fn wait(&self, deadline: Deadline, mut is_done: impl FnMut() -> bool) -> bool {
+        match (&self.sleeper, deadline) {
+            (Sleeper::Thread(parker), _) => block(parker, deadline.moment(), &mut is_done),
+            (Sleeper::Task(task), Deadline::NEVER) => {
                 until(is_done, || false, || task.park(self.kind, self.reason, false))
             }
-            (Sleeper::Task(task), _) => self.wait_with_alarm(task, timeout, &mut is_done),
+            (Sleeper::Task(task), _) => self.wait_with_timer(task, deadline, &mut is_done),
         }
     }
 
-    // Not generic, or each wait in a user's program would be compiled with timers of its own.
+    // This is not generic, or each wait in a user's program would get its own copy of the timer
+    // code.
     #[inline]
-    fn wait_with_alarm(
+    fn wait_with_timer(
         &self,
         task: &Current,
-        timeout: Timeout,
+        deadline: Deadline,
         is_done: &mut dyn FnMut() -> bool,
     ) -> bool {
-        timer::with_alarm(timeout, self.waker(), |alarm| {
-            until(is_done, || alarm.has_fired(), || task.park(self.kind, self.reason, true))
+        with_timer(deadline, self.waker(), |timer| {
+            until(is_done, || timer.has_fired(), || task.park(self.kind, self.reason, true))
         })
     }
 
-    /// Waits for the time to run out.
-    pub(crate) fn sleep(&self, timeout: Timeout) {
-        self.wait(timeout, || false);
+    #[cfg(fibres)]
+    #[inline]
+    pub(crate) fn reason(&self) -> Reason {
+        self.reason
+    }
+
+    /// Waits until the deadline.
+    #[cfg(fibres)]
+    pub(crate) fn sleep(&self, deadline: Deadline) {
+        self.wait(deadline, || false);
     }
 }
 
@@ -109,8 +124,10 @@ fn block(parker: &ThreadParker, deadline: Moment, is_done: &mut dyn FnMut() -> b
     until(is_done, || deadline.has_passed(), || parker.park(deadline))
 }
 
+/// The calling thread's parker. A thread keeps one parker, so that its wakers stay valid from one
+/// wait to the next, as a task's do.
 fn thread_parker() -> Arc<ThreadParker> {
-    let new = || Arc::new(ThreadParker::new());
     static PARKER: KeyLocal<Arc<ThreadParker>> = KeyLocal::new();
+    let new = || Arc::new(ThreadParker::new());
     PARKER.with(new, Arc::clone).unwrap_or_else(new)
 }

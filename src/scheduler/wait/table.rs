@@ -1,215 +1,126 @@
-//! Fibres that wait on an address: the runtime's counterpart of the kernel's futex table.
+//! Fibres that wait on an address: the runtime's counterpart of the kernel's futex table. It is an
+//! array of wait queues, keyed by the address.
 //!
-//! A bucket lists one waiter for each address, and that one lists the others in order. So however
-//! many wait on one address, they do not slow another that shares their bucket.
-//!
-//! The kernel runs a thread soon after its wake, but a fibre waits until its waker's turn is over, and
-//! by then that may have taken the lock again. So whoever wakes a *starving* waiter yields to it.
+//! The kernel runs a thread soon after it is woken. A fibre has to wait until its waker's turn is
+//! over, and by then the waker may have taken the lock again. So a waiter that has lost several
+//! times in a row counts as *starving*, and whoever wakes it yields to it.
 
-use super::parker::Parker;
-use crate::scheduler::raw_task::{Reason, WaitKind, Waker, current};
+use super::{Deadline, Parker, WaitQueue, Waiter};
+use crate::scheduler::raw_task::{Reason, WaitKind, current};
 use crate::scheduler::tick;
-use crate::scheduler::timer::Timeout;
-use crate::sys::list::{List, Node};
-use crate::sys::{Lock, fork, gate};
-use std::cell::{Cell, UnsafeCell};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering, fence};
+use crate::sys::{fork, gate};
+use std::pin::pin;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering, fence};
 
 const BUCKET_BITS: u32 = 16;
 
-/// A waiter is starving at every so many waits in a row for one lock.
+/// Every so many waits in a row on one address, the waiter counts as starving.
 const WAITS_TO_STARVE: u32 = 4;
 
 /// A mask that matches every waiter, or every wake.
 pub(crate) const ANY: u32 = u32::MAX;
 
-/// Until `woken` is set, the cells belong to the holder of the bucket's lock.
-struct Waiter {
-    key: usize,
-    mask: u32,
-    is_starving: bool,
-    followers: UnsafeCell<List<Waiter>>,
-    waker: Cell<Option<Waker>>,
-    woken: AtomicBool,
+/// What a fibre waits for.
+#[derive(Clone, Copy)]
+pub(crate) struct Target {
+    pub(crate) address: usize,
+    /// Only a wake whose mask shares a bit with this one ends the wait, as with
+    /// `FUTEX_WAIT_BITSET`.
+    pub(crate) mask: u32,
+    /// How many times in a row the caller has already waited on this address.
+    pub(crate) earlier_waits: u32,
 }
 
-struct Bucket {
-    /// How many are listed. It changes under the lock, and lets a waker skip that.
-    waiting: AtomicU32,
-    leaders: Lock<List<Waiter>>,
-}
-
-impl Bucket {
-    /// By the holder of the lock.
+impl Target {
     #[inline]
-    fn count(&self, change: i32) {
-        let waiting = self.waiting.load(Ordering::Relaxed);
-        self.waiting.store(waiting.wrapping_add_signed(change), Ordering::Relaxed);
+    pub(crate) fn new(address: usize) -> Self {
+        Self { address, mask: ANY, earlier_waits: 0 }
     }
 }
 
-static BUCKETS: [Bucket; 1 << BUCKET_BITS] =
-    [const { Bucket { waiting: AtomicU32::new(0), leaders: Lock::new(List::new()) } }; _];
+/// What a waker needs to know about a waiter.
+struct Interest {
+    mask: u32,
+    is_starving: bool,
+}
+
+static BUCKETS: [WaitQueue<usize, Interest>; 1 << BUCKET_BITS] = [const { WaitQueue::new() }; _];
 
 #[inline]
-fn bucket(key: usize) -> &'static Bucket {
-    &BUCKETS
-        [((key as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> (u64::BITS - BUCKET_BITS)) as usize]
+fn bucket(address: usize) -> &'static WaitQueue<usize, Interest> {
+    let hash = (address as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    &BUCKETS[(hash >> (u64::BITS - BUCKET_BITS)) as usize]
 }
 
 /// How a wait ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum WaitResult {
     Woken,
-    TimedOut,
+    /// The deadline came, or the waiter gave up.
+    NotWoken,
+    /// `must_wait` gave false.
     NotNeeded,
 }
 
-/// Joins the waiters on `key`, and then waits if `must_wait` says so.
+/// Joins the waiters on an address. Then, if `must_wait` gives true, waits until it is woken, the
+/// deadline comes, or `gives_up` gives true.
 ///
-/// A waker that changes what `must_wait` reads, fences, and calls [`wake`] is never missed.
-/// `earlier_waits` is how often in a row the caller has waited on this key, perhaps to no avail.
-pub(crate) fn wait(
-    key: usize,
-    mask: u32,
-    earlier_waits: u32,
-    reason: Reason,
-    timeout: Timeout,
-    must_wait: impl FnOnce() -> bool,
-) -> WaitResult {
-    wait_unless((key, mask, earlier_waits), reason, timeout, must_wait, || false)
-}
-
-/// Like [`wait`], which also ends as if its time had run out once it `gives_up`.
+/// No wake is missed, as long as the waker changes what `must_wait` reads, fences, and then calls
+/// [`wake`].
 #[inline]
-pub(crate) fn wait_unless(
-    (key, mask, earlier_waits): (usize, u32, u32),
+pub(crate) fn wait(
+    Target { address, mask, earlier_waits }: Target,
     reason: Reason,
-    timeout: Timeout,
+    deadline: Deadline,
     must_wait: impl FnOnce() -> bool,
     gives_up: impl Fn() -> bool,
 ) -> WaitResult {
     let parker = Parker::blocking(reason);
-    let waiter = Node::new(Waiter {
-        key,
-        mask,
-        is_starving: earlier_waits % WAITS_TO_STARVE == WAITS_TO_STARVE - 1,
-        followers: UnsafeCell::new(List::new()),
-        waker: Cell::new(Some(parker.waker())),
-        woken: AtomicBool::new(false),
-    });
-    let bucket = bucket(key);
-    let mut leaders = bucket.leaders.lock();
-    // SAFETY: the waiter stays here until it has been woken or has left. Nothing below unwinds.
-    unsafe { enlist(&mut leaders, &waiter) };
-    bucket.count(1);
-    // The count must come before what `must_wait` reads. On x86_64 the unlock's exchange sees to
-    // that, and on aarch64 the fence does.
-    drop(leaders);
-    crate::arch::fence_after_atomic();
-    let needed = must_wait();
-    let is_woken = || waiter.woken.load(Ordering::Acquire);
-    let woken = needed && parker.wait(timeout, || is_woken() || gives_up()) && is_woken() || {
-        let mut leaders = bucket.leaders.lock();
-        is_woken() || {
-            // SAFETY: a waiter that has not been woken is still listed.
-            unsafe { unlist(&mut leaders, &waiter) };
-            bucket.count(-1);
-            false
+    let is_starving = earlier_waits % WAITS_TO_STARVE == WAITS_TO_STARVE - 1;
+    let mut waiter = pin!(Waiter::new(bucket(address), address, Interest { mask, is_starving }));
+    waiter.as_mut().enqueue(parker.waker());
+    if !must_wait() {
+        if !waiter.leave() {
+            // A waker has picked us, and we have no use for its wake. Another waiter may need it.
+            wake(address, mask, 1);
         }
-    };
-    match (needed, woken) {
-        (true, true) => WaitResult::Woken,
-        (true, false) => WaitResult::TimedOut,
-        (false, _) => {
-            // A wake that we took but had no use for goes to the next in line.
-            wake(key, mask, usize::from(woken));
-            WaitResult::NotNeeded
-        }
+        return WaitResult::NotNeeded;
     }
+    parker.wait(deadline, || !waiter.is_queued() || gives_up());
+    if waiter.leave() { WaitResult::NotWoken } else { WaitResult::Woken }
 }
 
-/// # Safety
-/// The reference must not be used once that waiter has been woken, or the bucket unlocked.
-unsafe fn leader_of<'a>(leaders: &List<Waiter>, key: usize) -> Option<&'a Node<Waiter>> {
-    // SAFETY: the caller's promise.
-    leaders
-        .iter()
-        .find(|leader| leader.key == key)
-        .map(|leader| unsafe { std::ptr::NonNull::from(leader).as_ref() })
-}
-
-/// # Safety
-/// As for [`List::push`].
-unsafe fn enlist(leaders: &mut List<Waiter>, waiter: &Node<Waiter>) {
-    // SAFETY: the caller's promise, and we hold the bucket's lock.
-    unsafe {
-        match leader_of(leaders, waiter.key) {
-            Some(leader) => (*leader.followers.get()).push(waiter),
-            None => leaders.push(waiter),
-        }
-    }
-}
-
-/// # Safety
-/// The waiter must be listed in this bucket.
-unsafe fn unlist(leaders: &mut List<Waiter>, waiter: &Node<Waiter>) {
-    // SAFETY: a listed waiter is its key's leader or follows it, and we hold the bucket's lock.
-    unsafe {
-        let leader = leader_of(leaders, waiter.key).expect("the waiter is listed");
-        let followers = &mut *leader.followers.get();
-        if !std::ptr::eq(leader, waiter) {
-            return followers.remove(waiter);
-        }
-        leaders.remove(waiter);
-        if let Some(successor) = followers.pop() {
-            *successor.as_ref().followers.get() = std::mem::take(followers);
-            leaders.push(successor.as_ref());
-        }
-    }
-}
-
-/// Unlists the longest waiter that matches. Gives its waker, and whether it is starving.
-fn take_waker(leaders: &mut List<Waiter>, key: usize, mask: u32) -> Option<(Waker, bool)> {
-    // SAFETY: we hold the bucket's lock, and setting `woken` is our last touch of the waiter.
-    unsafe {
-        let leader = leader_of(leaders, key)?;
-        let mut in_order = std::iter::once(leader).chain((*leader.followers.get()).iter());
-        let waiter = &raw const *in_order.find(|waiter| waiter.mask & mask != 0)?;
-        unlist(leaders, &*waiter);
-        let waker = (&*waiter).waker.take().zip(Some((&*waiter).is_starving));
-        (&*waiter).woken.store(true, Ordering::Release);
-        waker
-    }
-}
-
-/// Wakes up to `most` waiters on `key`, and says how many. The caller must have fenced.
+/// Wakes up to `most` waiters on an address, and says how many it woke. The caller must have
+/// fenced.
 #[inline]
-pub(crate) fn wake(key: usize, mask: u32, most: usize) -> usize {
-    match bucket(key).waiting.load(Ordering::Relaxed) {
+pub(crate) fn wake(address: usize, mask: u32, most: usize) -> usize {
+    match bucket(address).len() {
         0 => 0,
-        // Bounded, or waiters that come back at once could keep us here for ever.
-        waiting => wake_listed(key, mask, most.min(waiting as usize)),
+        // Without this bound, waiters that come straight back could keep us here for ever.
+        waiting => wake_queued(address, mask, most.min(waiting)),
     }
 }
 
 #[inline(never)]
-fn wake_listed(key: usize, mask: u32, most: usize) -> usize {
+fn wake_queued(address: usize, mask: u32, most: usize) -> usize {
     if fork::is_child() {
         return 0;
     }
     if gate::in_signal_handler() {
-        defer_wake(key);
+        defer_wake(address);
         return 0;
     }
-    let (bucket, mut woken, mut any_starves) = (bucket(key), 0, false);
-    while woken < most {
-        let mut leaders = bucket.leaders.lock();
-        let Some((waker, is_starving)) = take_waker(&mut leaders, key, mask) else { break };
-        bucket.count(-1);
-        drop(leaders);
+    let (mut woken, mut any_starves) = (0, false);
+    let mut accept = |waiter: &mut Interest| {
+        let matches = waiter.mask & mask != 0;
+        any_starves |= matches && waiter.is_starving;
+        matches
+    };
+    while woken < most
+        && let Some(waker) = bucket(address).pop(address, &mut accept)
+    {
         waker.wake();
-        (woken, any_starves) = (woken + 1, any_starves || is_starving);
+        woken += 1;
     }
     if any_starves && let Some(task) = current::virtual_thread() {
         task.yield_turn(WaitKind::Blocking);
@@ -217,32 +128,35 @@ fn wake_listed(key: usize, mask: u32, most: usize) -> usize {
     woken
 }
 
-/// Keys that signal handlers have left for the monitor to wake, or zero.
+/// The addresses that signal handlers have left for the monitor to wake. Zero means a free place.
 static DEFERRED: [AtomicUsize; 32] = [const { AtomicUsize::new(0) }; _];
 static DEFERRED_OVERFLOWED: AtomicBool = AtomicBool::new(false);
 
-/// A handler may have interrupted the holder of any lock, so it takes none.
-fn defer_wake(key: usize) {
-    let claim =
-        |slot: &AtomicUsize| slot.compare_exchange(0, key, Ordering::SeqCst, Ordering::Relaxed);
-    if !DEFERRED.iter().any(|slot| claim(slot).is_ok()) {
+/// Leaves a wake to the monitor. A signal handler may have interrupted the holder of any lock, so
+/// it must take none.
+fn defer_wake(address: usize) {
+    let claim = |place: &AtomicUsize| {
+        place.compare_exchange(0, address, Ordering::SeqCst, Ordering::Relaxed)
+    };
+    if !DEFERRED.iter().any(|place| claim(place).is_ok()) {
         DEFERRED_OVERFLOWED.store(true, Ordering::SeqCst);
     }
     tick::poke();
 }
 
-/// Wakes every waiter on the keys that handlers have left. Waiters allow for needless wakes.
+/// Wakes every waiter on the addresses that handlers have left. If some did not fit, it wakes every
+/// waiter in the table. That is safe, because a futex waiter must expect spurious wakes.
 pub(in crate::scheduler) fn wake_deferred() {
-    for slot in DEFERRED.iter().filter(|slot| slot.load(Ordering::SeqCst) != 0) {
-        let key = slot.swap(0, Ordering::SeqCst);
+    for place in DEFERRED.iter().filter(|place| place.load(Ordering::SeqCst) != 0) {
+        let address = place.swap(0, Ordering::SeqCst);
         fence(Ordering::SeqCst);
-        wake(key, ANY, usize::MAX);
+        wake(address, ANY, usize::MAX);
     }
     if DEFERRED_OVERFLOWED.swap(false, Ordering::SeqCst) {
-        for bucket in BUCKETS.iter().filter(|bucket| bucket.waiting.load(Ordering::SeqCst) != 0) {
-            let keys: Vec<usize> = bucket.leaders.lock().iter().map(|leader| leader.key).collect();
-            for key in keys {
-                wake(key, ANY, usize::MAX);
+        fence(Ordering::SeqCst);
+        for bucket in BUCKETS.iter().filter(|bucket| bucket.len() != 0) {
+            for address in bucket.keys() {
+                wake(address, ANY, usize::MAX);
             }
         }
     }

@@ -1,10 +1,12 @@
 //! What the kernel knows of a descriptor.
 
+use crate::scheduler::Reason;
+use crate::shims::exclusive;
+use crate::shims::exclusive::Resource;
 use crate::shims::result::SysResult;
 use crate::sys::{Errno, clock, syscall};
 use libc::{c_int, c_short};
 use std::os::fd::RawFd;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 pub(crate) fn status_flags(fd: RawFd) -> Result<c_int, Errno> {
@@ -113,20 +115,14 @@ pub(crate) fn is_shut_down(fd: RawFd) -> bool {
     ready_now(fd, libc::POLLRDHUP) & libc::POLLRDHUP != 0
 }
 
-/// For a call that has no way to say "do not block": makes it if the file is ready.
+/// Makes a call that has no flag for "do not block", if the file is ready. Otherwise it fails with
+/// `EAGAIN`.
 ///
-/// Fibres take turns between the look and the call. Another process may still get in between, and
-/// then the call blocks its carrier.
+/// No other fibre can use the readiness up between the check and the call. Another process still
+/// can, and then the call blocks its carrier.
 pub(crate) fn if_ready(fd: RawFd, events: c_short, call: impl FnOnce() -> SysResult) -> SysResult {
-    /// The file whose turn each stripe is in, or zero. Other files there go without.
-    static TURNS: [AtomicU64; 1021] = [const { AtomicU64::new(0) }; _];
-    let file = (stat(fd)?.st_ino << 2) + 1 + u64::from(events & libc::POLLOUT != 0);
-    let turn = &TURNS[file as usize % TURNS.len()];
-    let taken = turn.compare_exchange(0, file, Ordering::Acquire, Ordering::Relaxed);
-    let outcome =
-        if taken == Err(file) || ready_now(fd, events) == 0 { Err(Errno::AGAIN) } else { call() };
-    if taken.is_ok() {
-        turn.store(0, Ordering::Release);
-    }
-    outcome
+    let resource = Resource::Readiness { inode: stat(fd)?.st_ino, events };
+    exclusive::run(resource, Reason::Poll, || {
+        if ready_now(fd, events) == 0 { Err(Errno::AGAIN) } else { call() }
+    })
 }

@@ -1,7 +1,7 @@
 //! Ending a virtual thread's call early, for `pthread_cancel` or for a signal's handler.
 //!
-//! The runtime's frames cannot be unwound. So a wait only gives up, and the thread exits from the shim's outermost
-//! frame. What the calling thread is in:
+//! The runtime's frames cannot be unwound. So a wait only gives up, and the thread exits from the
+//! shim's outermost frame. What the calling thread is in:
 //!
 //! ```text
 //!  Outside <--a shim--> Inside --a handler has run--> Restartable, or Interrupted
@@ -32,8 +32,8 @@ enum Call {
 
 thread_local! {
     static CALL: Cell<Call> = const { Cell::new(Call::Outside) };
-    /// Whether signals have come during the call. If they end it they are raised afterwards, when a handler can
-    /// jump away without leaving a wait's nodes linked.
+    /// Whether signals have come during the call. If they end it they are raised afterwards, when a
+    /// handler can jump away without leaving a wait's nodes linked.
     static HAS_SIGNALS: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -57,7 +57,8 @@ unsafe extern "C" {
     fn exit_thread(value: *mut c_void) -> !;
 }
 
-/// Whether the shim of this name is a cancellation point. Each that calls such a shim must be one too.
+/// Whether the shim of this name is a cancellation point. Each that calls such a shim must be one
+/// too.
 pub(crate) const fn is_cancellation_point(name: &str) -> bool {
     matches!(
         name.as_bytes(),
@@ -174,30 +175,34 @@ pub(crate) fn has_given_up() -> bool {
     CALL.get() == Call::Cancelled
 }
 
-/// Whether a wait must give up because its thread is cancelled. Once this is true, the thread exits.
+/// Gives true if a wait must give up because of `pthread_cancel`. From then on, the thread exits
+/// when its shim returns.
 #[inline]
-pub(crate) fn is_cancelled() -> bool {
+pub(crate) fn observe_cancellation() -> bool {
     deliver_deferred();
     let is_at_point = !matches!(CALL.get(), Call::Outside | Call::Exiting);
-    is_at_point
-        && virtual_pthread::current().is_some_and(must_exit)
-        && (CALL.set(Call::Cancelled), true).1
+    let is_cancelled = is_at_point && virtual_pthread::current().is_some_and(must_exit);
+    if is_cancelled {
+        CALL.set(Call::Cancelled);
+    }
+    is_cancelled
 }
 
-/// Whether a wait must give up with `EINTR`, or for a cancellation. One that `restarts` obeys `SA_RESTART`.
+/// Like [`observe_cancellation`], and also gives true if a signal's handler ends the call. A call
+/// that `restarts` goes on after a handler that has `SA_RESTART`.
 #[inline]
-pub(crate) fn is_interrupted(restarts: bool) -> bool {
-    CALL.get() != Call::Outside && is_interrupted_at_point(restarts)
+pub(super) fn observe_interruption(restarts: bool) -> bool {
+    CALL.get() != Call::Outside && observe_interruption_at_point(restarts)
 }
 
 #[cold]
-fn is_interrupted_at_point(restarts: bool) -> bool {
+fn observe_interruption_at_point(restarts: bool) -> bool {
     let ends_call =
         |signal| pending::handler_restarts(signal).is_some_and(|handler| !(handler && restarts));
     HAS_SIGNALS.get()
         && virtual_pthread::current()
             .is_some_and(|thread| pending::each(pending::due(thread)).any(ends_call))
-        || is_cancelled()
+        || observe_cancellation()
         || CALL.get() == Call::Interrupted
         || CALL.get() == Call::Restartable && !restarts
 }

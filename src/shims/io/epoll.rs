@@ -1,15 +1,18 @@
 //! `epoll_wait` and its forms.
 //!
-//! We wait for the caller's instance by nesting it in ours. The kernel allows one file only 500 paths through
-//! nested instances, and many may share a member, as tokio's runtimes share their signal pipe. So only some
-//! stay nested between waits, some more are nested for one wait, and a thread polls the rest.
+//! We wait for the caller's instance by nesting it in ours. The kernel allows one file only 500
+//! paths through nested instances, and many may share a member, as tokio's runtimes share their
+//! signal pipe. So only some stay nested between waits, some more are nested for one wait, and a
+//! thread polls the rest.
 
 use super::call::on_file;
-use super::poll::{self, NO_TIME, after, after_millis, until_found};
+use super::poll::{self, NO_TIME, until_found};
 use super::retry::Waiting;
+use crate::scheduler::Deadline;
 use crate::scheduler::Reason;
 use crate::scheduler::reactor::Direction;
-use crate::shims::deadline::Deadline;
+use crate::shims::deadline::after;
+use crate::shims::deadline::after_millis;
 use crate::shims::result::{SysResult, capture, report_int};
 use crate::shims::signal::delivery::with_mask;
 use crate::sys::{Lock, gate};
@@ -44,7 +47,8 @@ unsafe fn epoll_until(
     let interruptible = gate::set_interruptible(false);
     defer!(gate::set_interruptible(interruptible););
     on_file(epoll, |file| {
-        // SAFETY: the caller's promise. With no time to wait `epoll_pwait` lets no signal in, and `ppoll` does.
+        // SAFETY: the caller's promise. With no time to wait `epoll_pwait` lets no signal in, and
+        // `ppoll` does.
         let probe = || unsafe {
             match file.with_fd(|epoll| capture(|| real::epoll_wait(epoll, events, most, 0))) {
                 Ok(0) if !mask.is_null() && !deadline.has_passed() => {

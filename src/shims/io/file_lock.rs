@@ -5,16 +5,17 @@
 use super::call::on_file;
 use crate::scheduler::Reason;
 use crate::scheduler::reactor::note_record_locks;
-use crate::shims::deadline::await_on_thread;
+use crate::shims::exclusive;
+use crate::shims::exclusive::Resource;
 use crate::shims::fd::query::stat;
-use crate::shims::line::{Resource, in_line};
+use crate::shims::polling::poll_or_block;
 use crate::shims::result::{SysResult, capture, report_int};
 use crate::sys::{gate, syscall};
 use libc::{c_int, off_t};
 use std::os::fd::RawFd;
 
-/// `lock` waits only if it is told to. `request` is asked once the kernel has accepted the call, and must
-/// tell apart any two that could be granted at different times.
+/// `lock` waits only if it is told to. `request` is asked once the kernel has accepted the call,
+/// and must tell apart any two that could be granted at different times.
 ///
 /// # Safety
 /// `lock` must only call libc.
@@ -37,14 +38,13 @@ unsafe fn lock_file(
         let (stat, request) = file.with_fd(|fd| stat(fd).map(|stat| (stat, request(fd))))?;
         let resource = Resource::FileLock { file: (stat.st_dev, stat.st_ino), request };
         // SAFETY: the caller's promise.
-        let wait = || unsafe {
-            await_on_thread(Reason::FileLock, attempt, || unless(&[libc::EINTR], true))
-        };
+        let wait =
+            || unsafe { poll_or_block(Reason::FileLock, attempt, || unless(&[libc::EINTR], true)) };
         // Those in the line may be waiting for the lock that the caller wants to change.
         if may_hold_lock(file.with_fd(|fd| fd)) {
             wait()
         } else {
-            in_line(resource, Reason::FileLock, wait)
+            exclusive::run(resource, Reason::FileLock, wait)
         }
     }))
 }

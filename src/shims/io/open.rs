@@ -3,8 +3,9 @@
 use super::call::{off_carrier, on_file};
 use crate::scheduler::Reason;
 use crate::scheduler::reactor::HeldFile;
-use crate::shims::deadline::{await_on_thread, poll_for};
 use crate::shims::fd::query::{Kind, ready_now, set_status_flags, status_flags};
+use crate::shims::polling::poll_for;
+use crate::shims::polling::poll_or_block;
 use crate::shims::result::{SysResult, capture, report_int};
 use crate::sys::{Errno, gate, syscall};
 use libc::{AT_FDCWD, O_CLOEXEC, O_NONBLOCK, c_char, c_int, mode_t};
@@ -103,7 +104,7 @@ impl Open<'_> {
         // Only a writer that is blocked in the kernel shows to a reader that will not wait.
         // SAFETY: it only calls libc.
         let opened = unsafe {
-            await_on_thread(
+            poll_or_block(
                 Reason::File,
                 || unless(libc::ENXIO, O_NONBLOCK),
                 || unless(libc::EINTR, 0),

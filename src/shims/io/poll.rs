@@ -1,21 +1,24 @@
-//! `poll`, and what `select` shares with it: the caller's own call with no time to wait, after each wake.
+//! `poll`, and what `select` shares with it: the caller's own call with no time to wait, after each
+//! wake.
 //!
-//! As in the kernel, the wait is on the files that the numbers named at first, and each look is by number.
+//! As in the kernel, the wait is on the files that the numbers named at first, and each look is by
+//! number.
 
 use super::call::{on_files, take_turns};
 use super::cancellation::obeying_all;
 use super::retry::Waiting;
+use crate::scheduler::Deadline;
 use crate::scheduler::Reason;
 use crate::scheduler::reactor::Direction;
-use crate::shims::deadline::Deadline;
+use crate::shims::deadline::after;
+use crate::shims::deadline::after_millis;
 use crate::shims::fd::query::file_system;
 use crate::shims::result::{SysResult, capture, report_int};
 use crate::shims::signal::delivery::with_mask;
-use crate::sys::{Errno, clock, gate};
+use crate::sys::{Errno, gate};
 use libc::{c_int, c_short, nfds_t, pollfd, sigset_t, timespec};
 use std::os::fd::RawFd;
 use std::ptr;
-use std::time::Duration;
 
 pub(super) const NO_TIME: timespec = timespec { tv_sec: 0, tv_nsec: 0 };
 
@@ -80,19 +83,6 @@ fn directions(events: c_short) -> impl Iterator<Item = Direction> {
     let wanted =
         [(reads, Direction::Read), (writes, Direction::Write), (other, Direction::Priority)];
     wanted.into_iter().filter_map(|(wanted, direction)| wanted.then_some(direction))
-}
-
-pub(super) fn after_millis(millis: c_int) -> Deadline {
-    u64::try_from(millis)
-        .map_or(Deadline::NEVER, |millis| Deadline::after(Duration::from_millis(millis)))
-}
-
-/// # Safety
-/// `time` must be null, for no limit, or readable.
-pub(super) unsafe fn after(time: *const timespec) -> Result<Deadline, Errno> {
-    // SAFETY: the caller's promise.
-    let time = unsafe { time.as_ref() }.map(|time| clock::duration(time).ok_or(Errno::INVAL));
-    Ok(time.transpose()?.map_or(Deadline::NEVER, Deadline::after))
 }
 
 /// A signal that `mask` lets in is noticed by probing with that mask now and then.

@@ -2,10 +2,10 @@
 
 use super::retry::{Attempt, Waiting, attempts, obediently};
 use super::timeouts::socket_timeout;
+use crate::scheduler::Deadline;
 use crate::scheduler::Reason;
 use crate::scheduler::reactor::Direction::Read;
 use crate::scheduler::reactor::{HeldFile, Trust};
-use crate::shims::deadline::Deadline;
 use crate::shims::fd::query::{is_shut_down, socket_option};
 use crate::shims::result::{SysResult, capture};
 use crate::sys::{Errno, gate};
@@ -13,10 +13,12 @@ use libc::{MSG_DONTWAIT, c_int};
 use std::os::fd::RawFd;
 use std::time::Duration;
 
-/// A time limit starts only once the wait has been verified, which is harmless if it is at least this long.
+/// A time limit starts only once the wait has been verified, which is harmless if it is at least
+/// this long.
 const SHORTEST_LIMIT: Duration = Duration::from_millis(900);
 
-/// `original` is the caller's own call. Only one that gives the `room` in its buffers can rely on trust.
+/// `original` is the caller's own call. Only one that gives the `room` in its buffers can rely on
+/// trust.
 #[inline]
 pub(super) fn receive(
     file: &HeldFile,

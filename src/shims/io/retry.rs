@@ -1,17 +1,17 @@
 //! A blocking call on a descriptor, made of attempts that do not block and waits in between.
 //!
-//! The descriptor's flags and time limits are read at each wait: duplicates and other processes share them, and can
-//! change them unseen.
+//! The descriptor's flags and time limits are read at each wait: duplicates and other processes
+//! share them, and can change them unseen.
 
 use super::cancellation::obeying;
+use crate::scheduler::Deadline;
 use crate::scheduler::reactor::{Direction, HeldFile};
 use crate::scheduler::{Parker, Reason, Waker};
-use crate::shims::deadline::{Backoff, Deadline};
 use crate::shims::fd::query::{is_blocking, ready_now};
-use crate::shims::interrupt::call_state;
+use crate::shims::interrupt;
+use crate::shims::polling::Backoff;
 use crate::shims::result::SysResult;
 use crate::sys::{Errno, gate};
-use crate::task::block_interruptibly;
 use std::os::fd::RawFd;
 
 /// After this many wakes in a row that brought nothing, readiness is not what the call needs.
@@ -25,7 +25,7 @@ pub(super) enum Attempt {
 }
 
 /// How long a call may wait, asked at its first wait. `None` if it may not wait at all.
-pub(super) type Patience = fn(RawFd, Direction) -> Option<Deadline>;
+pub(super) type DeadlineOf = fn(RawFd, Direction) -> Option<Deadline>;
 
 pub(super) fn unless_nonblocking(fd: RawFd, _: Direction) -> Option<Deadline> {
     is_blocking(fd).then_some(Deadline::NEVER)
@@ -37,10 +37,12 @@ pub(super) fn unless_nonblocking(fd: RawFd, _: Direction) -> Option<Deadline> {
 pub(super) fn retry(
     file: &HeldFile,
     direction: Direction,
-    patience: Patience,
+    deadline_of: DeadlineOf,
     mut attempt: impl FnMut(RawFd) -> Result<Attempt, Errno>,
 ) -> SysResult {
-    obediently(file, direction, patience, || attempts(file, direction, patience, &mut attempt))
+    obediently(file, direction, deadline_of, || {
+        attempts(file, direction, deadline_of, &mut attempt)
+    })
 }
 
 /// Makes a call that inside `interruptible` obeys a cancellation.
@@ -48,11 +50,11 @@ pub(super) fn retry(
 pub(super) fn obediently(
     file: &HeldFile,
     direction: Direction,
-    patience: Patience,
+    deadline_of: DeadlineOf,
     mut call: impl FnMut() -> SysResult,
 ) -> SysResult {
     if gate::is_interruptible() {
-        return obeying(file, &|fd| patience(fd, direction).is_some(), &mut call);
+        return obeying(file, &|fd| deadline_of(fd, direction).is_some(), &mut call);
     }
     call()
 }
@@ -61,7 +63,7 @@ pub(super) fn obediently(
 pub(super) fn attempts(
     file: &HeldFile,
     direction: Direction,
-    patience: Patience,
+    deadline_of: DeadlineOf,
     mut attempt: impl FnMut(RawFd) -> Result<Attempt, Errno>,
 ) -> SysResult {
     let mut waiting: Option<Waiting> = None;
@@ -72,7 +74,7 @@ pub(super) fn attempts(
             Err(Errno::AGAIN) => {
                 let reason =
                     if direction == Direction::Write { Reason::Write } else { Reason::Read };
-                let begin = |fd| Some(Waiting::new(reason(fd), patience(fd, direction)?));
+                let begin = |fd| Some(Waiting::new(reason(fd), deadline_of(fd, direction)?));
                 let waiting = match &mut waiting {
                     Some(waiting) => waiting,
                     first => first.insert(file.with_fd(begin).ok_or(Errno::AGAIN)?),
@@ -85,10 +87,14 @@ pub(super) fn attempts(
 }
 
 /// Waits until the file is ready, unless it must not block.
-pub(super) fn await_ready(file: &HeldFile, direction: Direction, patience: Patience) -> SysResult {
+pub(super) fn await_ready(
+    file: &HeldFile,
+    direction: Direction,
+    deadline_of: DeadlineOf,
+) -> SysResult {
     let events = if direction == Direction::Write { libc::POLLOUT } else { libc::POLLIN };
     let is_over = |fd| ready_now(fd, events) != 0 || !is_blocking(fd);
-    retry(file, direction, patience, |fd| {
+    retry(file, direction, deadline_of, |fd| {
         is_over(fd).then_some(Attempt::Done(0)).ok_or(Errno::AGAIN)
     })
 }
@@ -124,8 +130,8 @@ impl Waiting {
 
     /// Waits until one of the files may be ready. `arm` is given each one's index.
     ///
-    /// Fails with `EAGAIN` if the wait before this one reached the deadline, and with `ECANCELED` or `EINTR` if it
-    /// is interrupted.
+    /// Fails with `EAGAIN` if the wait before this one reached the deadline, and with `ECANCELED`
+    /// or `EINTR` if it is interrupted.
     #[inline]
     pub(crate) fn wait(
         &mut self,
@@ -136,27 +142,17 @@ impl Waiting {
             return Err(Errno::AGAIN);
         }
         let (parker, deadline) = (Parker::blocking(self.reason), self.deadline);
-        let restarts = !matches!(self.reason, Reason::Poll);
-        let wait = |pause, is_done: &dyn Fn() -> bool| {
-            let mut is_interrupted = false;
-            let is_over = || {
-                is_done()
-                    || (is_interrupted = call_state::is_interrupted(restarts), is_interrupted).1
-            };
-            let is_over = block_interruptibly(&parker, deadline.timeout(pause), is_over)
-                .map_err(|_| Errno::CANCELED)?;
-            if is_interrupted { Err(Errno(libc::EINTR)) } else { Ok(is_over) }
-        };
         self.fruitless += 1;
         if self.fruitless > FRUITLESS_WAKES {
-            wait(Some(self.backoff.next_pause()), &|| false)?;
+            interrupt::wait(&parker, deadline.or_after(Some(self.backoff.next_pause())), || false)?;
         }
         loop {
             for index in 0..files.len() {
                 self.polls |= arm(index, parker.waker()).is_err();
             }
             let pause = self.polls.then(|| self.backoff.next_pause());
-            if !wait(pause, &|| files.iter().any(|file| file.has_event() || file.has_moved()))? {
+            let has_changed = || files.iter().any(|file| file.has_event() || file.has_moved());
+            if !interrupt::wait(&parker, deadline.or_after(pause), has_changed)? {
                 self.fruitless = 0;
                 break;
             }

@@ -1,8 +1,9 @@
 //! `select` and `pselect`.
 
-use super::poll::{NO_TIME, after, multiplex};
+use super::poll::{NO_TIME, multiplex};
+use crate::scheduler::Deadline;
 use crate::scheduler::reactor::Direction;
-use crate::shims::deadline::Deadline;
+use crate::shims::deadline::after;
 use crate::shims::fd::query::status_flags;
 use crate::shims::result::{SysResult, capture, report_int};
 use crate::shims::signal::delivery::with_mask;
@@ -47,8 +48,9 @@ impl Set {
     }
 }
 
-/// How many bits of a set the kernel looks at: callers pass limits far above their sets' size. It stops at
-/// the end of its table of descriptors, which is a power of two, and only within that refuses a closed one.
+/// How many bits of a set the kernel looks at: callers pass limits far above their sets' size. It
+/// stops at the end of its table of descriptors, which is a power of two, and only within that
+/// refuses a closed one.
 fn bits_in_use(limit: usize) -> usize {
     let is_in_table = |fd: usize| {
         let (mut only, mut no_time) = (Set(vec![0; fd / 64 + 1]), NO_TIME);

@@ -6,8 +6,8 @@ use super::receive::receive;
 use super::retry::{Attempt, retry};
 use super::timeouts::socket_timeout;
 use super::wait_all;
+use crate::scheduler::Deadline;
 use crate::scheduler::reactor::{Direction, HeldFile};
-use crate::shims::deadline::Deadline;
 use crate::shims::fd::query::{has_failed, ready_now, socket_option};
 use crate::shims::result::{SysResult, capture, report, report_int};
 use crate::sys::{Errno, clock, gate};
@@ -142,8 +142,8 @@ unsafe fn receive_next(
     flags: c_int,
     waits: bool,
 ) -> SysResult {
-    let patience = if waits { socket_timeout } else { |_, _| None };
-    retry(file, Direction::Read, patience, |fd| match ready_now(fd, libc::POLLIN) {
+    let deadline_of = if waits { socket_timeout } else { |_, _| None };
+    retry(file, Direction::Read, deadline_of, |fd| match ready_now(fd, libc::POLLIN) {
         0 => Err(Errno::AGAIN),
         events if events & libc::POLLERR != 0 => Err(Errno(libc::EIO)),
         _ => Ok(Attempt::Done(0)),

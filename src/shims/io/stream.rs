@@ -2,14 +2,15 @@
 
 use super::buffers::Buffers;
 use super::cancellation::{is_standard_output, note_read};
-use super::retry::{Attempt, Patience, retry, unless_nonblocking};
+use super::retry::{Attempt, DeadlineOf, retry, unless_nonblocking};
 use super::transfer::{Transfer, means_no_nowait};
+use crate::scheduler::Deadline;
 use crate::scheduler::Reason;
 use crate::scheduler::reactor::Direction::{self, Read, Write};
 use crate::scheduler::reactor::HeldFile;
-use crate::shims::deadline::Deadline;
+use crate::shims::exclusive;
+use crate::shims::exclusive::Resource;
 use crate::shims::fd::query::{Kind, ask, if_ready, is_blocking};
-use crate::shims::line::{Resource, in_line};
 use crate::shims::result::SysResult;
 use crate::sys::gate::{self, uninterrupted};
 use crate::sys::{Errno, syscall};
@@ -32,7 +33,7 @@ pub(super) unsafe fn transfer(
     }
     let terminal = (kind == Kind::Device).then(|| file.with_fd(identify_terminal)).flatten();
     let (mut has_nowait, is_terminal) = (terminal.is_none(), terminal.is_some());
-    let patience: Patience = if is_terminal { terminal_timeout } else { unless_nonblocking };
+    let deadline_of: DeadlineOf = if is_terminal { terminal_timeout } else { unless_nonblocking };
     // Only pipes and terminals go on until all is written.
     let goes_on = transfer.direction == Write && (kind == Kind::Pipe || is_terminal);
     // SAFETY: the caller's promise.
@@ -45,13 +46,13 @@ pub(super) unsafe fn transfer(
         }
         result.map(|bytes| if goes_on { buffers.advance(bytes) } else { Attempt::Done(bytes) })
     };
-    let call = || retry(file, transfer.direction, patience, attempt);
+    let call = || retry(file, transfer.direction, deadline_of, attempt);
     let result = match terminal.filter(|_| file.with_fd(is_blocking)) {
         // The kernel lets one write to a terminal end before the next begins.
         Some(terminal) if goes_on => {
             let fd = file.with_fd(|fd| fd);
-            let in_turn = || in_line(terminal, Reason::Write(fd), call);
-            if is_standard_output(fd) { uninterrupted(in_turn) } else { in_turn() }
+            let alone = || exclusive::run(terminal, Reason::Write(fd), call);
+            if is_standard_output(fd) { uninterrupted(alone) } else { alone() }
         }
         // A read whose timer has run out has read nothing.
         Some(_) => call().or_else(|errno| if errno == Errno::AGAIN { Ok(0) } else { Err(errno) }),

@@ -1,8 +1,8 @@
 //! A socket's own time limits.
 
 use super::retry::unless_nonblocking;
+use crate::scheduler::Deadline;
 use crate::scheduler::reactor::{self, Direction};
-use crate::shims::deadline::Deadline;
 use crate::shims::fd::query::socket_option;
 use crate::sys::{Lock, fork};
 use libc::{SO_RCVTIMEO, SO_SNDTIMEO, c_int, c_void, socklen_t};
@@ -13,8 +13,8 @@ use std::time::Duration;
 
 const SO_COOKIE: c_int = 57;
 
-/// A negative limit means no wait at all, but reads back as no limit. So the sockets that have been given
-/// one are noted, by cookie and option.
+/// A negative limit means no wait at all, but reads back as no limit. So the sockets that have been
+/// given one are noted, by cookie and option.
 static IMPATIENT: Lock<BTreeSet<(u64, c_int)>> = Lock::new(BTreeSet::new());
 static ANY_IMPATIENT: AtomicBool = AtomicBool::new(false);
 

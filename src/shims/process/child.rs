@@ -1,12 +1,16 @@
 //! Waiting for child processes. `fork` needs no shim: see [`crate::sys::fork`].
 
 use super::exit_watcher;
+use crate::scheduler::Deadline;
 use crate::scheduler::Reason;
 use crate::scheduler::reactor::Direction;
-use crate::shims::deadline::{Deadline, await_on_thread, poll_for};
+use crate::shims::exclusive;
+use crate::shims::exclusive::Resource;
+use crate::shims::interrupt;
 use crate::shims::interrupt::call_state;
 use crate::shims::io::{Waiting, on_file};
-use crate::shims::line::{Resource, in_line};
+use crate::shims::polling::poll_for;
+use crate::shims::polling::poll_or_block;
 use crate::shims::result::{SysResult, capture, report_int};
 use crate::shims::virtual_pthread;
 use crate::sys::{Errno, gate, kernel, syscall};
@@ -28,7 +32,9 @@ fn await_child(
 ) -> SysResult {
     let attempt = || {
         let found = (!call_state::has_given_up()).then(&attempt).flatten();
-        found.or_else(|| call_state::is_interrupted(true).then_some(Err(Errno(libc::EINTR))))
+        found.or_else(|| {
+            interrupt::check(Reason::Process, Deadline::NEVER).then_some(Err(Errno(libc::EINTR)))
+        })
     };
     if let Some(result) = attempt() {
         return result;
@@ -45,8 +51,8 @@ fn await_child(
         None
     };
     // SAFETY: it is a system call.
-    in_line(Resource::Children { kind, id, options }, Reason::Process, || unsafe {
-        await_on_thread(Reason::Process, attempt, await_change)
+    exclusive::run(Resource::Children { kind, id, options }, Reason::Process, || unsafe {
+        poll_or_block(Reason::Process, attempt, await_change)
     })
 }
 
@@ -61,8 +67,7 @@ fn await_end(pid: pid_t, options: c_int, attempt: impl Fn() -> Option<SysResult>
         syscall!(SYS_pidfd_open, pid, 0).map(|fd| OwnedFd::from_raw_fd(fd as RawFd)).ok()
     };
     let pidfd = (is_in_budget && options & libc::WSTOPPED == 0).then(open).flatten();
-    let interruptible = gate::set_interruptible(false);
-    defer!(gate::set_interruptible(interruptible););
+
     // A tracer is also told of stops, which nothing announces, so it looks more and more rarely.
     let mut pauses =
         [2, 16, 128, 300].into_iter().chain(std::iter::repeat(30_000)).map(Duration::from_millis);

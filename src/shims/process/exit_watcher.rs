@@ -1,12 +1,13 @@
 //! One thread that watches for the exit or stop of any child, for waits that can have no pidfd.
 //!
-//! The kernel shows it the first child that has done so, and no other until that one has been waited for. If
-//! that is not one of ours, it can only ask about each of ours in turn.
+//! The kernel shows it the first child that has done so, and no other until that one has been
+//! waited for. If that is not one of ours, it can only ask about each of ours in turn.
 
+use crate::scheduler::Deadline;
 use crate::scheduler::quota::Client;
 use crate::scheduler::{Parker, Reason, Waker, pool};
-use crate::shims::deadline::{Backoff, Deadline};
-use crate::shims::interrupt::call_state;
+use crate::shims::interrupt;
+use crate::shims::polling::Backoff;
 use crate::sys::Lock;
 use crate::sys::kernel::peek_at_children;
 use crate::sys::moment::Moment;
@@ -56,9 +57,8 @@ pub(super) fn watching<R>(
         watched.has_thread = watched.has_thread || pool::lend(Client::Waits, |_| watch(), 0);
         let pause = (!watched.has_thread).then(|| backoff.next_pause());
         drop(watched);
-        parker.wait(deadline.timeout(pause), || {
-            waiter.has_news.swap(false, Ordering::Acquire) || call_state::is_interrupted(true)
-        });
+        let has_news = || waiter.has_news.swap(false, Ordering::Acquire);
+        let _ = interrupt::wait(&parker, deadline.or_after(pause), has_news);
     })
 }
 

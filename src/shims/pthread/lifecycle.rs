@@ -1,10 +1,13 @@
 //! Creating, ending, joining and cancelling a virtual thread.
 
-use crate::scheduler::wait_table::{self, ANY};
+use crate::scheduler::Deadline;
+use crate::scheduler::wait_table::{self};
 use crate::scheduler::{self, Identity, Placement, Reason, Task, Work, current};
 use crate::settings::{Backend, StartError, Threads};
-use crate::shims::deadline::Deadline;
+use crate::shims::interrupt;
 use crate::shims::interrupt::call_state;
+use crate::shims::pthread::lifecycle::wait_table::ANY;
+use crate::shims::pthread::lifecycle::wait_table::Target;
 use crate::shims::signal::delivery;
 use crate::shims::virtual_pthread::{self, Fate, State, Thread};
 use crate::sys::{Lock, fork, glibc, syscall};
@@ -33,7 +36,8 @@ struct Request {
     mask: SignalMask,
 }
 
-/// `None` if a fibre cannot honour them: a stack of the caller's, a scheduling policy, or an affinity.
+/// `None` if a fibre cannot honour them: a stack of the caller's, a scheduling policy, or an
+/// affinity.
 ///
 /// # Safety
 /// `attributes` must be valid.
@@ -149,7 +153,8 @@ impl Work for Thread {
         carried::observe_switches(delivery::on_switch);
         delivery::on_switch(true);
         let mut buffer = [0u128; 32];
-        // SAFETY: the routine and its argument are the program's, and the buffer is larger than glibc's on any CPU.
+        // SAFETY: the routine and its argument are the program's, and the buffer is larger than
+        // glibc's on any CPU.
         unsafe {
             let (routine, argument) =
                 (self.routine.load(Ordering::Relaxed), self.value.load(Ordering::Relaxed));
@@ -215,18 +220,12 @@ pub(crate) fn join(handle: pthread_t, deadline: Deadline) -> Result<*mut c_void,
         if !is_running() && !call_state::has_given_up() {
             break;
         }
-        if deadline.has_passed() || call_state::is_cancelled() {
+        if deadline.has_passed() || interrupt::check(Reason::Thread, deadline) {
             thread.state.lock().fate = Fate::Joinable;
             return Err(libc::ETIMEDOUT);
         }
-        let key = ptr::from_ref(thread).addr();
-        wait_table::wait_unless(
-            (key, ANY, 0),
-            Reason::Thread,
-            deadline.timeout(None),
-            is_running,
-            call_state::is_cancelled,
-        );
+        let target = Target::new(ptr::from_ref(thread).addr());
+        interrupt::wait_on_address(target, Reason::Thread, deadline, None, is_running);
     }
     virtual_pthread::forget(handle);
     Ok(thread.value.load(Ordering::Relaxed))

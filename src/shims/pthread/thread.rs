@@ -1,16 +1,20 @@
 //! Creating and joining threads. What concerns virtual ones is passed on.
 //!
-//! The kernel announces a thread's exit only to its own futex waiters. So each thread that starts through us
-//! announces that itself, from a key's destructor, and its joiner polls only for the few steps that remain.
+//! The kernel announces a thread's exit only to its own futex waiters. So each thread that starts
+//! through us announces that itself, from a key's destructor, and its joiner polls only for the few
+//! steps that remain.
 
 use super::lifecycle;
 use crate::fibre;
 use crate::fibre::name;
-use crate::scheduler::wait_table::{self, ANY};
+use crate::scheduler::wait_table::ANY;
+use crate::scheduler::wait_table::Target;
+use crate::scheduler::wait_table::{self};
 use crate::scheduler::{Parker, Reason};
 use crate::settings::Threads;
-use crate::shims::deadline::{Backoff, Deadline};
-use crate::shims::interrupt::call_state;
+use crate::shims::deadline;
+use crate::shims::interrupt;
+use crate::shims::polling::Backoff;
 use crate::shims::virtual_pthread::{self, is_handle, own_handle};
 use crate::sys::thread::KeyLocal;
 use crate::sys::{clock, fork, gate, glibc, host};
@@ -20,7 +24,8 @@ use std::ptr;
 use std::sync::atomic::{AtomicBool, Ordering, fence};
 use std::time::Duration;
 
-/// `pthread_exit` and `pthread_cancel` unwind out of it. Where panics abort, saying so would abort too.
+/// `pthread_exit` and `pthread_cancel` unwind out of it. Where panics abort, saying so would abort
+/// too.
 #[cfg(panic = "unwind")]
 type Routine = unsafe extern "C-unwind" fn(*mut c_void) -> *mut c_void;
 #[cfg(not(panic = "unwind"))]
@@ -73,7 +78,7 @@ unsafe fn join(
     let long_ago = clock::timespec(Duration::ZERO);
     // SAFETY: the caller's promise.
     unsafe {
-        let Ok(deadline) = Deadline::of_timed_call(clock, time) else { return libc::EINVAL };
+        let Ok(deadline) = deadline::of_timed_call(clock, time) else { return libc::EINVAL };
         if is_self(thread) {
             return libc::EDEADLK;
         }
@@ -93,21 +98,22 @@ unsafe fn join(
         loop {
             match attempt() {
                 Some(status) => return status,
-                None if deadline.has_passed() || call_state::is_cancelled() => {
+                None if deadline.has_passed() || interrupt::check(Reason::Thread, deadline) => {
                     return libc::ETIMEDOUT;
                 }
                 None if will_announce() => {
-                    wait_table::wait_unless(
-                        (flag.addr(), ANY, 0),
+                    let target = Target::new(flag.addr());
+                    interrupt::wait_on_address(
+                        target,
                         Reason::Thread,
-                        deadline.timeout(None),
+                        deadline,
+                        None,
                         will_announce,
-                        call_state::is_cancelled,
                     );
                     backoff = Backoff::default();
                 }
                 None => Parker::blocking(Reason::Thread)
-                    .sleep(deadline.timeout(Some(backoff.next_pause()))),
+                    .sleep(deadline.or_after(Some(backoff.next_pause()))),
             }
         }
     }
@@ -166,7 +172,8 @@ shims! {
         own_handle().unwrap_or_default()
     }
 
-    // Programs tell their threads apart by it. It is the id that glibc's locks record, which the kernel does not know.
+    // Programs tell their threads apart by it. It is the id that glibc's locks record, which the
+    // kernel does not know.
     unsafe extern "C" fn gettid() -> libc::pid_t where (own_handle().is_some() && !fork::is_child()) {
         glibc::get().own_thread_id() as libc::pid_t
     }

@@ -1,10 +1,11 @@
 //! Signals that are sent to one virtual thread.
 //!
-//! While it runs, one goes to its OS thread, which has its mask. Otherwise it waits in the record, and the thread
-//! raises it at itself when it next runs. Either way the handler has that thread's stack and thread-locals.
+//! While it runs, one goes to its OS thread, which has its mask. Otherwise it waits in the record,
+//! and the thread raises it at itself when it next runs. Either way the handler has that thread's
+//! stack and thread-locals.
 
+use crate::scheduler::Deadline;
 use crate::scheduler::{TaskRef, Waker};
-use crate::shims::deadline::Deadline;
 use crate::shims::interrupt::call_state;
 use crate::shims::interrupt::pending::{deliver, each, send};
 use crate::shims::result::SysResult;
@@ -126,7 +127,8 @@ pub(crate) fn pending() -> u64 {
         .map_or(0, |thread| thread.state.lock().pending)
 }
 
-/// `sigtimedwait`, which holds an OS thread, since the kernel has the signals that are sent to the process.
+/// `sigtimedwait`, which holds an OS thread, since the kernel has the signals that are sent to the
+/// process.
 ///
 /// # Safety
 /// `info` must be null or valid.
@@ -146,7 +148,9 @@ pub(crate) unsafe fn await_signal(set: u64, info: *mut siginfo_t, deadline: Dead
             unsafe { syscall!(SYS_rt_sigtimedwait, &raw const set, info, &raw const time, 8) };
         thread.state.lock().refused = refused;
         match result {
-            Err(Errno::AGAIN) if call_state::is_cancelled() => return Err(Errno(libc::EINTR)),
+            Err(Errno::AGAIN) if call_state::observe_cancellation() => {
+                return Err(Errno(libc::EINTR));
+            }
             Err(Errno::AGAIN) if !deadline.has_passed() => {}
             result => return result,
         }

@@ -2,7 +2,7 @@
 
 use super::delivery;
 use crate::scheduler;
-use crate::shims::deadline::Deadline;
+use crate::scheduler::Deadline;
 use crate::shims::interrupt::call_state;
 use crate::shims::result::report_int;
 use crate::shims::virtual_pthread::{is_handle, own_handle};
@@ -21,8 +21,8 @@ fn changing_mask(change: impl FnOnce() -> c_int) -> c_int {
     status
 }
 
-/// Whether the caller, which is about to wait for signals, is a virtual thread. If it is the main thread, no thread
-/// of ours may take them first.
+/// Whether the caller, which is about to wait for signals, is a virtual thread. If it is the main
+/// thread, no thread of ours may take them first.
 fn waits_as_virtual_thread() -> bool {
     if main_mask::is_main() && !gate::is_closed() && main_mask::settle_main_mask() {
         scheduler::spread_signal_mask();
@@ -51,7 +51,7 @@ shims! {
         loop {
             match delivery::await_signal(set.cast::<u64>().read(), std::ptr::null_mut(), Deadline::NEVER) {
                 Ok(taken) => return (signal.write(taken as c_int), 0).1,
-                Err(Errno(libc::EINTR)) if !call_state::is_cancelled() => {}
+                Err(Errno(libc::EINTR)) if !call_state::observe_cancellation() => {}
                 Err(errno) => return errno.0,
             }
         }

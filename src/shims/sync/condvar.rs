@@ -2,8 +2,12 @@
 
 use super::mutex::{self, unlocking_unseen};
 use crate::scheduler::Reason;
-use crate::scheduler::wait_table::{self, ANY, WaitResult};
-use crate::shims::deadline::Deadline;
+use crate::scheduler::wait_table::ANY;
+use crate::scheduler::wait_table::Target;
+use crate::scheduler::wait_table::WaitResult;
+use crate::scheduler::wait_table::{self};
+use crate::shims::deadline;
+use crate::shims::interrupt;
 use crate::shims::interrupt::call_state;
 use crate::sys::gate;
 use libc::{c_int, clockid_t, pthread_cond_t, pthread_mutex_t, timespec};
@@ -62,20 +66,16 @@ unsafe fn wait(
         } else {
             libc::CLOCK_REALTIME
         };
-        let Ok(deadline) = Deadline::of_timed_call(clock.unwrap_or(own_clock), time) else {
+        let Ok(deadline) = deadline::of_timed_call(clock.unwrap_or(own_clock), time) else {
             return libc::EINVAL;
         };
         let mut unlocked = 0;
-        let outcome = wait_table::wait_unless(
-            (cond.addr(), ANY, 0),
-            Reason::Condition,
-            deadline.timeout(None),
-            || {
-                unlocked = mutex::pthread_mutex_unlock(mutex);
-                unlocked == 0
-            },
-            call_state::is_cancelled,
-        );
+        let unlock = || {
+            unlocked = mutex::pthread_mutex_unlock(mutex);
+            unlocked == 0
+        };
+        let target = Target::new(cond.addr());
+        let outcome = interrupt::wait_on_address(target, Reason::Condition, deadline, None, unlock);
         if outcome == WaitResult::Woken && call_state::has_given_up() {
             wake_fibres(cond, 1);
         }
@@ -83,7 +83,7 @@ unsafe fn wait(
             return unlocked;
         }
         match mutex::pthread_mutex_lock(mutex) {
-            0 if outcome == WaitResult::TimedOut && deadline.has_passed() => libc::ETIMEDOUT,
+            0 if outcome == WaitResult::NotWoken && deadline.has_passed() => libc::ETIMEDOUT,
             status => status,
         }
     }

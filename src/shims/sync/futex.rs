@@ -2,11 +2,15 @@
 //!
 //! Virtual threads wait in the wait table and OS threads in the kernel, so a wake goes to both.
 
-use crate::scheduler::wait_table::{self, ANY};
-use crate::scheduler::{Reason, Timeout};
-use crate::shims::deadline::{Backoff, Deadline};
+use crate::scheduler::Deadline;
+use crate::scheduler::Reason;
+use crate::scheduler::wait_table::{self};
 use crate::shims::fd::close;
+use crate::shims::polling::Backoff;
 use crate::shims::result::{SysResult, capture, report};
+use crate::shims::sync::futex::wait_table::ANY;
+use crate::shims::sync::futex::wait_table::Target;
+use crate::shims::sync::futex::wait_table::WaitResult;
 use crate::shims::{time, virtual_pthread};
 use crate::sys::host::host_local;
 use crate::sys::{Errno, clock, gate};
@@ -59,7 +63,8 @@ impl Call {
 
     /// # Safety
     /// The call must be valid for the kernel, and the word mapped.
-    // One frame with `wait` and the shim: it stays on the stack of every task that waits for a lock.
+    // One frame with `wait` and the shim: it stays on the stack of every task that waits for a
+    // lock.
     #[inline(always)]
     unsafe fn make(self) -> SysResult {
         let command = self.operation & !(libc::FUTEX_PRIVATE_FLAG | libc::FUTEX_CLOCK_REALTIME);
@@ -92,8 +97,9 @@ impl Call {
         }
     }
 
-    /// The runtime can come to wait for a lock in the global allocator. That lock's one wake may go to a
-    /// fibre, which is queued behind us. So we wake for no reason, which a caller must allow for.
+    /// The runtime can come to wait for a lock in the global allocator. That lock's one wake may go
+    /// to a fibre, which is queued behind us. So we wake for no reason, which a caller must allow
+    /// for.
     ///
     /// # Safety
     /// The call must be valid for the kernel.
@@ -116,14 +122,15 @@ impl Call {
         let (address, waits) = WAITS_IN_A_ROW.get();
         let waits = if address == self.word as u32 { waits.wrapping_add(1) } else { 0 };
         WAITS_IN_A_ROW.set((self.word as u32, waits));
+        let target = Target { address: self.word, mask, earlier_waits: waits };
         if self.timeout != 0 || self.operation & libc::FUTEX_PRIVATE_FLAG == 0 {
             // SAFETY: the caller's promise.
-            return unsafe { self.wait_in_steps(mask, relative, waits) };
+            return unsafe { self.wait_in_steps(target, relative) };
         }
         // SAFETY: the caller's promise.
         let unchanged = || unsafe { self.is_unchanged() };
-        match wait_table::wait(self.word, mask, waits, Reason::Futex, Timeout::NEVER, unchanged) {
-            wait_table::WaitResult::NotNeeded => Err(Errno::AGAIN),
+        match wait_table::wait(target, Reason::Futex, Deadline::NEVER, unchanged, || false) {
+            WaitResult::NotNeeded => Err(Errno::AGAIN),
             _ => Ok(0),
         }
     }
@@ -141,7 +148,7 @@ impl Call {
     /// # Safety
     /// As for [`wait`](Self::wait).
     #[inline(always)]
-    unsafe fn wait_in_steps(self, mask: u32, relative: bool, waits: u32) -> SysResult {
+    unsafe fn wait_in_steps(self, target: Target, relative: bool) -> SysResult {
         // SAFETY: the caller's promise.
         let time = unsafe { (self.timeout as *const timespec).as_ref() };
         let realtime = self.operation & libc::FUTEX_CLOCK_REALTIME != 0;
@@ -149,23 +156,23 @@ impl Call {
             None => Deadline::NEVER,
             Some(None) => return Err(Errno::INVAL),
             Some(Some(time)) if relative => Deadline::after(time),
-            Some(Some(time)) if realtime => Deadline::at(libc::CLOCK_REALTIME, time),
-            Some(Some(time)) => Deadline::at(libc::CLOCK_MONOTONIC, time),
+            Some(Some(time)) if realtime => Deadline::OnClock(libc::CLOCK_REALTIME, time),
+            Some(Some(time)) => Deadline::OnClock(libc::CLOCK_MONOTONIC, time),
         };
         // Another process's wake does not reach the table, so a shared word is also polled.
         let mut polling = (self.operation & libc::FUTEX_PRIVATE_FLAG == 0).then(Backoff::default);
         let mut changed = Err(Errno::AGAIN);
         loop {
-            let timeout = deadline.timeout(polling.as_mut().map(Backoff::next_pause));
+            let next_look = deadline.or_after(polling.as_mut().map(Backoff::next_pause));
             // SAFETY: the caller's promise.
             let unchanged = || unsafe { self.is_unchanged() };
-            match wait_table::wait(self.word, mask, waits, Reason::Futex, timeout, unchanged) {
-                wait_table::WaitResult::Woken => return Ok(0),
-                wait_table::WaitResult::NotNeeded => return changed,
-                wait_table::WaitResult::TimedOut if deadline.has_passed() => {
+            match wait_table::wait(target, Reason::Futex, next_look, unchanged, || false) {
+                WaitResult::Woken => return Ok(0),
+                WaitResult::NotNeeded => return changed,
+                WaitResult::NotWoken if deadline.has_passed() => {
                     return Err(Errno::TIMEDOUT);
                 }
-                wait_table::WaitResult::TimedOut => changed = Ok(0),
+                WaitResult::NotWoken => changed = Ok(0),
             }
         }
     }

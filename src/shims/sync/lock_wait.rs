@@ -1,68 +1,62 @@
 //! Waiting for one of glibc's locks.
 //!
-//! glibc keeps the lock's state, so fibres and OS threads share it freely. A fibre only ever *tries*
-//! to take it, and waits in the wait table in between; each release is followed by a wake there.
+//! glibc keeps the lock's state, so fibres and OS threads share it freely. A fibre only ever
+//! *tries* to take it, and waits in the wait table in between; each release is followed by a wake
+//! there.
 
 use crate::arch;
+use crate::scheduler::Deadline;
 use crate::scheduler::Reason;
-use crate::scheduler::wait_table::{self, ANY};
-use crate::shims::deadline::{Backoff, Deadline};
+use crate::scheduler::wait_table::{self};
+use crate::shims::interrupt;
 use crate::shims::interrupt::call_state;
+use crate::shims::polling::Backoff;
+use crate::shims::sync::lock_wait::wait_table::ANY;
+use crate::shims::sync::lock_wait::wait_table::Target;
 use libc::c_int;
 
-/// Spinning first spares most waits for a lock that is held briefly, an allocator's among them.
-const SPINS: u32 = 40;
-
-/// Calls `attempt` until it gives something other than `EBUSY`, or `ETIMEDOUT` at the deadline.
+/// Calls `attempt` until it gives something other than `EBUSY`, and waits on `address` in between.
+/// It gives `ETIMEDOUT` at the deadline, and `EINTR` if the wait is ended early.
 ///
-/// While `may_be_released_unseen`, the lock is also polled.
+/// While `may_be_released_unseen` gives true, the lock can be released without passing through a
+/// shim, so no wake may come. The wait then also polls.
 pub(super) fn acquire(
-    key: usize,
+    address: usize,
     reason: Reason,
     deadline: Deadline,
     may_be_released_unseen: impl Fn() -> bool,
     mut attempt: impl FnMut() -> c_int,
 ) -> c_int {
-    let mut status = libc::EBUSY;
-    let mut is_busy = || {
-        status = attempt();
-        status == libc::EBUSY
-    };
-    let gives_up = || {
-        matches!(reason, Reason::Semaphore)
-            && call_state::is_interrupted(deadline.remaining().is_none())
-    };
-    let (mut backoff, mut waits) = (Backoff::default(), 0);
-    let mut busy = (0..SPINS).all(|_| (std::hint::spin_loop(), is_busy()).1);
-    while busy {
-        if deadline.has_passed() {
-            // We may have been the one that was woken to poll.
-            released(key, 1);
-            return libc::ETIMEDOUT;
-        }
-        if gives_up() {
-            released(key, 1);
-            return libc::EINTR;
+    let (mut backoff, mut target) = (Backoff::default(), Target::new(address));
+    let mut status = attempt();
+    while status == libc::EBUSY {
+        let has_timed_out = deadline.has_passed();
+        if has_timed_out || interrupt::check(reason, deadline) {
+            // We may have taken a wake that another waiter needs, to get the lock or to start
+            // polling.
+            released(address, 1);
+            return if has_timed_out { libc::ETIMEDOUT } else { libc::EINTR };
         }
         let polls = may_be_released_unseen();
-        let timeout = deadline.timeout(polls.then(|| backoff.next_pause()));
         let must_wait = || {
-            busy = is_busy();
-            busy && (polls || !may_be_released_unseen())
+            status = attempt();
+            status == libc::EBUSY && (polls || !may_be_released_unseen())
         };
-        wait_table::wait_unless((key, ANY, waits), reason, timeout, must_wait, gives_up);
-        (busy, waits) = (
-            busy && (matches!(reason, Reason::Semaphore) && call_state::has_given_up()
-                || is_busy()),
-            waits.wrapping_add(1),
-        );
+        let pause = polls.then(|| backoff.next_pause());
+        interrupt::wait_on_address(target, reason, deadline, pause, must_wait);
+        target.earlier_waits = target.earlier_waits.wrapping_add(1);
+        // A thread that is about to exit must not take a semaphore's unit with it.
+        let is_exiting = reason == Reason::Semaphore && call_state::has_given_up();
+        if status == libc::EBUSY && !is_exiting {
+            status = attempt();
+        }
     }
     status
 }
 
 /// Wakes up to `most` fibres, right after the atomic operation that has released the lock.
 #[inline]
-pub(super) fn released(key: usize, most: usize) {
+pub(super) fn released(address: usize, most: usize) {
     arch::fence_after_atomic();
-    wait_table::wake(key, ANY, most);
+    wait_table::wake(address, ANY, most);
 }

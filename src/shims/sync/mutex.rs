@@ -1,8 +1,10 @@
 //! pthread mutexes, spin locks, and the locks of `FILE`s.
 
 use super::lock_wait;
+use crate::scheduler::Deadline;
 use crate::scheduler::Reason;
-use crate::shims::deadline::{Deadline, is_for_timed_calls};
+use crate::shims::deadline;
+use crate::shims::deadline::is_for_timed_calls;
 use crate::shims::time;
 use crate::sys::loader::{MUTEX_KIND, MUTEX_OWNER};
 use crate::sys::{gate, glibc};
@@ -52,7 +54,7 @@ unsafe fn lock(mutex: *mut pthread_mutex_t, clock: clockid_t, time: *const times
         }
         let unseen =
             || kind & INVOLVES_OTHERS != 0 || unseen_unlockers(mutex).load(Ordering::SeqCst) > 0;
-        match Deadline::of_timed_call(clock, time) {
+        match deadline::of_timed_call(clock, time) {
             Ok(deadline) => {
                 lock_wait::acquire(mutex.addr(), Reason::Lock, deadline, unseen, attempt)
             }

@@ -2,7 +2,7 @@
 
 use super::lock_wait;
 use crate::scheduler::Reason;
-use crate::shims::deadline::Deadline;
+use crate::shims::deadline;
 use crate::sys::{gate, glibc};
 use libc::{CLOCK_REALTIME, c_int, clockid_t, pthread_rwlock_t, timespec};
 use std::ptr;
@@ -21,7 +21,8 @@ enum Access {
 }
 
 /// # Safety
-/// As for `pthread_rwlock_clockrdlock`, where `time` may be null. The caller must be a virtual thread.
+/// As for `pthread_rwlock_clockrdlock`, where `time` may be null. The caller must be a virtual
+/// thread.
 unsafe fn lock(
     lock: *mut pthread_rwlock_t,
     access: Access,
@@ -30,7 +31,7 @@ unsafe fn lock(
 ) -> c_int {
     // SAFETY: the caller's promise. The words are aligned parts of the lock.
     unsafe {
-        let Ok(deadline) = Deadline::of_timed_call(clock, time) else { return libc::EINVAL };
+        let Ok(deadline) = deadline::of_timed_call(clock, time) else { return libc::EINVAL };
         let word =
             |index| AtomicU32::from_ptr(lock.cast::<u32>().add(index)).load(Ordering::Relaxed);
         if word(WRITER) == glibc::get().own_thread_id() {

@@ -2,7 +2,7 @@
 
 use super::lock_wait;
 use crate::scheduler::Reason;
-use crate::shims::deadline::Deadline;
+use crate::shims::deadline;
 use crate::shims::result::{capture, report_int};
 use crate::sys::{Errno, gate};
 use libc::{CLOCK_REALTIME, c_int, clockid_t, sem_t, timespec};
@@ -14,8 +14,9 @@ const SHARED: usize = 2;
 /// # Safety
 /// As for `sem_clockwait`, where `time` may be null.
 unsafe fn wait(semaphore: *mut sem_t, clock: clockid_t, time: *const timespec) -> c_int {
-    // SAFETY: the caller's promise. The word is an aligned part of the semaphore, and never changes.
-    report_int(unsafe { Deadline::of_timed_call(clock, time) }.and_then(|deadline| unsafe {
+    // SAFETY: the caller's promise. The word is an aligned part of the semaphore, and never
+    // changes.
+    report_int(unsafe { deadline::of_timed_call(clock, time) }.and_then(|deadline| unsafe {
         let shared = semaphore.cast::<u32>().add(SHARED).read() != 0;
         let attempt = || match capture(|| libc::sem_trywait(semaphore)) {
             Ok(_) => 0,

@@ -1,7 +1,8 @@
 //! Waits that cancellation can end.
 
 use super::check::{ensure_active, note_seen_cancellation};
-use crate::scheduler::{Parker, Reason, Timeout, WaitKind, current};
+use crate::scheduler::Deadline;
+use crate::scheduler::{Parker, Reason, WaitKind, current};
 use crate::sys::gate;
 use crate::task::Cancelled;
 use crate::task::frame::current::Frame;
@@ -16,7 +17,11 @@ use std::time::Duration;
 pub fn delay(time: Duration) -> Result<(), Cancelled> {
     ensure_active()?;
     if !time.is_zero() {
-        suspend_until(&Parker::suspending(Reason::Delay), Timeout::After(time), || false)?;
+        suspend_until(
+            &Parker::suspending(Reason::Delay),
+            Deadline::after_on_task_clock(time),
+            || false,
+        )?;
     }
     ensure_active()
 }
@@ -49,10 +54,10 @@ pub(crate) fn without_hooks<R>(frame: Frame<'_>, suspension: impl FnOnce() -> R)
 #[inline]
 pub(crate) fn suspend_until(
     parker: &Parker,
-    timeout: Timeout,
+    deadline: Deadline,
     is_done: impl FnMut() -> bool,
 ) -> Result<bool, Cancelled> {
-    suspend_quietly(parker, timeout, is_done).inspect_err(|_| note_seen_cancellation())
+    suspend_quietly(parker, deadline, is_done).inspect_err(|_| note_seen_cancellation())
 }
 
 /// Like [`suspend_until`], for a caller that may succeed all the same. If it does not, it must
@@ -60,31 +65,31 @@ pub(crate) fn suspend_until(
 #[inline]
 pub(crate) fn suspend_quietly(
     parker: &Parker,
-    timeout: Timeout,
+    deadline: Deadline,
     is_done: impl FnMut() -> bool,
 ) -> Result<bool, Cancelled> {
     Frame::with(|frame| {
-        without_hooks(frame, || wait_unless_cancelled(frame.token, parker, timeout, is_done))
+        without_hooks(frame, || wait_unless_cancelled(frame.token, parker, deadline, is_done))
     })
 }
 
 /// Suspends until `is_done`, cancelled or not.
 pub(crate) fn suspend_regardless(parker: &Parker, is_done: impl FnMut() -> bool) {
-    Frame::with(|frame| without_hooks(frame, || parker.wait(Timeout::NEVER, is_done)));
+    Frame::with(|frame| without_hooks(frame, || parker.wait(Deadline::NEVER, is_done)));
 }
 
 /// [`Parker::wait`] for a blocking parker, which cancellation ends only inside `interruptible`.
 #[inline]
 pub(crate) fn block_interruptibly(
     parker: &Parker,
-    timeout: Timeout,
+    deadline: Deadline,
     is_done: impl FnMut() -> bool,
 ) -> Result<bool, Cancelled> {
     Frame::with(|frame| {
         wait_unless_cancelled(
             frame.token.filter(|_| gate::is_interruptible()),
             parker,
-            timeout,
+            deadline,
             is_done,
         )
     })
@@ -94,7 +99,7 @@ pub(crate) fn block_interruptibly(
 fn wait_unless_cancelled(
     token: Option<&CancelToken>,
     parker: &Parker,
-    timeout: Timeout,
+    deadline: Deadline,
     mut is_done: impl FnMut() -> bool,
 ) -> Result<bool, Cancelled> {
     let borrowed = match token {
@@ -105,7 +110,7 @@ fn wait_unless_cancelled(
         token => token.map(|token| (token, token.replace_waiter(Some(parker.waker())))),
     };
     let mut done = false;
-    let ended_early = parker.wait(timeout, || {
+    let ended_early = parker.wait(deadline, || {
         done = is_done();
         done || token.is_some_and(CancelToken::is_cancelled)
     });

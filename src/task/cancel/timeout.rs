@@ -2,8 +2,10 @@
 
 use super::cause::is_cancellation;
 use crate::dispatcher::ensure_started;
-use crate::scheduler::timer::{self, Alarm};
-use crate::scheduler::{Timeout, Waker};
+use crate::scheduler::Deadline;
+use crate::scheduler::Timer;
+use crate::scheduler::Waker;
+use crate::scheduler::with_timer;
 use crate::sys::moment::Moment;
 use crate::task::erased::{Body, Erased};
 use crate::task::frame::current::Frame;
@@ -12,7 +14,7 @@ use crate::task::{TimedOut, WaitError, ensure_active};
 use std::sync::Arc;
 use std::time::Duration;
 
-/// Runs `f` under a deadline, and gives that too if it has fired.
+/// Runs `f` under a time limit. If the limit passed before `f` returned, this also gives its token.
 #[track_caller]
 fn limited<T>(limit: Duration, f: impl FnOnce() -> T) -> (T, Option<Arc<TimeoutToken>>) {
     let mut body = Erased::new(f);
@@ -23,29 +25,28 @@ fn limited<T>(limit: Duration, f: impl FnOnce() -> T) -> (T, Option<Arc<TimeoutT
 #[track_caller]
 fn run_limited(limit: Duration, body: &mut dyn Body) -> Option<Arc<TimeoutToken>> {
     ensure_started();
-    let due = Moment::after(limit);
-    let deadline =
-        Arc::new(TimeoutToken::new(if timer::is_virtual() { Moment::NEVER } else { due }));
-    let timeout = if deadline.due == due { Timeout::At(due) } else { Timeout::After(limit) };
-    let waker = Waker::Callback(deadline.clone());
+    let deadline = Deadline::after_on_task_clock(limit);
+    let due = if let Deadline::At(moment) = deadline { moment } else { Moment::NEVER };
+    let timeout = Arc::new(TimeoutToken::new(due));
+    let waker = Waker::Callback(timeout.clone());
     let has_fired = Frame::with(|frame| {
-        let earliest = frame.deadline.filter(|outer| outer.due <= deadline.due).or(Some(&deadline));
-        let inside = Frame { deadline: earliest, ..frame.under(&deadline.token) };
-        let run = |alarm: &Alarm<'_>| {
+        let earliest = frame.deadline.filter(|outer| outer.due <= due).or(Some(&timeout));
+        let inside = Frame { deadline: earliest, ..frame.under(&timeout.token) };
+        let run = |timer: &Timer<'_>| {
             inside.enter(|| body.call());
-            deadline.token.release_waiter();
-            alarm.has_fired() || deadline.has_fired()
+            timeout.token.release_waiter();
+            timer.has_fired() || timeout.has_fired()
         };
-        frame.adopting(deadline.clone(), || timer::with_alarm(timeout, waker, run))
+        frame.adopting(timeout.clone(), || with_timer(deadline, waker, run))
     });
-    has_fired.then_some(deadline)
+    has_fired.then_some(timeout)
 }
 
 /// Runs `f`, and cancels it and its scoped children when `limit` has passed.
 ///
 /// Cancellation is cooperative, so this returns only when `f` does. To put a deadline on blocking
-/// calls, wrap them in [`interruptible`](crate::interruptible). To keep a value that comes late, use
-/// [`try_with_timeout`].
+/// calls, wrap them in [`interruptible`](crate::interruptible). To keep a value that comes late,
+/// use [`try_with_timeout`].
 ///
 /// ```
 /// use fibreloom::{delay, with_timeout, TimedOut};
@@ -56,9 +57,9 @@ fn run_limited(limit: Duration, body: &mut dyn Body) -> Option<Arc<TimeoutToken>
 /// ```
 ///
 /// # Errors
-/// If the deadline fired before `f` returned, whatever it returned. But if `f` has sent or received an item on
-/// one of our channels and has not seen the cancellation, its value is kept. With a `limit` of zero, `f`
-/// does not run.
+/// If the deadline fired before `f` returned, whatever it returned. But if `f` has sent or received
+/// an item on one of our channels and has not seen the cancellation, its value is kept. With a
+/// `limit` of zero, `f` does not run.
 ///
 /// # Panics
 /// If the runtime cannot start.
@@ -81,15 +82,15 @@ pub fn with_timeout<T>(limit: Duration, f: impl FnOnce() -> T) -> Result<T, Time
 ///
 /// ```
 /// use fibreloom::{delay, try_with_timeout};
-/// use std::{io, timer::Duration};
+/// use std::{io, time::Duration};
 ///
 /// let slow: io::Result<()> = try_with_timeout(Duration::from_millis(10), || Ok(delay(Duration::MAX)?));
 /// assert_eq!(slow.unwrap_err().kind(), io::ErrorKind::TimedOut);
 /// ```
 ///
 /// # Errors
-/// The error of `f`, or [`TimedOut`] in its place if it [only echoes](crate::Cancelled#echoes) the deadline.
-/// With a `limit` of zero, `f` does not run.
+/// The error of `f`, or [`TimedOut`] in its place if it [only echoes](crate::Cancelled#echoes) the
+/// deadline. With a `limit` of zero, `f` does not run.
 ///
 /// # Panics
 /// If the runtime cannot start.

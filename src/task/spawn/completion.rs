@@ -1,8 +1,10 @@
-//! Waiting for a task to end. None of this depends on the type of its value, so it is compiled once.
+//! Waiting for a task to end. None of this depends on the type of its value, so it is compiled
+//! once.
 
 use super::control::Control;
 use super::lineage::{self, SELF_WAIT};
-use crate::scheduler::{Header, Parker, Reason, Timeout};
+use crate::scheduler::Deadline;
+use crate::scheduler::{Header, Parker, Reason};
 use crate::task::Cancelled;
 use crate::task::cancel::check::{ensure_active, note_seen_cancellation};
 use crate::task::cancel::suspend::{suspend_quietly, suspend_regardless, suspend_until};
@@ -18,8 +20,9 @@ impl Completion<'_> {
     /// Fails only if the caller is cancelled before the task has its result.
     pub(crate) fn join(self) -> Result<(), Cancelled> {
         let is_complete = || self.control.is_complete();
-        let waited = self.joining(|parker| suspend_quietly(parker, Timeout::NEVER, is_complete));
-        // A task that has its result is about to end, and may be the very cause of the cancellation.
+        let waited = self.joining(|parker| suspend_quietly(parker, Deadline::NEVER, is_complete));
+        // A task that has its result is about to end, and may be the very cause of the
+        // cancellation.
         if waited == Some(Err(Cancelled)) && !self.control.has_result() {
             note_seen_cancellation();
             return Err(Cancelled);
@@ -34,7 +37,9 @@ impl Completion<'_> {
 
     /// Fails if the caller is cancelled, even when the task has ended.
     pub(crate) fn wait(self) -> Result<(), Cancelled> {
-        self.joining(|parker| suspend_until(parker, Timeout::NEVER, || self.control.is_complete()));
+        self.joining(|parker| {
+            suspend_until(parker, Deadline::NEVER, || self.control.is_complete())
+        });
         ensure_active()
     }
 

@@ -1,6 +1,7 @@
 //! The children of one scope.
 
-use crate::scheduler::{Parker, Reason, Timeout, WaitQueue, Waiter};
+use crate::scheduler::Deadline;
+use crate::scheduler::{Parker, Reason, WaitQueue, Waiter};
 use crate::settings::StartError;
 use crate::sys::Lock;
 use crate::task::cancel::suspend::{suspend_regardless, suspend_until};
@@ -133,7 +134,7 @@ impl Group {
     pub(crate) fn wait(&self) -> Result<(), Cancelled> {
         // A new child may have been spawned between the last one's end and our turn.
         while self.running() > 0 {
-            self.waiting(|parker, is_done| suspend_until(parker, Timeout::NEVER, is_done))?;
+            self.waiting(|parker, is_done| suspend_until(parker, Deadline::NEVER, is_done))?;
         }
         Ok(())
     }

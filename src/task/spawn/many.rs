@@ -2,7 +2,8 @@
 
 use super::failures;
 use super::lineage::SELF_WAIT;
-use crate::scheduler::{Notify, Parker, Reason, Timeout, Waker};
+use crate::scheduler::Deadline;
+use crate::scheduler::{Notify, Parker, Reason, Waker};
 use crate::sys::{Lock, fork};
 use crate::task::cancel::suspend::suspend_until;
 use crate::task::{Cancelled, JoinError, ScopedJoinHandle};
@@ -17,8 +18,9 @@ const MANY: usize = 16;
 /// Joins all the tasks, and gives their values in the order of the handles.
 ///
 /// # Errors
-/// The first [`JoinError`] to happen, or the caller's cancellation. The other tasks are then detached,
-/// not cancelled. A task that returns an `Err` has not failed in that sense: for those, use [`try_join_all`].
+/// The first [`JoinError`] to happen, or the caller's cancellation. The other tasks are then
+/// detached, not cancelled. A task that returns an `Err` has not failed in that sense: for those,
+/// use [`try_join_all`].
 ///
 /// # Panics
 /// If one of the tasks cannot end before the caller does.
@@ -61,7 +63,7 @@ fn await_all_until_any_failure<T>(handles: &[ScopedJoinHandle<'_, T>]) -> Result
     for handle in handles.iter().rev().filter(|handle| !handle.is_finished()) {
         let mut joiner = pin!(handle.control().joiner());
         joiner.as_mut().enqueue(parker.waker());
-        suspend_until(&parker, Timeout::NEVER, || handle.is_finished() || !failure.is_queued())?;
+        suspend_until(&parker, Deadline::NEVER, || handle.is_finished() || !failure.is_queued())?;
         if !failure.is_queued() {
             return Ok(false);
         }
@@ -102,8 +104,8 @@ pub fn race<'scope, T>(
 /// Joins tasks that can fail, and gives their values in the order of the handles.
 ///
 /// # Errors
-/// The first `Err` to happen, or [`Cancelled`] if the caller or a task is. The others are then cancelled, and not
-/// waited for.
+/// The first `Err` to happen, or [`Cancelled`] if the caller or a task is. The others are then
+/// cancelled, and not waited for.
 ///
 /// # Panics
 /// If a task does, or could not start, which cancels the others too. Also as [`join_all`] does.
@@ -123,7 +125,8 @@ pub fn try_join_all<'scope, T, E: From<Cancelled>>(
 /// Gives the first `Ok` of tasks that can fail, and cancels the others without waiting for them.
 ///
 /// # Errors
-/// Every task's error, in the order of the handles. If the caller is cancelled, those so far and then [`Cancelled`].
+/// Every task's error, in the order of the handles. If the caller is cancelled, those so far and
+/// then [`Cancelled`].
 ///
 /// # Panics
 /// As [`try_join_all`] does.
@@ -152,7 +155,8 @@ fn flatten<T, E: From<Cancelled>>(joined: Result<Result<T, E>, JoinError>) -> Re
     )
 }
 
-/// Joins the tasks in the order in which they end, and first, in the order of the handles, those that have. Dropping the iterator detaches the rest.
+/// Joins the tasks in the order in which they end, and first, in the order of the handles, those
+/// that have. Dropping the iterator detaches the rest.
 ///
 /// If the caller is cancelled, the iterator gives that error and ends.
 ///
@@ -232,7 +236,7 @@ impl<'scope, T> Finishers<'scope, T> {
             }
             finished.waker = Some(parker.waker());
             drop(finished);
-            suspend_until(&parker, Timeout::NEVER, || self.finished.lock().waker.is_none())?;
+            suspend_until(&parker, Deadline::NEVER, || self.finished.lock().waker.is_none())?;
         }
     }
 }
