@@ -5,8 +5,8 @@
 //! | its own thread-locals | a [`Fibre`] with TLS    | a [`TaskThread`]                |
 //! | those of its host     | a [`Fibre`] without TLS | a [`Coroutine`], on that host   |
 //!
-//! Each is a *continuation*, as in Loom: a function that can stop part-way, and go on when it is resumed. A thread can
-//! also be let go, to take its turn with no host waiting for it.
+//! Each is a *continuation*, as in Loom: a function that can stop part-way, and go on when it is
+//! resumed. A thread can also be let go, to take its turn with no host waiting for it.
 
 mod choice;
 mod coroutine;
@@ -17,7 +17,7 @@ mod thread;
 
 pub(crate) use choice::{backend, choose};
 pub(crate) use owners::{for_each_stack_owner, stack_usage};
-pub(crate) use thread::{Resumer, census as thread_census};
+pub(crate) use thread::{Resumer, stats as thread_stats};
 
 use crate::fibre::{self, Fibre, Locals, StackOwner, Step};
 use crate::settings::{Backend, MAX_STACK_SIZE, MIN_STACK_SIZE, StartError};
@@ -35,8 +35,8 @@ impl Continuation {
     /// Makes one that will run `entry` on a stack of at least `stack_size` bytes.
     ///
     /// # Safety
-    /// `owner`, and all that `entry` borrows, must outlive it. `entry` must not unwind, and must be fit to run on
-    /// another thread.
+    /// `owner`, and all that `entry` borrows, must outlive it. `entry` must not unwind, and must be
+    /// fit to run on another thread.
     #[inline]
     pub(crate) unsafe fn new(
         stack_size: usize,
@@ -105,14 +105,17 @@ impl Suspender<'_> {
         }
     }
 
-    /// Runs `body` between what a thread does at its start and at its end, which an OS thread does by itself.
+    /// Runs `body` between what a thread does at its start and at its end, which an OS thread does
+    /// by itself.
     ///
     /// # Safety
-    /// The caller must be the entry of a continuation with [`Locals::Own`], and use no thread-local of its own.
+    /// The caller must be the entry of a continuation with [`Locals::Own`], and use no thread-local
+    /// of its own.
     #[inline]
     pub(crate) unsafe fn as_thread(&self, name: Option<&str>, body: impl FnOnce()) {
         let is_fibre = matches!(self, Self::Fibre(_));
-        // SAFETY: the block is the fibre's own. Nothing has run with it before `body`, or borrows from it afterwards.
+        // SAFETY: the block is the fibre's own. Nothing has run with it before `body`, or borrows
+        // from it afterwards.
         unsafe {
             name.into_iter().filter(|_| is_fibre).for_each(|name| fibre::name::give_to_std(name));
             body();

@@ -5,8 +5,8 @@
 //!                                                    '--the entry returns: likewise--> exiting --join--> gone
 //! ```
 //!
-//! `then` gives the right to run away, so the next turn may be left before it has returned. Each task gets a new
-//! thread, since only that has fresh thread-locals.
+//! `then` gives the right to run away, so the next turn may be left before it has returned. Each
+//! task gets a new thread, since only that has fresh thread-locals.
 
 use super::coroutine::Entry;
 use super::in_place;
@@ -31,7 +31,7 @@ static CEILING: LazyLock<usize> =
     LazyLock::new(|| mapping_limit().map_or(usize::MAX, |mappings| mappings / 5));
 
 /// How many there are, the most that there have been, and the most that there may be.
-pub(crate) fn census() -> (usize, usize, usize) {
+pub(crate) fn stats() -> (usize, usize, usize) {
     (ALIVE.load(Ordering::Relaxed), MOST_ALIVE.load(Ordering::Relaxed), *CEILING)
 }
 
@@ -85,7 +85,8 @@ struct TurnStart {
 pub(crate) struct Resumer(Arc<Handover<TurnStart>>);
 
 impl Resumer {
-    /// Starts a turn. At its end the thread calls `then` with the gate closed, and after the last one it exits.
+    /// Starts a turn. At its end the thread calls `then` with the gate closed, and after the last
+    /// one it exits.
     pub(crate) fn pass(self, then: impl FnOnce(Step) + Send + 'static) {
         self.0.put(TurnStart { then: Box::new(then), in_place_queue: HandedOver(ptr::null()) });
     }
@@ -101,8 +102,8 @@ pub(crate) struct TaskThread {
 
 impl TaskThread {
     /// # Safety
-    /// `owner`, and all that `entry` borrows, must outlive it. `entry` must not unwind, and must be fit to run on
-    /// another thread.
+    /// `owner`, and all that `entry` borrows, must outlive it. `entry` must not unwind, and must be
+    /// fit to run on another thread.
     pub(super) unsafe fn new(
         stack_size: usize,
         owner: &dyn StackOwner,

@@ -1,8 +1,10 @@
 //! A snapshot of the runtime's counters.
 
 use crate::dispatcher::{limited, standing_limits};
+use crate::scheduler::runtime;
 use crate::scheduler::{self, backend};
 use crate::{Dispatchers, continuation, fibre};
+use std::sync::atomic::Ordering;
 
 /// The runtime's counters. They are read one after another, so they may not quite add up.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -14,11 +16,13 @@ pub struct Metrics {
     pub tasks_alive: u64,
     /// Virtual threads, Default, IO, and then each `limited_parallelism` view.
     pub dispatchers: Vec<DispatcherMetrics>,
-    /// OS threads: the pool's, carriers among them, and the monitor. On the thread back end, also each task's own.
+    /// OS threads: the pool's, carriers among them, and the monitor. On the thread back end, also
+    /// each task's own.
     pub threads: usize,
     /// The most that those have ever been.
     pub peak_threads: usize,
-    /// The threads that other code has started, and that were [made virtual](crate::with_virtual_threads).
+    /// The threads that other code has started, and that were [made
+    /// virtual](crate::with_virtual_threads).
     pub threads_made_virtual: u64,
     /// Those that were to be, but asked for something that only an OS thread can give.
     pub threads_left_real: u64,
@@ -36,8 +40,8 @@ pub struct Metrics {
     pub stacks_pooled: usize,
     /// The address space of all stacks. Only the pages that have been touched are memory.
     pub stack_bytes_reserved: usize,
-    /// The optimisations that have turned themselves off, because this kernel, CPU or glibc does not allow
-    /// them. The manual's page on operations lists their names.
+    /// The optimisations that have turned themselves off, because this kernel, CPU or glibc does
+    /// not allow them. The manual's page on operations lists their names.
     pub optimisations_off: Vec<&'static str>,
 }
 
@@ -66,7 +70,7 @@ pub fn metrics() -> Metrics {
     if !scheduler::is_started() {
         return Metrics { threads_left_real, ..Metrics::default() };
     }
-    let backend::Census {
+    let backend::Stats {
         limit,
         running,
         queued,
@@ -75,7 +79,7 @@ pub fn metrics() -> Metrics {
         peak_threads,
         idle_threads,
         awaiting_thread,
-    } = backend::census();
+    } = backend::stats();
     let name = Dispatchers::virtual_threads().to_string();
     let mut dispatchers = vec![DispatcherMetrics { name, limit, in_use: running, queued }];
     let views = limited::views();
@@ -106,7 +110,7 @@ pub fn metrics() -> Metrics {
         idle_threads,
         awaiting_thread,
         steals,
-        handoffs: scheduler::handoffs(),
+        handoffs: runtime::get().handoffs.load(Ordering::Relaxed),
         stacks_in_use,
         stacks_pooled,
         stack_bytes_reserved,

@@ -4,8 +4,8 @@ use super::builtin::{DEFAULT, IO, UNCONFINED};
 use super::handle::{Dispatcher, Target};
 use super::installed_main::{self, MainGuard};
 use super::start::ensure_started;
-use super::virtual_threads::VIRTUAL_THREADS;
 use crate::scheduler::Route;
+use crate::scheduler::backend::VIRTUAL_THREADS;
 
 /// The built-in dispatchers.
 ///
@@ -63,8 +63,8 @@ impl Dispatchers {
     /// Starts a task on the caller's thread, and continues it on whichever thread resumes it.
     ///
     /// A start or resume inside another unconfined task waits until that one suspends or ends, so
-    /// stacks stay shallow. After a timer, the task continues on a pool thread. It also goes there from the
-    /// last carrier that `FIBRELOOM_MAX_THREADS` allows, which it must not block.
+    /// stacks stay shallow. After a timer, the task continues on a pool thread. It also goes there
+    /// from the last carrier that `FIBRELOOM_MAX_THREADS` allows, which it must not block.
     #[track_caller]
     pub fn unconfined() -> Dispatcher {
         ensure_started();

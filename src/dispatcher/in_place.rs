@@ -5,9 +5,10 @@
 
 use crate::arch;
 use crate::continuation::in_place;
-use crate::scheduler::pool::helpers::Helpers;
+use crate::scheduler::BlockingQueue;
 use crate::scheduler::quota::Client;
-use crate::scheduler::{Dispatch, Placement, Runnable, TaskQueue, current, pool, user_code};
+use crate::scheduler::runtime;
+use crate::scheduler::{Dispatch, Placement, Runnable, TaskQueue, current, user_code};
 use crate::sys::gate;
 use scopeguard::defer;
 use std::cell::RefCell;
@@ -64,7 +65,7 @@ pub(crate) fn pausing<R>(event_loop: impl FnOnce() -> R) -> R {
 
 /// Runs the task in place on a pool thread, for a caller whose own thread will not do.
 pub(super) fn run_elsewhere(task: Runnable) {
-    Helpers::Unconfined.post(|| gate::opened(|| run(task)));
+    BlockingQueue::Unconfined.spawn(|| gate::opened(|| run(task)));
 }
 
 pub(super) struct Unconfined {
@@ -74,7 +75,11 @@ pub(super) struct Unconfined {
 impl Dispatch for Unconfined {
     fn dispatch(&self, task: Runnable, _: Placement) {
         // A closed gate means runtime code, such as a timer firing, which runs no tasks of its own.
-        if gate::is_closed() || !pool::may_run_in_place() { run_elsewhere(task) } else { run(task) }
+        if gate::is_closed() || !runtime::get().may_run_in_place() {
+            run_elsewhere(task)
+        } else {
+            run(task)
+        }
     }
 
     fn dispatch_from_pool(&self, task: Runnable) -> Option<(Runnable, Client)> {

@@ -11,7 +11,6 @@ mod installed_main;
 pub(crate) mod limited;
 mod start;
 mod thread_group;
-mod virtual_threads;
 mod withdrawal;
 
 pub(crate) use builtin::standing_limits;

@@ -1,9 +1,9 @@
 //! Takes a cancelled task out of the line that it waits in.
 //!
-//! It then gets a turn that needs no slot, in which it sees its cancellation. So its closure is dropped on a
-//! fibre, like any other.
+//! It then gets a turn that needs no slot, in which it sees its cancellation. So its closure is
+//! dropped on a fibre, like any other.
 
-use super::virtual_threads::VIRTUAL_THREADS;
+use crate::scheduler::backend::VIRTUAL_THREADS;
 use crate::scheduler::{Header, Route, TaskRef};
 use crate::sys::fork;
 

@@ -1,137 +1,129 @@
-//! A carrier's life, and the timers and descriptors that it drives.
+//! A carrier's loop, and the timers and descriptors that it polls between turns.
 
-use super::processor::instance::{processors, set_own};
-use super::processor::{Carrier, Driver, Gather, Phase, TurnId};
+use super::processor::{Driver, Phase, PollLimit, Search, TurnId};
 use super::quota::Client;
-use super::raw_task::EndedTurn;
-use super::{pool, reactor, stall_hook, tick, timer};
-use crate::sys::moment::Moment;
-use crate::sys::{Lock, kernel};
+use super::{reactor, runtime, stall_hook, tick};
+use crate::scheduler::raw_task::EndedTurn;
+use crate::sys::{kernel, moment::Moment};
 use crate::thread_state::main_mask;
-use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::Ordering;
 
-/// What the monitor and a processor's carriers tell each other.
-#[derive(Default)]
-struct Mailbox {
-    thread_id: AtomicU32,
-    /// The turn that the monitor has sent another thread to take the processor from.
-    overdue: Lock<Option<TurnId>>,
-}
-
-static MAILBOXES: OnceLock<Box<[Mailbox]>> = OnceLock::new();
-static CARRYING: AtomicUsize = AtomicUsize::new(0);
-static HANDOFFS: AtomicU64 = AtomicU64::new(0);
-
-pub(super) fn prepare(count: usize) {
-    MAILBOXES.get_or_init(|| (0..count).map(|_| Mailbox::default()).collect());
-    crate::scheduler::processor::instance::prepare(count, Box::new(TimersAndReactor));
-}
-
-fn mailbox(index: usize) -> &'static Mailbox {
-    &MAILBOXES.get().expect("the runtime has started")[index]
-}
-
-/// The kernel's id of the processor's carrier.
-pub(super) fn thread_id(index: usize) -> u32 {
-    mailbox(index).thread_id.load(Ordering::Relaxed)
-}
-
-/// How many processors have been taken from stuck carriers.
-pub(crate) fn handoffs() -> u64 {
-    HANDOFFS.load(Ordering::Relaxed)
-}
-
-/// About how many threads have lost their processor, and are still in the turn that cost them it.
-pub(super) fn handed_off() -> usize {
-    CARRYING.load(Ordering::Relaxed).saturating_sub(processors().all.len())
-}
-
-/// Finds a processor its first carrier. False if no thread can be had.
-pub(super) fn start_carrier(index: usize) -> bool {
-    pool::lend(Client::Carriers, carry, index)
-}
-
-/// Sends a thread to take the processor, if it is then still in this turn. It changes hands only once
-/// that thread runs, so it is never lost for want of one. False if no thread can be had.
-pub(super) fn hand_off(index: usize, turn: TurnId) -> bool {
-    let take_over = |index| {
-        let overdue = *mailbox(index).overdue.lock();
-        if overdue.is_some_and(|turn| processors().all[index].state.end_turn(turn)) {
-            HANDOFFS.fetch_add(1, Ordering::Relaxed);
-            carry(index);
-        }
-    };
-    *mailbox(index).overdue.lock() = Some(turn);
-    [Client::Carriers, Client::SpareCarrier]
-        .into_iter()
-        .any(|client| pool::lend(client, take_over, index))
-}
-
-/// Runs virtual threads until the processor is handed off.
+/// Runs virtual threads on the processor with this index, until that processor is handed off.
 fn carry(index: usize) {
-    let processor = &*processors().all[index];
-    let mut carrier = Carrier::new(processors(), index, tick::coarse_now);
-    mailbox(index).thread_id.store(kernel::thread_id(), Ordering::Relaxed);
-    set_own(Some(processor));
-    tick::notice_activity();
-    CARRYING.fetch_add(1, Ordering::Relaxed);
-    let mut task = carrier.next_task();
+    let runtime = runtime::get();
+    let processor = &*runtime.processors.all[index];
+    let mut search = Search::new(&runtime.processors, index, tick::coarse_now);
+    processor.thread_id.store(kernel::thread_id(), Ordering::Relaxed);
+    runtime::set_own_processor(Some(processor));
+    tick::ensure_ticking();
+    runtime.carriers.fetch_add(1, Ordering::Relaxed);
+    let mut yielded = None;
     loop {
+        let mut task = search.next_task(yielded.take());
         task.prepare();
         let (turn, began) = (processor.state.begin_turn(), stall_hook::start_timing());
         let ended = task.run_turn();
         if !processor.state.end_turn(turn) {
-            set_own(None);
-            stall_hook::check(ended, began).into_iter().for_each(conclude_after_handoff);
-            CARRYING.fetch_sub(1, Ordering::Relaxed);
+            // Another thread has taken the processor during this turn.
+            runtime::set_own_processor(None);
+            if let Some(ended) = stall_hook::check(ended, began) {
+                conclude_after_handoff(ended);
+            }
+            runtime.carriers.fetch_sub(1, Ordering::Relaxed);
             return;
         }
-        let yielded = stall_hook::check(ended, began)
-            .and_then(|ended| ended.into_yield().map_err(EndedTurn::conclude).ok());
-        task = match yielded {
-            Some(yielded) => carrier.next_after_yield(yielded),
-            None => carrier.next_task(),
-        };
+        match stall_hook::check(ended, began).map(EndedTurn::into_yield) {
+            Some(Ok(task)) => yielded = Some(task),
+            Some(Err(ended)) => ended.conclude(),
+            None => {}
+        }
     }
 }
 
+/// This keeps a second inlined copy of `conclude` out of the carrier's loop.
 #[cold]
 fn conclude_after_handoff(ended: EndedTurn) {
     ended.conclude();
 }
 
-/// Queues the tasks whose descriptors are ready or whose timers are due.
-pub(super) fn gather(processor: usize, amount: Gather) {
-    if !timer::is_awaited() {
-        reactor::poll_now(amount);
-    }
-    timer::fire_due(processor);
+/// Starts a processor's first carrier. It gives false if no thread can be had.
+pub(super) fn start(index: usize) -> bool {
+    runtime::get().pool.spawn(Client::Carriers, carry, index)
 }
 
-struct TimersAndReactor;
+/// Starts a thread that takes the processor over, if the processor is then still in this turn. It
+/// gives false if no thread can be had.
+///
+/// The processor changes hands only once the new thread runs. So it is never left without a
+/// carrier.
+pub(super) fn hand_off(index: usize, turn: TurnId) -> bool {
+    let take_over = |index: usize| {
+        let processor = &runtime::get().processors.all[index];
+        let stuck_turn = *processor.stuck_turn.lock();
+        if let Some(turn) = stuck_turn
+            && processor.state.end_turn(turn)
+        {
+            runtime::get().handoffs.fetch_add(1, Ordering::Relaxed);
+            carry(index);
+        }
+    };
+    let runtime = runtime::get();
+    *runtime.processors.all[index].stuck_turn.lock() = Some(turn);
+    runtime.pool.spawn(Client::Carriers, take_over, index)
+        || runtime.pool.spawn(Client::SpareCarrier, take_over, index)
+}
+
+/// Queues the tasks whose descriptors are ready or whose timers are due. It does not block.
+pub(super) fn poll(processor: usize, limit: PollLimit) {
+    if !runtime::get().poller_deadline.has_poller() {
+        reactor::poll_now(limit);
+    }
+    fire_timers(processor);
+}
+
+/// No processor has a timer that is due before this moment.
+fn next_timer() -> Moment {
+    let all = runtime::get().processors.all.iter();
+    all.map(|processor| processor.timers.next_due()).min().unwrap_or(Moment::NEVER)
+}
+
+/// Fires the due timers of every processor, starting with the one that has this index.
+fn fire_timers(first: usize) {
+    if next_timer() != Moment::NEVER {
+        let now = Moment::now();
+        let (before, from_first) = runtime::get().processors.all.split_at(first);
+        for processor in from_first.iter().chain(before) {
+            processor.timers.fire_due(now);
+        }
+    }
+}
+
+/// The runtime's real [`Driver`].
+pub(super) struct TimersAndReactor;
 
 impl Driver for TimersAndReactor {
-    fn gather(&self, processor: usize, amount: Gather) {
+    fn poll(&self, processor: usize, limit: PollLimit) {
         main_mask::refresh_signal_mask();
-        gather(processor, amount);
+        poll(processor, limit);
     }
 
     fn wait(
         &self,
         processor: usize,
         deadline: Moment,
-        is_called: &dyn Fn() -> bool,
+        is_woken: &dyn Fn() -> bool,
         returned: &dyn Fn(),
     ) {
+        let poller_deadline = &runtime::get().poller_deadline;
         let mut poller = reactor::poller();
-        // From here on nobody else can use up an interruption that is meant for us.
-        if !is_called() {
-            poller.wait(timer::start_wait(deadline));
-            timer::end_wait();
+        // Until we held the poller, another thread's poll could have used up an interruption that
+        // was meant for us. So we check only now whether we have been woken.
+        if !is_woken() {
+            poller.wait(poller_deadline.begin_wait(|| next_timer().min(deadline)));
+            poller_deadline.end_wait();
             returned();
             poller.wake_ready();
-            timer::fire_due(processor);
+            fire_timers(processor);
         }
     }
 
@@ -140,6 +132,6 @@ impl Driver for TimersAndReactor {
     }
 
     fn notice(&self, phase: Phase) {
-        if phase == Phase::Wanted { tick::poke() } else { tick::notice_activity() }
+        if phase == Phase::Wanted { tick::wake_monitor() } else { tick::ensure_ticking() }
     }
 }

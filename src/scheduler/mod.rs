@@ -1,14 +1,16 @@
-//! Runs tasks on threads, and parks and wakes them.
+//! Runs tasks on threads, and parks and wakes them. Read [`runtime`] first, and then [`carrier`].
 //!
-//! - A *task* is a closure with a continuation. A *turn* is its run from one resume to the next
+//! - A *task* is a closure with a stack of its own. A *turn* is its run from one resume to the next
 //!   switch.
-//! - A [`Runnable`] is the sole right to run a task. A [`Route`] leads it to a thread.
-//! - A *processor* is the right to run virtual threads, with a run queue of its own, like Go's P.
-//!   The OS thread that holds one is a *carrier*, as in Loom.
-//! - The [`pool`] owns every thread but the [`monitor`].
-//! - Every wait goes through a [`Parker`]. The timers, the [`reactor`] and the [`wait_table`] hold
-//!   the [`Waker`]s.
-//! - Code that is not ours is called only through the [`door`].
+//! - A [`Runnable`] is the sole right to run a task. The task's [`Route`] is its dispatcher, which
+//!   finds it a thread.
+//! - A *processor* is the right to run virtual threads, with its own run queue and timers, like
+//!   Go's P. The OS thread that holds one is a *carrier*, as in Loom.
+//! - The [`pool`] owns every thread of the runtime's except the [`monitor`].
+//! - Every wait goes through a [`Parker`], and a [`Waker`] ends it.
+//! - The scheduler calls users' code, apart from tasks, only through [`user_code`].
+//!
+//! This folder may use `sys`, `thread_state`, `fibre` and `continuation`.
 
 // Each module uses only those above it.
 pub(crate) mod quota;
@@ -19,20 +21,24 @@ mod run_queue;
 
 mod raw_task;
 
+mod timer;
+
 mod processor;
 
-pub(crate) mod pool;
-
-pub(crate) mod backend;
-
-pub(crate) mod user_code;
+mod pool;
 
 #[cfg_attr(not(fibres), path = "reactor/portable.rs")]
 pub(crate) mod reactor;
 
-mod timer;
+pub(crate) mod runtime;
 
 mod wait;
+
+mod blocking;
+
+pub(crate) mod backend;
+
+pub(crate) mod user_code;
 
 pub(crate) mod stall_hook;
 
@@ -42,15 +48,15 @@ mod monitor;
 
 mod start;
 
-pub(crate) use carrier::handoffs;
+pub(crate) use blocking::BlockingQueue;
+#[cfg(fibres)]
+pub(crate) use blocking::{offload, try_offload};
 pub(crate) use raw_task::{
     Dispatch, DispatchQueue, Header, Identity, Notify, Placement, Reason, Route, Runnable, Task,
     TaskQueue, TaskRef, VirtualClock, Wait, WaitKind, Waker, Work, current, task_counts,
 };
 pub(crate) use start::{is_started, spread_signal_mask, start, start_with};
 pub(crate) use user_code::{UserValue, contain_panic};
-#[cfg(fibres)]
-pub(crate) use wait::offload::{offload, offload_at_once};
 pub(crate) use wait::{
     Deadline, Parker, Timer, WaitQueue, Waiter, table as wait_table, with_timer,
 };

@@ -1,7 +1,8 @@
 //! Who may have how many of the pool's threads.
 //!
-//! All clients share `FIBRELOOM_MAX_THREADS`. Each also has a small *floor*: a number of threads that
-//! it gets even when the others have used up the cap. So none can stop another.
+//! All clients share one cap, `FIBRELOOM_MAX_THREADS`. Each client also has a small *reserve*: a
+//! number of threads that it gets even when the others have used up the cap. So no client can stop
+//! another.
 
 use crate::settings::Config;
 
@@ -14,40 +15,41 @@ pub(crate) enum Client {
     IoViews,
     /// The carriers, and those that were still in a turn when their processor was handed off.
     Carriers,
-    /// A carrier that takes a processor over when those have no room. It runs no task in place, since that could block
-    /// it too, and then nothing would run the virtual thread that they all wait for.
+    /// A carrier that takes a processor over when the quota has no room for an ordinary one. It
+    /// runs no Unconfined task in place. Such a task could block this last carrier too, and then
+    /// nothing would run the virtual thread that they are all waiting for.
     SpareCarrier,
     Files,
     Names,
-    /// Each blocks in one call, for an event that only a blocked thread is told of.
+    /// Helpers that block for an event that the kernel reports only to a blocked thread.
     Waits,
     Unconfined,
-    Exits,
+    ThreadExits,
     UserCode,
 }
 
 impl Client {
-    /// Those that bring tasks. The others bring errands.
+    /// The clients that bring tasks. The others bring jobs.
     pub(super) const DISPATCHERS: [Self; 3] = [Self::Default, Self::Io, Self::IoViews];
     const COUNT: usize = Self::UserCode as usize + 1;
 }
 
 pub(super) struct Quota {
     cap: usize,
-    /// So many of the carriers do not count against the cap.
+    /// One carrier for each processor does not count against the cap.
     processors: usize,
-    floors: [usize; Client::COUNT],
+    reserves: [usize; Client::COUNT],
     busy: [usize; Client::COUNT],
     total: usize,
 }
 
 impl Quota {
     pub(super) fn new(config: &Config) -> Self {
-        let (cap, mut floors) = (config.max_threads, [1; Client::COUNT]);
-        floors[Client::Default as usize] = config.default_parallelism.min(cap);
-        floors[Client::Io as usize] = config.default_parallelism.min(cap);
-        floors[Client::Carriers as usize] = config.carriers;
-        Self { cap, processors: config.carriers, floors, busy: [0; _], total: 0 }
+        let (cap, mut reserves) = (config.max_threads, [1; Client::COUNT]);
+        reserves[Client::Default as usize] = config.default_parallelism.min(cap);
+        reserves[Client::Io as usize] = config.default_parallelism.min(cap);
+        reserves[Client::Carriers as usize] = config.carriers;
+        Self { cap, processors: config.carriers, reserves, busy: [0; _], total: 0 }
     }
 
     /// How many more threads are free for anyone.
@@ -60,8 +62,8 @@ impl Quota {
 
     /// How many more threads this client may have whatever the others do.
     #[inline]
-    pub(super) fn below_floor(&self, client: Client) -> usize {
-        self.floors[client as usize].saturating_sub(self.busy[client as usize])
+    pub(super) fn unused_reserve(&self, client: Client) -> usize {
+        self.reserves[client as usize].saturating_sub(self.busy[client as usize])
     }
 
     pub(super) fn busy(&self, client: Client) -> usize {
@@ -74,8 +76,8 @@ impl Quota {
     pub(super) fn acquire(&mut self, client: Client) -> bool {
         // The carriers leave their last thread below the cap to the spare one.
         let kept =
-            if client == Client::Carriers { self.below_floor(Client::SpareCarrier) } else { 0 };
-        let granted = self.below_floor(client) > 0 || self.below_cap() > kept;
+            if client == Client::Carriers { self.unused_reserve(Client::SpareCarrier) } else { 0 };
+        let granted = self.unused_reserve(client) > 0 || self.below_cap() > kept;
         self.busy[client as usize] += usize::from(granted);
         self.total += usize::from(granted);
         granted

@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 /// How long the end of a task waits for the hook's report of its last turn.
-const PATIENCE: Duration = Duration::from_millis(100);
+const LONGEST_WAIT: Duration = Duration::from_millis(100);
 
 /// Told of a task, and of how long it held its carrier.
 type Hook = Box<dyn Fn(&Identity, Duration) + Send + Sync>;
@@ -69,7 +69,7 @@ fn report(ended: EndedTurn, time: Duration) {
             hook(&task, time);
         });
         drop(closed);
-        parker.wait(Deadline::after(PATIENCE), || reported.load(Ordering::Acquire));
+        parker.wait(Deadline::after(LONGEST_WAIT), || reported.load(Ordering::Acquire));
         let _closed = gate::close();
         ended.conclude();
     });

@@ -1,7 +1,8 @@
 //! Starting the runtime, once.
 
-use super::processor::instance::processors;
-use super::{backend, carrier, monitor, pool, reactor, timer};
+use super::{backend, carrier, monitor, reactor};
+use crate::scheduler::runtime;
+use crate::scheduler::runtime::Runtime;
 use crate::settings::{CONFIG, Config, Settings, StartError, config};
 use crate::sys::moment::Moment;
 use crate::sys::thread::THREAD_LIMITS;
@@ -55,39 +56,41 @@ fn start_once(settings: Option<&Settings>) -> Result<(), StartError> {
         return Ok(());
     }
     continuation::choose(config().backend)?;
-    prepared.get_or_insert_with(prepare).clone()?;
+    prepared.get_or_insert_with(prepare_process).clone()?;
     reactor::prepare().map_err(|error| {
         StartError::new(format!(
             "the reactor could not be made: {error}; the limit on descriptors is RLIMIT_NOFILE (`ulimit -n`)"
         ))
     })?;
+    runtime::build(backend::processors_wanted(), Box::new(carrier::TimersAndReactor));
     baseline::spawn_thread(c"fibreloom-mon", monitor::run).map_err(|error| {
         StartError::new(format!(
             "the monitor thread could not be started: {error}; {THREAD_LIMITS}"
         ))
     })?;
-    // A sandbox that refuses this call has no use for `setuid` either.
-    let _ = backend::has_carriers().then(fibre::reroute_credential_signal);
+    if backend::has_carriers() {
+        // If a sandbox refuses this call, the program cannot be calling `setuid` either.
+        let _ = fibre::reroute_credential_signal();
+    }
     STARTED.store(true, Ordering::Release);
     Ok(())
 }
 
-fn prepare() -> Result<(), StartError> {
+fn prepare_process() -> Result<(), StartError> {
     fork::prepare()
         .map_err(|errno| StartError::new(format!("no memory could be mapped: {errno}")))?;
     baseline::record();
-    carrier::prepare(backend::processors_wanted());
-    pool::prepare();
-    timer::prepare(backend::processors_wanted());
+
     Ok(())
 }
 
 /// Waits until each thread that runs no task has taken up a new signal mask.
 pub(crate) fn spread_signal_mask() {
     if is_started() && !fork::is_any_child() {
-        let patience = Moment::after(Duration::from_millis(500));
-        while pool::rouse_free() + processors().rouse_free() > main_mask::followers()
-            && !patience.has_passed()
+        let (Runtime { pool, processors, .. }, limit) =
+            (runtime::get(), Moment::after(Duration::from_millis(500)));
+        while pool.unpark_idle() + processors.unpark_idle() > main_mask::followers()
+            && !limit.has_passed()
         {
             futex::sleep(Duration::from_micros(50));
         }

@@ -1,12 +1,9 @@
-//! The monitor as the rest of the scheduler sees it: a tick that keeps a cheap clock, and the ways to
-//! start that tick again when it has stopped.
+//! The monitor as the rest of the scheduler sees it: a tick that keeps a cheap clock, and the ways
+//! to restart that tick.
 //!
-//! ```text
-//!  Ticking <--> Dozing (nothing runs, but idle stacks age) <--> Dormant (no timeout at all)
-//! ```
-//!
-//! The monitor stores its mode, fences, and looks for work. Whoever makes work does so first, and
-//! then reads the mode. So one of the two sees the other.
+//! The monitor stops ticking when nothing runs. It then stores its [`Mode`], fences, and looks for
+//! work once more. Whoever makes work for it does so first, and then reads the mode. So at least
+//! one of the two sees the other.
 
 use crate::sys::moment::Moment;
 use crate::sys::parker::ThreadParker;
@@ -19,11 +16,13 @@ pub(super) const PERIOD: Duration = Duration::from_millis(2);
 #[derive(Clone, Copy)]
 pub(super) enum Mode {
     Ticking,
-    Dozing,
-    Dormant,
+    /// Nothing runs, but the monitor still wakes every few seconds to free idle stacks.
+    Trimming,
+    /// The monitor sleeps with no time limit.
+    Idle,
 }
 
-static MODE: CachePadded<AtomicU8> = CachePadded::new(AtomicU8::new(Mode::Dozing as u8));
+static MODE: CachePadded<AtomicU8> = CachePadded::new(AtomicU8::new(Mode::Trimming as u8));
 static COARSE_NOW: CachePadded<AtomicU64> = CachePadded::new(AtomicU64::new(0));
 static MONITOR: ThreadParker = ThreadParker::new();
 
@@ -38,27 +37,28 @@ pub(super) fn coarse_now() -> Moment {
 }
 
 /// Makes the monitor look at everything now. Safe to call from a signal handler.
-pub(super) fn poke() {
+pub(super) fn wake_monitor() {
     MONITOR.unpark();
 }
 
-/// By whoever has made something that the monitor must watch.
+/// Restarts the tick if it has stopped. Call this after making something that the monitor must
+/// watch.
 #[inline]
-pub(super) fn notice_activity() {
+pub(super) fn ensure_ticking() {
     if MODE.load(Ordering::SeqCst) != Mode::Ticking as u8 {
-        poke();
+        wake_monitor();
     }
 }
 
-/// By whoever has just freed a stack.
+/// Makes sure that the monitor will free idle stacks. Call this after giving a stack back.
 #[inline]
-pub(super) fn notice_idle_stack() {
-    if MODE.load(Ordering::SeqCst) == Mode::Dormant as u8 {
-        poke();
+pub(super) fn ensure_trimming() {
+    if MODE.load(Ordering::SeqCst) == Mode::Idle as u8 {
+        wake_monitor();
     }
 }
 
-/// By the monitor: moves the clock on, and gives the time.
+/// The monitor calls this to move the clock on. It gives the time.
 pub(super) fn advance() -> Moment {
     let now = Moment::now();
     COARSE_NOW.store(now.0, Ordering::Relaxed);
@@ -66,13 +66,12 @@ pub(super) fn advance() -> Moment {
     now
 }
 
-/// By the monitor.
 pub(super) fn set_mode(mode: Mode) {
     MODE.store(mode as u8, Ordering::SeqCst);
     fence(Ordering::SeqCst);
 }
 
-/// By the monitor: sleeps until it is poked, and at most until `deadline`.
+/// The monitor calls this to sleep until it is woken, or until `deadline`.
 pub(super) fn sleep(deadline: Moment) {
     MONITOR.park(deadline);
 }

@@ -2,29 +2,30 @@
 //!
 //! Such code may take any lock, sleep or panic, so the runtime never waits for it.
 //!
-//! - Inside a user's own call, such as a `spawn` or a `send`, it runs at once. It holds up only that
-//!   caller, and parks it if it is a virtual thread.
-//! - Anywhere else it is queued, and runs on a virtual thread of its own. If that cannot run either,
-//!   the monitor finds it a pool thread.
+//! - Inside a user's own call, such as a `spawn` or a `send`, it runs at once. It holds up only
+//!   that caller, and parks it if it is a virtual thread.
+//! - Anywhere else it is queued, and runs on a virtual thread of its own. If that cannot run
+//!   either, the monitor finds it a pool thread.
 //!
-//! The runtime keeps each such value in a [`UserValue`], which offers no other way to use or drop it.
+//! The runtime keeps each such value in a [`UserValue`], which offers no other way to use or drop
+//! it.
 
-use super::backend;
-use super::pool::helpers::Helpers;
-use super::processor::instance::is_prepared;
 use super::raw_task::{
-    Dispatch, Identity, Placement, Route, Runnable, Task, TaskQueue, Work, current,
+    Identity, Placement, Route, Runnable, Task, TaskQueue, Work, current,
 };
+use crate::scheduler::BlockingQueue;
+use crate::scheduler::backend::VirtualThreads;
+use crate::scheduler::runtime;
 use crate::settings::{StartError, config};
 use crate::sys::{fork, gate};
 use scopeguard::defer;
 use std::cell::Cell;
-use std::fmt;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 
 thread_local! {
-    /// Whether this is a loop of ours between two turns, on a thread whose gate is open.
+    /// Whether one of our event loops is between two turns on this thread. The thread is a user's,
+    /// so its gate is open, but user code that blocked here would hold up the loop's other tasks.
     static BETWEEN_TURNS: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -38,7 +39,7 @@ impl<T: Send + Sync + 'static> UserValue<T> {
         Self(Arc::new(Sealed(Some(value))))
     }
 
-    /// Shows the value to `f`, behind the door.
+    /// Passes the value to `f`, which runs as [`call`] says.
     pub(crate) fn call(self, f: impl FnOnce(&T) + Send + 'static) {
         call(move || f(self.0.0.as_ref().expect("it is taken only on drop")));
     }
@@ -60,10 +61,10 @@ impl<T: Send + 'static> Drop for Sealed<T> {
 /// Runs `f` now or soon, where it may block or panic.
 pub(crate) fn call(f: impl FnOnce() + Send + 'static) {
     let is_users_call = !gate::is_closed() && !BETWEEN_TURNS.get();
-    if is_users_call || !is_prepared() || fork::is_child() {
+    if is_users_call || runtime::try_get().is_none() || fork::is_child() {
         return call_here(f);
     }
-    Helpers::UserCode.post(|| gate::opened(|| call_here(f)));
+    BlockingQueue::UserCode.spawn(|| gate::opened(|| call_here(f)));
     let (stack_size, route) = (config().stack_size, Route::Static(&USER_CODE));
     // SAFETY: the work borrows nothing.
     let (_, caller) = unsafe { Task::new(Identity::INTERNAL, stack_size, route, Caller) };
@@ -74,7 +75,7 @@ fn call_here(f: impl FnOnce()) {
     gate::uninterrupted(|| current::outside_task(|| contain_panic(f)));
 }
 
-/// Runs `f`, which is to go on whatever it does. The panic hook has reported any panic.
+/// Runs `f`, and swallows any panic. The panic hook has reported it already.
 pub(crate) fn contain_panic(f: impl FnOnce()) {
     if let Err(payload) = panic::catch_unwind(AssertUnwindSafe(f)) {
         discard(payload);
@@ -91,21 +92,26 @@ pub(crate) fn abandon(task: Runnable, error: StartError) {
     call(|| task.abandon(error));
 }
 
-/// Like [`abandon`], with one call for them all. `end` is [`Runnable::refuse`] if they have no slots.
+/// Like [`abandon`], for many tasks. `end` is [`Runnable::refuse`] if they hold no slots, and
+/// otherwise [`Runnable::abandon`].
 pub(super) fn end_all(mut tasks: TaskQueue, error: StartError, end: fn(Runnable, StartError)) {
-    // Ours drop nothing foreign, and a call for them would only make another.
-    tasks
-        .extract(|task| task.header().identity.is_internal())
-        .drain()
-        .for_each(|task| end(task, error.clone()));
+    let end_each = move |mut tasks: TaskQueue| {
+        for task in tasks.drain() {
+            end(task, error.clone());
+        }
+    };
+    // The runtime's own tasks drop nothing of a user's, so they can end here. Ending them through
+    // `call` would only spawn another such task, which could not start either.
+    end_each(tasks.extract(|task| task.header().identity.is_internal()));
     if !tasks.is_empty() {
-        call(move || tasks.drain().for_each(|task| end(task, error.clone())));
+        call(move || end_each(tasks));
     }
 }
 
-/// Runs a turn for a loop of ours that has other tasks to get on with.
+/// Runs one turn for an event loop of ours. User code that the end of the turn calls is queued, so
+/// that it cannot hold the loop up.
 pub(crate) fn run_in_loop(task: Runnable) {
-    // Virtual time would not wait for a queued call.
+    // In a test, virtual time would move on without waiting for a queued call.
     let is_in_real_time = task.route().clock().is_none();
     let outer = BETWEEN_TURNS.replace(false);
     defer!(BETWEEN_TURNS.set(outer));
@@ -119,31 +125,11 @@ struct Caller;
 
 impl Work for Caller {
     fn run(&self) {
-        Helpers::UserCode.help_once();
+        BlockingQueue::UserCode.run_one();
     }
 
     /// The call stays queued, where the monitor sees it.
     fn abandon(&self, _: StartError) {}
 }
 
-struct UserCode {
-    name: &'static str,
-}
-
-static USER_CODE: UserCode = UserCode { name: "fibreloom.door" };
-
-impl Dispatch for UserCode {
-    fn dispatch(&self, task: Runnable, placement: Placement) {
-        backend::submit(task, placement);
-    }
-
-    fn parks(&self) -> bool {
-        backend::has_carriers()
-    }
-}
-
-impl fmt::Display for UserCode {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.name)
-    }
-}
+static USER_CODE: VirtualThreads = VirtualThreads { name: "fibreloom.user_code" };

@@ -2,8 +2,8 @@
 
 use crate::fibre;
 use crate::fibre::resolver;
+use crate::scheduler::BlockingQueue;
 use crate::scheduler::offload;
-use crate::scheduler::pool::helpers::Helpers;
 use crate::sys::{gate, host, loader};
 use libc::{addrinfo, c_char, c_int, c_void, hostent, sockaddr, socklen_t};
 use std::ffi::CStr;
@@ -13,7 +13,8 @@ unsafe extern "C" {
     safe fn __h_errno_location() -> *mut c_int;
 }
 
-/// A look-up may load a library, so one that holds the loader's lock keeps the identity that has it.
+/// A look-up may load a library, so one that holds the loader's lock keeps the identity that has
+/// it.
 #[inline]
 fn is_fibre() -> bool {
     host::home().is_some() && !loader::is_locked_by_caller()
@@ -24,22 +25,23 @@ fn is_fibre() -> bool {
 ///
 /// # Safety
 /// `host` must be null or a string.
-unsafe fn helpers_for(host: *const c_char) -> Option<Helpers> {
+unsafe fn queue_for(host: *const c_char) -> Option<BlockingQueue> {
     // SAFETY: the caller's promise.
     match (!host.is_null()).then(|| unsafe { CStr::from_ptr(host) }.to_str())? {
         Ok(host) if host.parse::<IpAddr>().is_ok() => None,
-        Ok("localhost") => Some(Helpers::Files),
-        _ => Some(Helpers::Names),
+        Ok("localhost") => Some(BlockingQueue::Files),
+        _ => Some(BlockingQueue::Names),
     }
 }
 
-/// Makes the call on one of the `helpers` if the caller can park, and otherwise with this OS thread's
-/// own TLS. It carries the caller's resolver there if it has one, and `h_errno` back.
+/// Makes the call on one of the `helpers` if the caller can park, and otherwise with this OS
+/// thread's own TLS. It carries the caller's resolver there if it has one, and `h_errno` back.
 ///
 /// # Safety
 /// `call` must only call libc.
-unsafe fn look_up<R>(helpers: Option<Helpers>, call: impl FnOnce() -> R) -> R {
-    // The compiler may take the location for a constant, so each side asks in a function of its own.
+unsafe fn look_up<R>(helpers: Option<BlockingQueue>, call: impl FnOnce() -> R) -> R {
+    // The compiler may take the location for a constant, so each side asks in a function of its
+    // own.
     #[inline(never)]
     fn swap_h_errno(value: c_int) -> c_int {
         // SAFETY: the location is valid for as long as the TLS block in effect.
@@ -75,7 +77,7 @@ shims! {
 
     unsafe extern "C" fn getaddrinfo(host: *const c_char, service: *const c_char, hints: *const addrinfo, out: *mut *mut addrinfo) -> c_int
     where (is_fibre()) {
-        look_up(helpers_for(host), || real::getaddrinfo(host, service, hints, out))
+        look_up(queue_for(host), || real::getaddrinfo(host, service, hints, out))
     }
 
     unsafe extern "C" fn getnameinfo(
@@ -88,19 +90,19 @@ shims! {
         flags: c_int,
     ) -> c_int where (is_fibre()) {
         let may_wait = !host.is_null() && flags & libc::NI_NUMERICHOST == 0;
-        look_up(may_wait.then_some(Helpers::Names), || real::getnameinfo(address, length, host, host_room, service, service_room, flags))
+        look_up(may_wait.then_some(BlockingQueue::Names), || real::getnameinfo(address, length, host, host_room, service, service_room, flags))
     }
 
     unsafe extern "C" fn gethostbyname(name: *const c_char) -> *mut hostent where (is_fibre()) {
-        look_up(helpers_for(name), || real::gethostbyname(name))
+        look_up(queue_for(name), || real::gethostbyname(name))
     }
 
     unsafe extern "C" fn gethostbyname2(name: *const c_char, family: c_int) -> *mut hostent where (is_fibre()) {
-        look_up(helpers_for(name), || real::gethostbyname2(name, family))
+        look_up(queue_for(name), || real::gethostbyname2(name, family))
     }
 
     unsafe extern "C" fn gethostbyaddr(address: *const c_void, length: socklen_t, family: c_int) -> *mut hostent where (is_fibre()) {
-        look_up(Some(Helpers::Names), || real::gethostbyaddr(address, length, family))
+        look_up(Some(BlockingQueue::Names), || real::gethostbyaddr(address, length, family))
     }
 
     unsafe extern "C" fn gethostbyname_r(
@@ -111,7 +113,7 @@ shims! {
         out: *mut *mut hostent,
         error: *mut c_int,
     ) -> c_int where (is_fibre()) {
-        look_up(helpers_for(name), || real::gethostbyname_r(name, entry, buffer, room, out, error))
+        look_up(queue_for(name), || real::gethostbyname_r(name, entry, buffer, room, out, error))
     }
 
     unsafe extern "C" fn gethostbyname2_r(
@@ -123,7 +125,7 @@ shims! {
         out: *mut *mut hostent,
         error: *mut c_int,
     ) -> c_int where (is_fibre()) {
-        look_up(helpers_for(name), || real::gethostbyname2_r(name, family, entry, buffer, room, out, error))
+        look_up(queue_for(name), || real::gethostbyname2_r(name, family, entry, buffer, room, out, error))
     }
 
     unsafe extern "C" fn gethostbyaddr_r(
@@ -136,46 +138,46 @@ shims! {
         out: *mut *mut hostent,
         error: *mut c_int,
     ) -> c_int where (is_fibre()) {
-        look_up(Some(Helpers::Names), || real::gethostbyaddr_r(address, length, family, entry, buffer, room, out, error))
+        look_up(Some(BlockingQueue::Names), || real::gethostbyaddr_r(address, length, family, entry, buffer, room, out, error))
     }
 
     unsafe extern "C" fn res_query(name: *const c_char, class: c_int, kind: c_int, answer: *mut u8, room: c_int) -> c_int
     where (is_fibre()) {
-        look_up(Some(Helpers::Names), || real::res_query(name, class, kind, answer, room))
+        look_up(Some(BlockingQueue::Names), || real::res_query(name, class, kind, answer, room))
     }
 
     unsafe extern "C" fn res_search(name: *const c_char, class: c_int, kind: c_int, answer: *mut u8, room: c_int) -> c_int
     where (is_fibre()) {
-        look_up(Some(Helpers::Names), || real::res_search(name, class, kind, answer, room))
+        look_up(Some(BlockingQueue::Names), || real::res_search(name, class, kind, answer, room))
     }
 
     unsafe extern "C" fn res_nquery(state: *mut c_void, name: *const c_char, class: c_int, kind: c_int, answer: *mut u8, room: c_int) -> c_int
     where (is_fibre()) {
-        look_up(Some(Helpers::Names), || real::res_nquery(state, name, class, kind, answer, room))
+        look_up(Some(BlockingQueue::Names), || real::res_nquery(state, name, class, kind, answer, room))
     }
 
     unsafe extern "C" fn res_nsearch(state: *mut c_void, name: *const c_char, class: c_int, kind: c_int, answer: *mut u8, room: c_int) -> c_int
     where (is_fibre()) {
-        look_up(Some(Helpers::Names), || real::res_nsearch(state, name, class, kind, answer, room))
+        look_up(Some(BlockingQueue::Names), || real::res_nsearch(state, name, class, kind, answer, room))
     }
 
     unsafe extern "C" fn getpwnam_r(key: *const c_char, entry: *mut c_void, buffer: *mut c_char, room: usize, out: *mut *mut c_void) -> c_int
     where (is_fibre()) {
-        look_up(Some(Helpers::Names), || real::getpwnam_r(key, entry, buffer, room, out))
+        look_up(Some(BlockingQueue::Names), || real::getpwnam_r(key, entry, buffer, room, out))
     }
 
     unsafe extern "C" fn getpwuid_r(key: libc::uid_t, entry: *mut c_void, buffer: *mut c_char, room: usize, out: *mut *mut c_void) -> c_int
     where (is_fibre()) {
-        look_up(Some(Helpers::Names), || real::getpwuid_r(key, entry, buffer, room, out))
+        look_up(Some(BlockingQueue::Names), || real::getpwuid_r(key, entry, buffer, room, out))
     }
 
     unsafe extern "C" fn getgrnam_r(key: *const c_char, entry: *mut c_void, buffer: *mut c_char, room: usize, out: *mut *mut c_void) -> c_int
     where (is_fibre()) {
-        look_up(Some(Helpers::Names), || real::getgrnam_r(key, entry, buffer, room, out))
+        look_up(Some(BlockingQueue::Names), || real::getgrnam_r(key, entry, buffer, room, out))
     }
 
     unsafe extern "C" fn getgrgid_r(key: libc::gid_t, entry: *mut c_void, buffer: *mut c_char, room: usize, out: *mut *mut c_void) -> c_int
     where (is_fibre()) {
-        look_up(Some(Helpers::Names), || real::getgrgid_r(key, entry, buffer, room, out))
+        look_up(Some(BlockingQueue::Names), || real::getgrgid_r(key, entry, buffer, room, out))
     }
 }

@@ -1,6 +1,6 @@
 //! Waiting for something that sends no event to epoll, by looking again and again.
 
-use crate::scheduler::{Deadline, Parker, Reason, offload_at_once};
+use crate::scheduler::{Deadline, Parker, Reason, try_offload};
 use crate::sys::moment::Moment;
 use std::time::Duration;
 
@@ -54,6 +54,6 @@ pub(super) unsafe fn poll_or_block<R>(
         }
         let most = if end_of_polling.has_passed() { MOST_THREADS } else { THREADS_AT_FIRST };
         // SAFETY: `block` may run on another thread, and neither suspends nor unwinds.
-        unsafe { offload_at_once(reason, most, &block) }?.or_else(&mut look)
+        unsafe { try_offload(reason, most, &block) }?.or_else(&mut look)
     })
 }

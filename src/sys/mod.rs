@@ -1,7 +1,7 @@
 //! The ground floor: raw kernel calls, facts about glibc, and the lock that runtime code uses.
 //!
-//! Nothing here waits through a shim, so all of it may run inside one. A target that has no fibres gets what the
-//! rest of the crate needs from `portable.rs`, under the same names.
+//! Nothing here waits through a shim, so all of it may run inside one. A target that has no fibres
+//! gets what the rest of the crate needs from `portable.rs`, under the same names.
 
 pub(crate) mod gate;
 pub(crate) mod list;
@@ -65,7 +65,4 @@ pub(crate) mod sync {
         AtomicBool, AtomicIsize, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering,
         fence,
     };
-
-    /// How often a carrier looks for work before it first goes idle.
-    pub(crate) const SEARCH_SPINS: u32 = 64;
 }

@@ -1,23 +1,43 @@
-//! The last step from a dispatcher to an OS thread, on either back end.
+//! The last step from a dispatcher to an OS thread, on either back end. Read this file first.
 //!
-//! On fibres a carrier or a worker of the pool takes the task. On threads the task is let go on its own, and one carrier
-//! only drives the timers and the reactor.
+//! On the fibre back end, a carrier or a pool worker runs the task. On the [thread back
+//! end](threads) each task has an OS thread of its own, and one carrier only polls the timers and
+//! the reactor.
 
 pub(super) mod threads;
 
-use super::pool;
-use super::processor::instance;
 use super::quota::Client;
 use super::raw_task::{Placement, Runnable};
 use crate::continuation::{self, backend};
+use crate::scheduler::raw_task::Dispatch;
+use crate::scheduler::runtime;
 use crate::settings::{Backend, config};
+use std::fmt;
 
-/// Runs the task as a virtual thread.
-#[inline]
-pub(crate) fn submit(task: Runnable, placement: Placement) {
-    match backend() {
-        Backend::Fibres => instance::submit(task, placement),
-        Backend::Threads => threads::submit(task, placement),
+/// The dispatcher whose tasks are virtual threads.
+pub(crate) struct VirtualThreads {
+    pub(super) name: &'static str,
+}
+
+pub(crate) static VIRTUAL_THREADS: VirtualThreads =
+    VirtualThreads { name: "Dispatchers.VirtualThreads" };
+
+impl Dispatch for VirtualThreads {
+    fn dispatch(&self, task: Runnable, placement: Placement) {
+        match backend() {
+            Backend::Fibres => runtime::get().submit(task, placement),
+            Backend::Threads => threads::submit(task, placement),
+        }
+    }
+
+    fn parks(&self) -> bool {
+        has_carriers()
+    }
+}
+
+impl fmt::Display for VirtualThreads {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name)
     }
 }
 
@@ -25,7 +45,7 @@ pub(crate) fn submit(task: Runnable, placement: Placement) {
 #[inline]
 pub(crate) fn submit_to_pool(task: Runnable, client: Client) {
     match backend() {
-        Backend::Fibres => pool::submit(task, client),
+        Backend::Fibres => runtime::get().pool.submit(task, client),
         Backend::Threads => threads::submit_to_pool(task, client),
     }
 }
@@ -40,8 +60,8 @@ pub(super) fn processors_wanted() -> usize {
     if has_carriers() { config().carriers } else { 1 }
 }
 
-/// The virtual threads, and the OS threads under all tasks.
-pub(crate) struct Census {
+/// Counts of the virtual threads, and of the OS threads under all tasks.
+pub(crate) struct Stats {
     /// How many virtual threads can run at once.
     pub(crate) limit: usize,
     pub(crate) running: usize,
@@ -55,12 +75,12 @@ pub(crate) struct Census {
     pub(crate) awaiting_thread: usize,
 }
 
-pub(crate) fn census() -> Census {
-    let (pool_threads, idle_threads, awaiting_thread) = pool::census();
+pub(crate) fn stats() -> Stats {
+    let (pool_threads, idle_threads, awaiting_thread) = runtime::get().pool.stats();
     let peak_threads = crate::sys::thread::most_running().max(pool_threads + 1);
-    let (running, queued, steals) = instance::census();
+    let (running, queued, steals) = runtime::get().processors.stats();
     let threads = pool_threads + 1;
-    let shared = Census {
+    let shared = Stats {
         limit: config().carriers,
         running,
         queued,
@@ -74,8 +94,8 @@ pub(crate) fn census() -> Census {
         return shared;
     }
     let ((alive, most_alive, limit), (running, refused, beyond_quota)) =
-        (continuation::thread_census(), threads::census());
-    Census {
+        (continuation::thread_stats(), threads::stats());
+    Stats {
         limit,
         running,
         awaiting_thread: refused + beyond_quota,

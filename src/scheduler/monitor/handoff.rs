@@ -1,24 +1,27 @@
 //! The safety net for what no shim can catch: a carrier that computes, or blocks in the kernel.
 //!
-//! The monitor gathers the timers and descriptors that no carrier has time for, and hands the processor
-//! of a stuck carrier to another thread, as Go's `sysmon` does.
+//! The monitor polls the timers and descriptors when no carrier has time to, and hands the
+//! processor of a stuck carrier to another thread.
 
-use crate::scheduler::processor::instance::processors;
-use crate::scheduler::processor::{Gather, Processor, TurnId};
+use crate::scheduler::processor::{PollLimit, Processor, TurnId};
 use crate::scheduler::raw_task::Runnable;
-use crate::scheduler::{carrier, reactor, tick, timer};
+use crate::scheduler::runtime;
+use crate::scheduler::runtime::Runtime;
+use crate::scheduler::{carrier, reactor, tick};
 use crate::sys::moment::Moment;
 use crate::sys::{clock, kernel, lock};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-/// The tick while carrier after carrier blocks, since the next will likely block too.
+/// The period of the tick while one carrier after another blocks, because the next is likely to
+/// block too.
 const HURRIED_TICK: Duration = Duration::from_micros(150);
 const HURRIED_TICKS: u32 = 6;
 /// How long a turn may compute, in CPU time, while others wait for its processor.
 const TIME_SLICE: Duration = Duration::from_millis(4);
-/// How long a turn may last on the clock, where the kernel does not say what it is doing.
+/// How long a turn may last by the clock, if the kernel will not say what its thread is doing.
 const BLIND_TIME_SLICE: Duration = Duration::from_millis(10);
-/// How long a carrier may be blocked while it could be waiting for one of the runtime's own locks.
+/// How long a carrier may stay blocked, if it could be waiting for one of the runtime's own locks.
 const LOCK_ALLOWANCE: Duration = Duration::from_millis(40);
 
 pub(super) struct Handoffs {
@@ -39,19 +42,20 @@ struct Observation {
 
 impl Handoffs {
     pub(super) fn new() -> Self {
-        let observations = processors().all.iter().map(|_| Observation::default()).collect();
+        let observations =
+            runtime::get().processors.all.iter().map(|_| Observation::default()).collect();
         Self { observations, hurried_ticks: 0 }
     }
 
-    /// Gives the time to the next tick.
+    /// Looks at every processor, and gives the time until the next tick.
     pub(super) fn tick(&mut self, now: Moment) -> Duration {
-        let processors = processors();
+        let Runtime { processors, poller_deadline, carriers, .. } = runtime::get();
         let someone_is_idle = processors.idle_count() > 0;
-        if !timer::is_awaited() && reactor::is_neglected(now, tick::PERIOD) {
+        if !poller_deadline.has_poller() && reactor::is_neglected(now, tick::PERIOD) {
             if someone_is_idle {
-                processors.call_carrier();
+                processors.wake_carrier();
             }
-            carrier::gather(0, Gather::All);
+            carrier::poll(0, PollLimit::All);
         }
         let others_wait = processors.any_queued() || processors.any_next();
         self.hurried_ticks = self.hurried_ticks.saturating_sub(1);
@@ -60,15 +64,16 @@ impl Handoffs {
                 continue;
             };
             if someone_is_idle {
-                processors.call_carrier();
-            } else if !observation.is_handed_off && observation.is_stuck(processor, now) {
+                processors.wake_carrier();
+            } else if !observation.is_handed_off && observation.check_stuck(processor, now) {
                 observation.is_handed_off = carrier::hand_off(processor.index, turn);
                 if !observation.is_handed_off {
-                    // Carriers that have work of their own do not steal.
+                    // No thread can take over. Carriers that have work of their own do not steal,
+                    // so the tasks go to the global queue, where those carriers will find them.
                     processor.queue.spill(&processors.global);
-                    processors.call_carrier();
+                    processors.wake_carrier();
                 } else if observation.was_blocked
-                    && carrier::handed_off() > 2 * processors.all.len()
+                    && carriers.load(Ordering::Relaxed) > 3 * processors.all.len()
                 {
                     self.hurried_ticks = HURRIED_TICKS;
                 }
@@ -79,7 +84,7 @@ impl Handoffs {
 }
 
 impl Observation {
-    /// The processor's turn, if it was in that at the last tick too.
+    /// Gives the processor's turn, if the processor was in that same turn at the last tick.
     fn lasting_turn(&mut self, processor: &Processor<Runnable>) -> Option<TurnId> {
         let turn = processor.state.turn();
         if turn != self.turn {
@@ -89,10 +94,10 @@ impl Observation {
         turn
     }
 
-    /// Whether the carrier is blocked or has used up its slice. One that merely waits for a CPU is
-    /// not stuck, and another thread would not help.
-    fn is_stuck(&mut self, processor: &Processor<Runnable>, now: Moment) -> bool {
-        let thread = carrier::thread_id(processor.index);
+    /// Gives true if the carrier has been blocked for two ticks, or has used up its time slice. A
+    /// carrier that only waits for a CPU is not stuck, and another thread would not help.
+    fn check_stuck(&mut self, processor: &Processor<Runnable>, now: Moment) -> bool {
+        let thread = processor.thread_id.load(Ordering::Relaxed);
         let cpu_time = clock::cpu_time_of(thread);
         let (since, cpu_time_then) = *self.suspect_since.get_or_insert((now, cpu_time));
         let (Some(runnable), Some(cpu_time), Some(cpu_time_then)) =
@@ -100,7 +105,8 @@ impl Observation {
         else {
             return now.since(since) >= BLIND_TIME_SLICE;
         };
-        // Another thread would only queue behind the same lock of ours.
+        // If the carrier may be waiting for a lock of ours, a new carrier would only wait for it
+        // too.
         let blocked = !runnable && (!lock::has_sleepers() || now.since(since) >= LOCK_ALLOWANCE);
         std::mem::replace(&mut self.was_blocked, blocked) && blocked
             || cpu_time.saturating_sub(cpu_time_then) >= TIME_SLICE

@@ -1,29 +1,30 @@
-//! The monitor: a thread that runs no task and no foreign code, so that nothing can stop it.
+//! The monitor, like Go's `sysmon`: a thread that runs no task and no user's code, so that nothing
+//! can stop it. Read this file first.
 //!
-//! At each [tick](crate::scheduler::tick) it does four jobs:
+//! At each [tick](crate::scheduler::tick) the monitor does four things:
 //!
-//! - [`handoff`]: stands in for carriers that are stuck in a turn;
-//! - [`staffing`]: starts the threads that a wake may not start;
-//! - the [`Verifier`]: ends the waits that have begun on trust, and last;
-//! - [`trimming`]: frees idle stacks.
+//! - It hands the processors of stuck carriers to other threads ([`handoff`]).
+//! - It starts the threads that could not be started where they were needed ([`thread_supply`]).
+//! - It lets the reactor's listener recheck the waits that rely on cached readiness.
+//! - It frees idle stacks ([`trimming`]).
 
 mod handoff;
 mod thread_supply;
 mod trimming;
 
-use super::processor::instance::processors;
 use super::reactor::Verifier;
 use super::tick::{self, Mode};
 use super::wait::table;
+use crate::scheduler::runtime;
 use crate::sys::moment::Moment;
 use handoff::Handoffs;
-use thread_supply::Staffing;
+use thread_supply::ThreadSupply;
 use trimming::Trimming;
 
 const QUIET_TICKS_BEFORE_SLEEP: u32 = 5;
 
 pub(super) fn run() {
-    let (mut handoffs, mut staffing) = (Handoffs::new(), Staffing::default());
+    let (mut handoffs, mut thread_supply) = (Handoffs::new(), ThreadSupply::default());
     let (mut verifier, mut turns) = (Verifier::new(), 0);
     let (mut trimming, mut next_tick, mut quiet_ticks) = (Trimming::new(), Moment(0), 0);
     let mut ticks_to_linger = QUIET_TICKS_BEFORE_SLEEP;
@@ -34,12 +35,13 @@ pub(super) fn run() {
         if is_tick {
             let is_active = carriers_are_active();
             next_tick = now.plus(if is_active { handoffs.tick(now) } else { tick::PERIOD });
-            let has_run_tasks = std::mem::replace(&mut turns, processors().turns()) != turns;
+            let has_run_tasks =
+                std::mem::replace(&mut turns, runtime::get().processors.turns()) != turns;
             let needs_another =
-                staffing.tick(now) | verifier.tick(now, !is_active && !has_run_tasks);
+                thread_supply.tick(now) | verifier.tick(now, !is_active && !has_run_tasks);
             quiet_ticks = if is_active || needs_another { 0 } else { quiet_ticks + 1 };
         }
-        staffing.start_carriers(now, is_tick);
+        thread_supply.start_carriers(now, is_tick);
         if trimming.step(now) {
             continue;
         }
@@ -47,16 +49,20 @@ pub(super) fn run() {
             tick::sleep(next_tick);
             continue;
         }
-        tick::set_mode(Mode::Dormant);
-        if !carriers_are_active() && !staffing.tick(Moment::now()) && !verifier.tick(now, false) {
+        tick::set_mode(Mode::Idle);
+        if !carriers_are_active()
+            && !thread_supply.tick(Moment::now())
+            && !verifier.tick(now, false)
+        {
             trimming.sleep();
         }
-        // Lingering spares a busy program its pokes. After a long sleep it would only add wakes.
+        // A busy program would have to wake the monitor again and again, so the monitor ticks on
+        // for a while after work stops. After a long sleep those ticks would only be waste.
         let was_long = Moment::now().since(now) > QUIET_TICKS_BEFORE_SLEEP * tick::PERIOD;
         (quiet_ticks, ticks_to_linger) = (0, if was_long { 1 } else { QUIET_TICKS_BEFORE_SLEEP });
     }
 }
 
 fn carriers_are_active() -> bool {
-    processors().idle_count() < processors().all.len()
+    runtime::get().processors.idle_count() < runtime::get().processors.all.len()
 }

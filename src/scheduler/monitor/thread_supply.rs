@@ -1,11 +1,11 @@
 //! Finding threads for work that has none, and failing that work if none can ever be had.
 
+use crate::scheduler::BlockingQueue;
 use crate::scheduler::backend::threads;
-use crate::scheduler::pool::helpers::{self, Helpers};
-use crate::scheduler::pool::{self, Supply};
+use crate::scheduler::pool::Shortage;
 use crate::scheduler::processor::Phase;
-use crate::scheduler::processor::instance::processors;
 use crate::scheduler::raw_task::{Runnable, TaskQueue};
+use crate::scheduler::runtime;
 use crate::scheduler::{carrier, user_code};
 use crate::settings::StartError;
 use crate::sys::moment::Moment;
@@ -13,65 +13,74 @@ use crate::sys::thread::THREAD_LIMITS;
 use std::time::Duration;
 
 /// How long tasks wait, while the OS allows no thread that could run them, before they fail.
-const PATIENCE: Duration = Duration::from_secs(2);
+const LONGEST_WAIT: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
-pub(super) struct Staffing {
+pub(super) struct ThreadSupply {
     has_had_carrier: bool,
     no_carrier_since: Option<Moment>,
     no_worker_since: Option<Moment>,
 }
 
-impl Staffing {
-    /// Sees to the pool and its helpers. True if it is worth looking again.
+impl ThreadSupply {
+    /// Starts the workers and helpers that are missing. It gives true if some still are.
     pub(super) fn tick(&mut self, now: Moment) -> bool {
-        let (calls_wait, supply) = (helpers::grow_stalled(now), pool::replenish());
-        if has_lost_patience(&mut self.no_worker_since, supply == Supply::None, now) {
-            pool::take_unstarted().into_iter().for_each(abandon);
+        let pool = &runtime::get().pool;
+        let (jobs_wait, shortage) =
+            (BlockingQueue::grow_stalled(now), pool.start_missing_workers());
+        if has_waited_too_long(&mut self.no_worker_since, shortage == Shortage::Total, now) {
+            for tasks in pool.take_unstarted() {
+                abandon(tasks);
+            }
         }
-        serve_task_threads() || calls_wait || supply != Supply::Adequate
+        serve_task_threads() || jobs_wait || shortage != Shortage::None
     }
 
-    /// Finds each processor that has been called its first carrier, and with `retry` those that have been
-    /// refused one too.
+    /// Starts a carrier for each processor that is `Wanted`. With `retry`, it also tries again for
+    /// those that are `Refused`.
     pub(super) fn start_carriers(&mut self, now: Moment, retry: bool) {
-        let (processors, mut refused) = (processors(), false);
+        let (processors, mut refused) = (&runtime::get().processors, false);
         for processor in &processors.all {
             let phase = processor.state.phase();
             if matches!(phase, Phase::Wanted | Phase::Refused) {
                 let started = (retry || phase == Phase::Wanted)
-                    && processors.staff(processor, || carrier::start_carrier(processor.index));
-                (self.has_had_carrier, refused) =
-                    (self.has_had_carrier || started, refused || !started);
+                    && processors.start_carrier(processor, || carrier::start(processor.index));
+                self.has_had_carrier |= started;
+                refused |= !started;
             }
         }
-        if has_lost_patience(&mut self.no_carrier_since, refused && !self.has_had_carrier, now) {
+        if has_waited_too_long(&mut self.no_carrier_since, refused && !self.has_had_carrier, now) {
             abandon(processors.global.take_new());
-            // The one exception to our rule: no other thread can tell the joiners, and there is no
-            // carrier to watch.
-            while Helpers::UserCode.help_once() {}
+            // The monitor normally runs no user's code. But here no other thread can tell the
+            // tasks' joiners, and there is no carrier for the monitor to watch meanwhile.
+            while BlockingQueue::UserCode.run_one() {}
         }
     }
 }
 
-/// Starts the tasks that wait for a thread of their own, or fails them. True if it is worth looking again.
+/// On the thread back end, starts or fails the tasks that wait for a thread of their own. It gives
+/// true if some still wait.
 ///
-/// Those threads may have left no room for a helper. Then the monitor stands in, though that runs foreign code.
+/// The tasks' threads may have left no room for a helper. Then the monitor runs the helper's jobs
+/// itself, although they run users' code.
 fn serve_task_threads() -> bool {
-    while Helpers::Exits.is_unserved() && Helpers::Exits.help_once() {}
+    while BlockingQueue::ThreadExits.is_unserved() && BlockingQueue::ThreadExits.run_one() {}
     let any_waits = threads::start_waiting(user_code::abandon);
-    if any_waits && let Some((tasks, error)) = threads::take_refused(PATIENCE) {
+    if any_waits && let Some((tasks, error)) = threads::take_refused(LONGEST_WAIT) {
         user_code::end_all(tasks, error, Runnable::refuse);
     }
-    let is_desperate = || any_waits && threads::is_refused(PATIENCE);
-    while is_desperate() && Helpers::UserCode.is_unserved() && Helpers::UserCode.help_once() {}
+    let is_desperate = || any_waits && threads::is_refused(LONGEST_WAIT);
+    while is_desperate()
+        && BlockingQueue::UserCode.is_unserved()
+        && BlockingQueue::UserCode.run_one()
+    {}
     any_waits
 }
 
-/// Whether `lacking` has held for longer than [`PATIENCE`].
-fn has_lost_patience(since: &mut Option<Moment>, lacking: bool, now: Moment) -> bool {
+/// Whether `lacking` has held for longer than [`LONGEST_WAIT`].
+fn has_waited_too_long(since: &mut Option<Moment>, lacking: bool, now: Moment) -> bool {
     *since = lacking.then(|| since.unwrap_or(now));
-    since.is_some_and(|since| now.since(since) > PATIENCE)
+    since.is_some_and(|since| now.since(since) > LONGEST_WAIT)
 }
 
 fn abandon(tasks: TaskQueue) {

@@ -17,7 +17,7 @@ impl Trimming {
         Self { next: Moment::after(PERIOD), is_under_way: false }
     }
 
-    /// True if there is more to do at once.
+    /// Frees a few stacks if it is time to. It gives true if there are more to free at once.
     pub(super) fn step(&mut self, now: Moment) -> bool {
         let age = now >= self.next;
         if age {
@@ -27,10 +27,11 @@ impl Trimming {
         self.is_under_way
     }
 
-    /// By a dormant monitor: sleeps until it is poked, or until stacks are due to age.
+    /// Puts a monitor that has stopped ticking to sleep. If there are idle stacks, it wakes in time
+    /// to free them.
     pub(super) fn sleep(&mut self) {
         if fibre::has_idle_stacks() {
-            tick::set_mode(Mode::Dozing);
+            tick::set_mode(Mode::Trimming);
             tick::sleep(self.next);
         } else {
             tick::sleep(Moment::NEVER);

@@ -1,11 +1,10 @@
-//! The one elastic pool of OS threads.
+//! The one elastic pool of OS threads. Read [`threads`] first.
 //!
-//! It runs the tasks of Default and IO, whose limits are applied before they get here. It also lends
-//! threads for *errands*: carrying virtual threads, or serving as [helpers].
+//! The pool runs the tasks of Default and IO, whose limits have been applied before they get here.
+//! It also runs *jobs*, which are plain functions: a carrier's loop, or a helper's.
 
-pub(crate) mod helpers;
-pub(super) mod queue;
+mod queue;
 mod threads;
 
-pub(super) use threads::{Supply, census, prepare, replenish, rouse_free, submit, take_unstarted};
-pub(crate) use threads::{lend, may_run_in_place};
+pub(super) use queue::PoolQueue;
+pub(super) use threads::{Pool, Shortage};

@@ -1,18 +1,19 @@
-//! The tasks of Default and IO that have their slots, and wait for the quota on threads.
+//! The tasks of Default and IO that have their slots, and wait until the quota allows them a
+//! thread.
 
 use crate::scheduler::quota::{Client, Quota};
 use crate::scheduler::raw_task::{Runnable, TaskQueue};
 use crate::settings::config;
 
-pub(in crate::scheduler) struct Admission {
+pub(in crate::scheduler) struct PoolQueue {
     /// One for each of [`Client::DISPATCHERS`].
     queues: [TaskQueue; 3],
-    /// The queue to serve first, so that they take turns at the cap.
+    /// The queue to serve first. It rotates, so that at the cap no dispatcher starves the others.
     next_queue: usize,
     pub(in crate::scheduler) quota: Quota,
 }
 
-impl Admission {
+impl PoolQueue {
     pub(in crate::scheduler) fn new() -> Self {
         Self { queues: Default::default(), next_queue: 0, quota: Quota::new(config()) }
     }
@@ -30,13 +31,14 @@ impl Admission {
     /// Whether the quota would let more than `count` tasks start.
     #[inline]
     pub(in crate::scheduler) fn admits_more_than(&self, count: usize) -> bool {
-        let within_floor =
-            |client| self.queues[client as usize].len().min(self.quota.below_floor(client));
-        let within_floors = || Client::DISPATCHERS.map(within_floor).iter().sum::<usize>();
-        self.len() > count && self.quota.below_cap().max(within_floors()) > count
+        let within_reserve =
+            |client| self.queues[client as usize].len().min(self.quota.unused_reserve(client));
+        let within_reserves = || Client::DISPATCHERS.map(within_reserve).iter().sum::<usize>();
+        self.len() > count && self.quota.below_cap().max(within_reserves()) > count
     }
 
-    /// A task that may start, which counts against its client's quota from now on.
+    /// Takes a task that the quota allows to start. It counts against its client's quota from now
+    /// on.
     pub(in crate::scheduler) fn pop(&mut self) -> Option<(Runnable, Client)> {
         for _ in Client::DISPATCHERS {
             let client = Client::DISPATCHERS[self.next_queue];

@@ -1,9 +1,11 @@
-//! The pool's threads, and the tasks that wait for one.
+//! The pool's threads, which are called workers, and the tasks that wait for one.
 //!
-//! A thread is started only for a task that no thread is on its way to. So a worker counts itself as
-//! coming back *before* its task's slots are released, and the threads never outnumber the slots.
+//! A worker is *searching* if it will look at the queue before it does anything else. The pool
+//! wakes or starts a worker only for a task that no searching worker will take. A worker counts
+//! itself as searching *before* it frees its last task's slots. Otherwise the task that gets those
+//! slots would start another thread, and the threads would outnumber the slots.
 
-use super::queue::Admission;
+use super::queue::PoolQueue;
 use crate::scheduler::quota::Client;
 use crate::scheduler::raw_task::{Placement, Runnable, TaskQueue};
 use crate::scheduler::tick;
@@ -15,260 +17,280 @@ use crate::sys::parker::ThreadParker;
 use crate::sys::{Lock, gate, kernel};
 use crate::thread_state::{baseline, main_mask};
 use std::collections::VecDeque;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 struct Worker {
     parker: ThreadParker,
-    /// Set under the pool's lock, by whoever takes the worker from the idle list.
-    orders: Lock<Option<Orders>>,
+    /// Whoever takes the worker from the idle list sets this, under the pool's lock.
+    assignment: Lock<Option<Assignment>>,
 }
 
 #[derive(Clone, Copy)]
-enum Orders {
+enum Assignment {
     RunTasks,
-    Errand { client: Client, function: fn(usize), argument: usize },
+    Job { client: Client, function: fn(usize), argument: usize },
 }
 
-struct Pool {
-    tasks: Admission,
-    /// Most recently idle last, so that the others can retire.
+pub(in crate::scheduler) struct Pool(Lock<State>);
+
+struct State {
+    tasks: PoolQueue,
+    /// The most recently idle worker is last and is used first, so that the others can retire.
     idle: VecDeque<Arc<Worker>>,
     threads: usize,
-    /// Workers that will look at the queues before they do anything else.
-    coming: usize,
+    searching: usize,
 }
 
-type Locked = LockGuard<'static, Pool>;
-
-static POOL: OnceLock<Lock<Pool>> = OnceLock::new();
+type Locked = LockGuard<'static, State>;
 
 host_local! {
-    /// The client whose quota this thread's errand counts against.
-    static ERRAND_FOR: Option<Client> = None;
+    /// The client whose quota this thread's job counts against.
+    static JOB_CLIENT: Option<Client> = None;
 }
 
-pub(in crate::scheduler) fn prepare() {
-    POOL.get_or_init(|| {
-        Lock::new(Pool { tasks: Admission::new(), idle: VecDeque::new(), threads: 0, coming: 0 })
-    });
+impl State {
+    #[inline]
+    fn needs_worker(&self) -> bool {
+        self.tasks.admits_more_than(self.searching)
+    }
+
+    /// Counts a worker that has finished its work for `client` as searching.
+    fn finish(&mut self, client: Client) {
+        self.tasks.quota.release(client);
+        self.searching += 1;
+    }
 }
 
-#[inline]
-fn lock() -> Locked {
-    POOL.get().expect("the runtime has started").lock()
+/// Whether queued tasks lack threads.
+#[derive(PartialEq, Eq)]
+pub(in crate::scheduler) enum Shortage {
+    /// Each task has a searching worker, or waits for the quota.
+    None,
+    /// The OS refuses more threads, but the workers that exist will get to the tasks.
+    Partial,
+    /// No worker is running tasks, and the OS refuses to start one.
+    Total,
 }
 
 impl Pool {
+    pub(in crate::scheduler) fn new() -> Self {
+        Self(Lock::new(State {
+            tasks: PoolQueue::new(),
+            idle: VecDeque::new(),
+            threads: 0,
+            searching: 0,
+        }))
+    }
+
+    /// Runs the task on a worker.
+    pub(in crate::scheduler) fn submit(&'static self, task: Runnable, client: Client) {
+        let mut state = self.0.lock();
+        state.tasks.push(task, client);
+        self.ensure_worker(state);
+    }
+
+    /// Starts a job at once. It gives false if the quota or the OS refuses a thread.
+    pub(in crate::scheduler) fn spawn(
+        &'static self,
+        client: Client,
+        function: fn(usize),
+        argument: usize,
+    ) -> bool {
+        let mut state = self.0.lock();
+        if !state.tasks.quota.acquire(client) {
+            return false;
+        }
+        let has_started = self.start_worker(state, Assignment::Job { client, function, argument });
+        if !has_started {
+            let mut state = self.0.lock();
+            state.tasks.quota.release(client);
+            self.ensure_worker(state);
+        }
+        has_started
+    }
+
+    /// Unlocks the pool, and starts a worker if a queued task needs one.
     #[inline]
-    fn needs_worker(&self) -> bool {
-        self.tasks.admits_more_than(self.coming)
-    }
-
-    /// Counts a worker that has finished its work for `client`.
-    fn come_back(&mut self, client: Client) {
-        self.tasks.quota.release(client);
-        self.coming += 1;
-    }
-}
-
-/// Runs the task on a pool thread.
-pub(in crate::scheduler) fn submit(task: Runnable, client: Client) {
-    let mut pool = lock();
-    pool.tasks.push(task, client);
-    supply(pool);
-}
-
-#[inline]
-fn supply(mut pool: Locked) {
-    if pool.needs_worker() {
-        pool.coming += 1;
-        if !engage(pool, Orders::RunTasks) {
-            lock().coming -= 1;
-            tick::poke();
+    fn ensure_worker(&'static self, state: Locked) {
+        if state.needs_worker() && !self.start_searching_worker(state) {
+            tick::wake_monitor();
         }
     }
-}
 
-/// Starts an errand at once. False if the quota or the OS refuses a thread.
-pub(crate) fn lend(client: Client, function: fn(usize), argument: usize) -> bool {
-    let mut pool = lock();
-    if !pool.tasks.quota.acquire(client) {
-        return false;
-    }
-    let started = engage(pool, Orders::Errand { client, function, argument });
-    if !started {
-        let mut pool = lock();
-        pool.tasks.quota.release(client);
-        supply(pool);
-    }
-    started
-}
-
-/// False only for a [spare carrier](Client::SpareCarrier), and only until there is room to make it an ordinary one.
-#[inline]
-pub(crate) fn may_run_in_place() -> bool {
-    ERRAND_FOR.get() != Some(Client::SpareCarrier) || make_ordinary_carrier()
-}
-
-#[cold]
-fn make_ordinary_carrier() -> bool {
-    let mut pool = lock();
-    let has_room = pool.tasks.quota.acquire(Client::Carriers);
-    if has_room {
-        pool.tasks.quota.release(Client::SpareCarrier);
-        ERRAND_FOR.replace(Some(Client::Carriers));
-        supply(pool);
-    }
-    has_room
-}
-
-/// Gives the orders to an idle thread or a new one. False if the OS refuses.
-fn engage(mut pool: Locked, orders: Orders) -> bool {
-    if let Some(worker) = pool.idle.pop_back() {
-        *worker.orders.lock() = Some(orders);
-        drop(pool);
-        worker.parker.unpark();
-        return true;
-    }
-    if !baseline::can_start_threads() {
-        // The monitor will.
-        return false;
-    }
-    pool.threads += 1;
-    drop(pool);
-    let started = baseline::spawn_thread(c"fibreloom-pool", move || work(orders)).is_ok();
-    if !started {
-        lock().threads -= 1;
-    }
-    started
-}
-
-fn work(first: Orders) {
-    main_mask::refresh_signal_mask();
-    let worker = Arc::new(Worker { parker: ThreadParker::new(), orders: Lock::new(None) });
-    let mut next = Some(first);
-    while let Some(orders) = next {
-        let mut pool = match orders {
-            Orders::RunTasks => lock(),
-            Orders::Errand { client, function, argument } => {
-                ERRAND_FOR.replace(Some(client));
-                function(argument);
-                let mut pool = lock();
-                pool.come_back(ERRAND_FOR.replace(None).unwrap_or(client));
-                pool
-            }
-        };
-        pool.coming -= 1;
-        while let Some((task, client)) = pool.tasks.pop() {
-            // What we have taken may not be what we were counted on for.
-            supply(pool);
-            main_mask::refresh_signal_mask();
-            run_task(task, client);
-            pool = lock();
-            pool.coming -= 1;
+    fn start_searching_worker(&'static self, mut state: Locked) -> bool {
+        state.searching += 1;
+        let has_started = self.start_worker(state, Assignment::RunTasks);
+        if !has_started {
+            self.0.lock().searching -= 1;
         }
-        pool.idle.push_back(worker.clone());
-        drop(pool);
-        next = await_orders(&worker);
+        has_started
     }
-}
 
-/// Runs a task for as long as it stays on this thread, which is coming back afterwards.
-fn run_task(mut task: Runnable, mut client: Client) {
-    loop {
-        let (moving, left) = match task.run_turn().into_move() {
-            Ok(moving) => moving,
-            Err(ended) => {
-                lock().come_back(client);
-                return ended.conclude();
-            }
-        };
-        // In this order the thread is still free to take the task itself.
-        let admitted = moving.schedule_from_pool();
-        let mut pool = lock();
-        pool.tasks.quota.release(client);
-        let keeps = admitted.as_ref().is_some_and(|&(_, client)| pool.tasks.quota.acquire(client));
-        pool.coming += usize::from(!keeps);
-        supply(pool);
-        left.release();
-        match admitted {
-            None => return,
-            Some((task, _)) if !keeps => return task.requeue(Placement::Next),
-            Some((task, Client::Unconfined)) => {
-                // Its dispatcher runs it in place, on a thread that is like a user's.
-                gate::opened(|| task.requeue(Placement::Next));
-                return lock().come_back(Client::Unconfined);
-            }
-            Some(kept) => (task, client) = kept,
+    /// Gives the assignment to an idle worker or to a new one. It gives false if no thread can be
+    /// started.
+    fn start_worker(&'static self, mut state: Locked, assignment: Assignment) -> bool {
+        if let Some(worker) = state.idle.pop_back() {
+            *worker.assignment.lock() = Some(assignment);
+            drop(state);
+            worker.parker.unpark();
+            return true;
         }
+        if !baseline::can_start_threads() {
+            // A new thread would inherit the caller's priority. The monitor will start one instead.
+            return false;
+        }
+        state.threads += 1;
+        drop(state);
+        let has_started =
+            baseline::spawn_thread(c"fibreloom-pool", move || self.work(assignment)).is_ok();
+        if !has_started {
+            self.0.lock().threads -= 1;
+        }
+        has_started
     }
-}
 
-/// `None` once the worker has retired.
-fn await_orders(worker: &Arc<Worker>) -> Option<Orders> {
-    let mut retirement = Moment::after(config().keep_alive);
-    loop {
-        worker.parker.park(retirement);
+    /// A worker's whole life.
+    fn work(&'static self, first: Assignment) {
         main_mask::refresh_signal_mask();
-        if let Some(orders) = worker.orders.lock().take() {
-            return Some(orders);
+        let worker = Arc::new(Worker { parker: ThreadParker::new(), assignment: Lock::new(None) });
+        let mut next = Some(first);
+        while let Some(assignment) = next {
+            let mut state = match assignment {
+                Assignment::RunTasks => self.0.lock(),
+                Assignment::Job { client, function, argument } => {
+                    JOB_CLIENT.replace(Some(client));
+                    function(argument);
+                    let mut state = self.0.lock();
+                    state.finish(JOB_CLIENT.replace(None).unwrap_or(client));
+                    state
+                }
+            };
+            state.searching -= 1;
+            while let Some((task, client)) = state.tasks.pop() {
+                // Another task may have counted on this worker, and now needs one of its own.
+                self.ensure_worker(state);
+                main_mask::refresh_signal_mask();
+                self.run_task(task, client);
+                state = self.0.lock();
+                state.searching -= 1;
+            }
+            state.idle.push_back(worker.clone());
+            drop(state);
+            next = self.await_assignment(&worker);
         }
-        // A child can ask for a signal when its parent dies, and to the kernel that is this thread.
-        if retirement.has_passed() && kernel::has_own_children() {
-            retirement = Moment::after(config().keep_alive.max(Duration::from_secs(1)));
-        } else if retirement.has_passed() {
-            let mut pool = lock();
-            if let Some(place) = pool.idle.iter().position(|idle| Arc::ptr_eq(idle, worker)) {
-                pool.idle.remove(place);
-                pool.threads -= 1;
-                return None;
+    }
+
+    /// Runs one turn of a task. If the task then moves to another dispatcher that also uses the
+    /// pool, this runs its next turn too. The worker is searching afterwards.
+    fn run_task(&'static self, mut task: Runnable, mut client: Client) {
+        loop {
+            let (moving, old_route) = match task.run_turn().into_move() {
+                Ok(moving) => moving,
+                Err(ended) => {
+                    self.0.lock().finish(client);
+                    return ended.conclude();
+                }
+            };
+            // The task takes its new slots before it frees the old ones. In the other order, the
+            // task that gets the old slots could claim this worker first.
+            let admitted = moving.schedule_from_pool();
+            let mut state = self.0.lock();
+            state.tasks.quota.release(client);
+            let stays =
+                admitted.as_ref().is_some_and(|&(_, client)| state.tasks.quota.acquire(client));
+            state.searching += usize::from(!stays);
+            self.ensure_worker(state);
+            old_route.release();
+            match admitted {
+                None => return,
+                Some((task, _)) if !stays => return task.requeue(Placement::Next),
+                Some((task, Client::Unconfined)) => {
+                    // With the gate open, Unconfined takes this thread for a user's, and runs the
+                    // task here.
+                    gate::opened(|| task.requeue(Placement::Next));
+                    return self.0.lock().finish(Client::Unconfined);
+                }
+                Some(next) => (task, client) = next,
             }
         }
     }
-}
 
-/// How queued tasks stand for threads.
-#[derive(PartialEq, Eq)]
-pub(in crate::scheduler) enum Supply {
-    /// Each has a thread on its way, or waits for the quota.
-    Adequate,
-    /// The OS refuses more, and it is worth asking again.
-    Short,
-    /// No thread is running tasks, and none can be had.
-    None,
-}
-
-/// Tries again to find threads for the tasks that have none.
-pub(in crate::scheduler) fn replenish() -> Supply {
-    loop {
-        let mut pool = lock();
-        if !pool.needs_worker() {
-            return Supply::Adequate;
-        }
-        let is_served = pool.coming > 0
-            || Client::DISPATCHERS.iter().any(|&client| pool.tasks.quota.busy(client) > 0);
-        pool.coming += 1;
-        if !engage(pool, Orders::RunTasks) {
-            lock().coming -= 1;
-            return if is_served { Supply::Short } else { Supply::None };
+    /// Parks an idle worker until it has an assignment. It gives `None` if the worker has retired.
+    fn await_assignment(&self, worker: &Arc<Worker>) -> Option<Assignment> {
+        let mut retirement = Moment::after(config().keep_alive);
+        loop {
+            worker.parker.park(retirement);
+            main_mask::refresh_signal_mask();
+            if let Some(assignment) = worker.assignment.lock().take() {
+                return Some(assignment);
+            }
+            if retirement.has_passed() && kernel::has_own_children() {
+                // A child can ask for a signal when its parent dies (`PR_SET_PDEATHSIG`). To the
+                // kernel its parent is the thread that forked it, so this thread must stay.
+                retirement = Moment::after(config().keep_alive.max(Duration::from_secs(1)));
+            } else if retirement.has_passed() {
+                let mut state = self.0.lock();
+                if let Some(place) = state.idle.iter().position(|idle| Arc::ptr_eq(idle, worker)) {
+                    state.idle.remove(place);
+                    state.threads -= 1;
+                    return None;
+                }
+            }
         }
     }
-}
 
-/// Wakes each idle thread for a moment, and says how many are idle or between two tasks.
-pub(in crate::scheduler) fn rouse_free() -> usize {
-    let pool = lock();
-    pool.idle.iter().map(|worker| worker.parker.unpark()).count() + pool.coming
-}
+    /// Gives false on a [spare carrier](Client::SpareCarrier), unless the quota now has room to
+    /// count it as an ordinary carrier.
+    #[inline]
+    pub(in crate::scheduler) fn may_run_in_place(&'static self) -> bool {
+        JOB_CLIENT.get() != Some(Client::SpareCarrier) || self.make_ordinary_carrier()
+    }
 
-/// Takes out the queued tasks that have not started.
-pub(in crate::scheduler) fn take_unstarted() -> [TaskQueue; 3] {
-    lock().tasks.take_unstarted()
-}
+    #[cold]
+    fn make_ordinary_carrier(&'static self) -> bool {
+        let mut state = self.0.lock();
+        let has_room = state.tasks.quota.acquire(Client::Carriers);
+        if has_room {
+            state.tasks.quota.release(Client::SpareCarrier);
+            JOB_CLIENT.replace(Some(Client::Carriers));
+            self.ensure_worker(state);
+        }
+        has_room
+    }
 
-/// The pool's threads, how many of them are idle, and how many tasks wait for one.
-pub(in crate::scheduler) fn census() -> (usize, usize, usize) {
-    let pool = lock();
-    (pool.threads, pool.idle.len(), pool.tasks.len())
+    /// The monitor calls this to start the workers that could not be started earlier.
+    pub(in crate::scheduler) fn start_missing_workers(&'static self) -> Shortage {
+        loop {
+            let state = self.0.lock();
+            if !state.needs_worker() {
+                return Shortage::None;
+            }
+            let is_busy = |&client: &Client| state.tasks.quota.busy(client) > 0;
+            let is_served = state.searching > 0 || Client::DISPATCHERS.iter().any(is_busy);
+            if !self.start_searching_worker(state) {
+                return if is_served { Shortage::Partial } else { Shortage::Total };
+            }
+        }
+    }
+
+    /// Wakes each idle worker for a moment, and says how many workers are idle or searching.
+    pub(in crate::scheduler) fn unpark_idle(&self) -> usize {
+        let state = self.0.lock();
+        for worker in &state.idle {
+            worker.parker.unpark();
+        }
+        state.idle.len() + state.searching
+    }
+
+    /// Takes out the queued tasks that have not started.
+    pub(in crate::scheduler) fn take_unstarted(&self) -> [TaskQueue; 3] {
+        self.0.lock().tasks.take_unstarted()
+    }
+
+    /// Counts the workers, those of them that are idle, and the tasks that wait for one.
+    pub(in crate::scheduler) fn stats(&self) -> (usize, usize, usize) {
+        let state = self.0.lock();
+        (state.threads, state.idle.len(), state.tasks.len())
+    }
 }

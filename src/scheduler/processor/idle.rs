@@ -1,15 +1,18 @@
-//! Which processors are idle, and which one to call when work appears.
+//! Which processors are idle, and which one to wake when work appears.
 //!
 //! No task is left in a queue while a carrier sleeps, because two sequences mirror each other:
 //!
-//! - a producer queues the task, fences, and calls a carrier unless one is searching;
-//! - a carrier stops searching, fences, and if any task is queued calls another or searches again.
+//! - A producer queues its task, fences, and wakes a carrier unless one is searching.
+//! - A carrier stops searching and fences. Then, if any task is queued, it wakes another carrier or
+//!   searches again.
 //!
-//! Waking a carrier for every task was rejected: most would find nothing, and pay two system calls.
+//! Waking a carrier for every task would be simpler. But most of those carriers would find nothing,
+//! and each would cost two system calls.
 //!
-//! There is no lock. Of all who try to end a processor's idleness, the one whose [`State::call`] succeeds counts it
-//! as searching. It may do so late, even after that search is over. So the count can be too low, which costs a
-//! needless call, but never too high, which would lose one.
+//! There is no lock. Several threads may try to wake one processor, and the one whose
+//! [`State::wake`] succeeds counts it as searching. That thread may be slow to count, even until
+//! after the search is over. So the count can be too low, which costs a needless wake. It is never
+//! too high, which would lose one.
 
 use super::state::{Phase, State};
 use crate::sys::sync::{AtomicIsize, AtomicU64, AtomicUsize, Ordering, fence};
@@ -20,10 +23,11 @@ const WORD_BITS: usize = u64::BITS as usize;
 
 pub(super) struct Idle {
     searching: AtomicIsize,
-    /// The carrier in the driver. It keeps that place after it is called, until it has left.
+    /// The index of the carrier that blocks in the driver. When it is woken, it stays here until it
+    /// has called [`leave`](Self::leave).
     poller: AtomicUsize,
-    /// A bit for each processor that is idle, or has only just been called. Only its carrier changes that bit, or the
-    /// monitor while it has none.
+    /// A bit for each processor that is idle, or has only just been woken. Only the processor's
+    /// carrier changes its bit, or the monitor while it has no carrier.
     listed: Box<[CachePadded<AtomicU64>]>,
 }
 
@@ -39,15 +43,21 @@ impl Idle {
         }
     }
 
-    /// After queueing work and a fence: picks a processor for the caller to rouse from its phase, if one is needed.
+    /// Picks an idle processor, unless a carrier is searching. The caller has queued work and
+    /// fenced, and must now unpark that processor's carrier from the phase that this gives.
     #[inline]
     #[must_use]
-    pub(super) fn call<'a>(&self, state: impl Fn(usize) -> &'a State) -> Option<(usize, Phase)> {
+    pub(super) fn wake<'a>(&self, state: impl Fn(usize) -> &'a State) -> Option<(usize, Phase)> {
         let all_are_busy = || self.listed.iter().all(|word| word.load(Ordering::Relaxed) == 0);
-        if self.searchers() > 0 || all_are_busy() { None } else { self.pick(state) }
+        if self.searching.load(Ordering::Relaxed) > 0 || all_are_busy() {
+            None
+        } else {
+            self.pick(state)
+        }
     }
 
-    /// The lowest comes first, so that a light load stays on a few warm carriers, and starts no more. The poller comes last.
+    /// Picks the lowest index, so that a light load stays on a few warm carriers and starts no
+    /// more. The poller comes last, because another carrier would have to take its place.
     #[cold]
     fn pick<'a>(&self, state: impl Fn(usize) -> &'a State) -> Option<(usize, Phase)> {
         let poller = self.poller.load(Ordering::Relaxed);
@@ -72,26 +82,23 @@ impl Idle {
     }
 
     fn end_idleness(&self, state: &State) -> Option<Phase> {
-        state.call().inspect(|_| self.count_search())
-    }
-
-    #[inline]
-    pub(super) fn searchers(&self) -> isize {
-        self.searching.load(Ordering::Relaxed)
+        let phase = state.wake()?;
+        self.count_search();
+        Some(phase)
     }
 
     pub(super) fn count_search(&self) {
         self.searching.fetch_add(1, Ordering::SeqCst);
     }
 
-    /// The caller must then [`call`](Self::call) if any task is queued.
+    /// The caller must then [`wake`](Self::wake) a processor if any task is queued.
     pub(super) fn uncount_search(&self) {
         self.searching.fetch_sub(1, Ordering::SeqCst);
         fence(Ordering::SeqCst);
     }
 
-    /// Lists a searching carrier, and says whether it is to poll. It must [`leave`](Self::leave) at
-    /// once if any task is queued.
+    /// Lists a searching carrier as idle, and says whether it is now the poller. The caller must
+    /// [`leave`](Self::leave) at once if any task is queued.
     pub(super) fn enter(&self, index: usize, state: &State) -> bool {
         let polls =
             self.poller.compare_exchange(NOBODY, index, Ordering::SeqCst, Ordering::SeqCst).is_ok();
@@ -102,7 +109,7 @@ impl Idle {
         polls
     }
 
-    /// Unlists a carrier, called or not. It is searching afterwards.
+    /// Takes a carrier off the list, whether or not it was woken. It is searching afterwards.
     pub(super) fn leave(&self, index: usize, state: &State) {
         self.end_idleness(state);
         self.unlist(index);

@@ -1,14 +1,13 @@
-//! Carriers: how they find a task, go idle, and are called back.
+//! Processors: how a carrier finds a task, goes idle, and is woken. Read [`processors`] first.
 //!
-//! All but [`instance`] is generic over the task, and `tests/models` compiles it as it is. The one way
-//! from here to timers and descriptors is the [`Driver`].
+//! These files are generic over the task, so that `tests/models` can compile them as they are. They
+//! may use the run queues, and reach the reactor and the monitor only through a [`Driver`].
 
 mod idle;
-pub(super) mod instance;
 mod processors;
 mod search;
 mod state;
 
-pub(super) use processors::{Driver, Gather, Processor};
-pub(super) use search::Carrier;
+pub(super) use processors::{Driver, PollLimit, Processor, Processors};
+pub(super) use search::Search;
 pub(super) use state::{Phase, TurnId};

@@ -1,21 +1,26 @@
 //! All the processors, and the ways to give them work.
 //!
-//! The run queue and the timers belong to a processor and not to its carrier, so the monitor can hand
-//! them all to another thread at once.
+//! The run queue and the timers belong to a processor and not to its carrier, so the monitor can
+//! hand them all to another thread at once.
 //!
-//! Nobody is called for a task in a run-next slot. Instead, while those slots are in use, one idle
-//! carrier only *naps*, and steals a task that it finds in the same slot twice.
+//! A task in a processor's *run-next* place does not wake another carrier, because its own carrier
+//! will most likely run it in a moment. In case it does not, one idle carrier is the *watcher*
+//! while those places are in use. The watcher sleeps only briefly, and steals a task that it finds
+//! in the same place twice.
 
 use super::idle::Idle;
+use super::state::TurnId;
 use super::state::{Phase, State};
 use crate::scheduler::run_queue::{GlobalQueue, LocalQueue, Queued};
+use crate::scheduler::timer::Timers;
 use crate::sys::moment::Moment;
 use crate::sys::sync::{AtomicBool, AtomicU64, Ordering, ThreadParker, fence, fence_after_atomic};
+use crate::sys::sync::{AtomicU32, Lock};
 use crossbeam_utils::CachePadded;
 
-/// How much of what is ready to take from the kernel.
+/// How many ready descriptors one poll takes from the kernel.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Gather {
+pub(crate) enum PollLimit {
     /// As much as a local queue holds.
     Batch,
     All,
@@ -24,22 +29,24 @@ pub(crate) enum Gather {
 /// The world outside the run queues: timers, descriptors and the monitor.
 pub(crate) trait Driver: Send + Sync {
     /// Queues the tasks whose descriptors are ready or whose timers are due.
-    fn gather(&self, processor: usize, amount: Gather);
+    fn poll(&self, processor: usize, limit: PollLimit);
 
-    /// Unless the carrier `is_called`, blocks until there is something to gather or an interruption,
-    /// and at most until `deadline`. Then it calls `returned`, and gathers.
+    /// Does nothing if the carrier `is_woken` already. Otherwise it blocks until a timer or a
+    /// descriptor is ready, it is interrupted, or `deadline` comes. Then it calls `returned`, and
+    /// queues the tasks that are ready.
     fn wait(
         &self,
         processor: usize,
         deadline: Moment,
-        is_called: &dyn Fn() -> bool,
+        is_woken: &dyn Fn() -> bool,
         returned: &dyn Fn(),
     );
 
     /// Ends the present or the next `wait`.
     fn interrupt(&self);
 
-    /// A processor has stopped being idle. If it is `Wanted`, it needs [staffing](Processors::staff).
+    /// Tells the monitor that a processor has stopped being idle. One that is `Wanted` needs [a
+    /// carrier](Processors::start_carrier).
     fn notice(&self, phase: Phase);
 }
 
@@ -47,6 +54,12 @@ pub(crate) struct Processor<T: Queued> {
     pub(crate) index: usize,
     pub(crate) state: State,
     pub(crate) queue: LocalQueue<T>,
+    /// Every carrier reads these, so they do not share a cache line with `state`.
+    pub(crate) timers: CachePadded<Timers>,
+    /// The kernel's id for the carrier's thread.
+    pub(crate) thread_id: AtomicU32,
+    /// The turn that the monitor has found stuck. The thread that it sends may end only that turn.
+    pub(crate) stuck_turn: Lock<Option<TurnId>>,
     pub(super) parker: ThreadParker,
     pub(super) steals: AtomicU64,
 }
@@ -55,41 +68,50 @@ pub(crate) struct Processors<T: Queued> {
     pub(crate) all: Box<[CachePadded<Processor<T>>]>,
     pub(crate) global: GlobalQueue<T>,
     pub(super) idle: CachePadded<Idle>,
-    pub(super) someone_naps: CachePadded<AtomicBool>,
+    pub(super) has_watcher: CachePadded<AtomicBool>,
     pub(super) driver: Box<dyn Driver>,
 }
 
 impl<T: Queued> Processors<T> {
     pub(crate) fn new(count: usize, driver: Box<dyn Driver>) -> Self {
         let processor = |index| {
-            let (state, queue, parker) = (State::new(), LocalQueue::new(), ThreadParker::new());
-            CachePadded::new(Processor { index, state, queue, parker, steals: AtomicU64::new(0) })
+            CachePadded::new(Processor {
+                index,
+                state: State::new(),
+                queue: LocalQueue::new(),
+                timers: CachePadded::new(Timers::new()),
+                thread_id: AtomicU32::new(0),
+                stuck_turn: Lock::new(None),
+                parker: ThreadParker::new(),
+                steals: AtomicU64::new(0),
+            })
         };
         Self {
             all: (0..count).map(processor).collect(),
             global: GlobalQueue::new(count),
             idle: CachePadded::new(Idle::new(count)),
-            someone_naps: CachePadded::new(AtomicBool::new(false)),
+            has_watcher: CachePadded::new(AtomicBool::new(false)),
             driver,
         }
     }
 
-    /// By a thread that is no carrier.
+    /// Queues a task from a thread that is not a carrier.
     #[inline]
     pub(crate) fn inject(&self, task: T) {
         self.global.push(task);
-        self.call_after_push();
+        self.wake_after_push();
     }
 
-    /// By the carrier of `own`.
+    /// Makes the task the next that `own` runs. The caller is the carrier of `own`.
     #[inline]
     pub(crate) fn push_next(&self, own: &Processor<T>, task: T) {
-        if own.queue.push_next(task, &self.global) || !self.someone_naps.load(Ordering::SeqCst) {
-            self.call_after_push();
+        if own.queue.push_next(task, &self.global) || !self.has_watcher.load(Ordering::SeqCst) {
+            self.wake_after_push();
         }
     }
 
-    /// By the carrier of `own`, or by one that has lost it during this turn.
+    /// Queues a task that has yielded. The caller is the carrier of `own`, or has lost it during
+    /// this turn.
     #[inline]
     pub(crate) fn push_yielded(&self, own: &Processor<T>, task: T) {
         own.queue.push_yielded(task, &self.global);
@@ -97,33 +119,34 @@ impl<T: Queued> Processors<T> {
         let is_between_turns = own.state.phase() == Phase::Scheduling;
         if !is_between_turns || own.queue.len() > 1 || self.global.len() > 0 || own.queue.has_next()
         {
-            self.call_after_push();
+            self.wake_after_push();
         }
     }
 
-    /// Rouses an idle carrier, unless one is already searching.
+    /// Wakes an idle carrier, unless one is searching already.
     #[inline]
-    pub(crate) fn call_carrier(&self) {
+    pub(crate) fn wake_carrier(&self) {
         fence(Ordering::SeqCst);
-        self.call_after_fence();
+        self.wake_after_fence();
     }
 
-    /// A push ends in an atomic exchange: on the run-next slot, a local queue's lock or the global queue's length.
+    /// Like [`wake_carrier`](Self::wake_carrier), right after a push. Each push ends in an atomic
+    /// exchange, which on x86_64 is a fence already.
     #[inline]
-    pub(super) fn call_after_push(&self) {
+    pub(super) fn wake_after_push(&self) {
         fence_after_atomic();
-        self.call_after_fence();
+        self.wake_after_fence();
     }
 
     #[inline]
-    fn call_after_fence(&self) {
-        if let Some((index, phase)) = self.idle.call(|index| &self.all[index].state) {
-            self.rouse(index, phase);
+    fn wake_after_fence(&self) {
+        if let Some((index, phase)) = self.idle.wake(|index| &self.all[index].state) {
+            self.unpark(index, phase);
         }
     }
 
     #[cold]
-    fn rouse(&self, index: usize, from: Phase) {
+    fn unpark(&self, index: usize, from: Phase) {
         match from {
             // Starting a thread allocates, so that is left to the monitor.
             Phase::Vacant => self.driver.notice(Phase::Wanted),
@@ -133,36 +156,44 @@ impl<T: Queued> Processors<T> {
     }
 
     /// Wakes each idle carrier for a moment, and says how many carriers are not in a turn.
-    pub(crate) fn rouse_free(&self) -> usize {
-        let is_free = |processor: &&CachePadded<Processor<T>>| match processor.state.phase() {
-            idle @ (Phase::Sleeping | Phase::Polling) => {
-                self.rouse(processor.index, idle);
-                true
+    pub(crate) fn unpark_idle(&self) -> usize {
+        let mut free = 0;
+        for processor in &self.all {
+            let phase = processor.state.phase();
+            match phase {
+                Phase::Sleeping | Phase::Polling => self.unpark(processor.index, phase),
+                Phase::Searching | Phase::Scheduling => {}
+                _ => continue,
             }
-            phase => matches!(phase, Phase::Searching | Phase::Scheduling),
-        };
-        self.all.iter().filter(is_free).count()
+            free += 1;
+        }
+        free
     }
 
-    /// By the monitor, for a processor that is `Wanted` or `Refused`: has `start` find it a carrier.
-    pub(crate) fn staff(&self, processor: &Processor<T>, start: impl FnOnce() -> bool) -> bool {
+    /// The monitor calls this for a processor that is `Wanted` or `Refused`. `start` starts the
+    /// carrier's thread, and says whether it could.
+    pub(crate) fn start_carrier(
+        &self,
+        processor: &Processor<T>,
+        start: impl FnOnce() -> bool,
+    ) -> bool {
         if processor.state.phase() == Phase::Refused {
             self.idle.count_search();
         }
         self.idle.unlist(processor.index);
-        processor.state.staff();
+        processor.state.start_carrier();
         let started = start();
         if !started {
             processor.state.refuse();
             self.idle.uncount_search();
             if self.any_queued() {
-                self.call_carrier();
+                self.wake_carrier();
             }
         }
         started
     }
 
-    /// Whether any task is in a queue. Run-next slots do not count.
+    /// Whether any task is in a queue. A run-next task does not count.
     pub(crate) fn any_queued(&self) -> bool {
         self.global.len() > 0 || self.all.iter().any(|processor| processor.queue.len() > 0)
     }
@@ -180,19 +211,19 @@ impl<T: Queued> Processors<T> {
         self.idle.count()
     }
 
-    /// Whether an idle carrier is in the driver, or has only just been called from there.
+    /// Whether an idle carrier is blocked in the driver, or has only just been woken from there.
     pub(crate) fn has_poller(&self) -> bool {
         self.idle.has_poller()
     }
 
-    /// The tasks that are running, those that wait for a turn, and the steals so far.
-    pub(crate) fn census(&self) -> (usize, usize, u64) {
-        self.all.iter().fold((0, self.global.len(), 0), |(running, queued, steals), processor| {
-            (
-                running + usize::from(processor.state.phase() == Phase::Running),
-                queued + processor.queue.len() + usize::from(processor.queue.has_next()),
-                steals + processor.steals.load(Ordering::Relaxed),
-            )
-        })
+    /// Counts the tasks that are running, those that wait for a turn, and the steals so far.
+    pub(crate) fn stats(&self) -> (usize, usize, u64) {
+        let (mut running, mut queued, mut steals) = (0, self.global.len(), 0);
+        for processor in &self.all {
+            running += usize::from(processor.state.phase() == Phase::Running);
+            queued += processor.queue.len() + usize::from(processor.queue.has_next());
+            steals += processor.steals.load(Ordering::Relaxed);
+        }
+        (running, queued, steals)
     }
 }

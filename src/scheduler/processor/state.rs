@@ -1,24 +1,19 @@
-//! What a processor and its carrier are doing: a [`Phase`], and a count of turns, in one word.
+//! What a processor and its carrier are doing: a [`Phase`] and a count of turns, in one word.
 //!
-//! ```text
-//!  Vacant --call--> Wanted --staff--.  .--refuse--> Refused
-//!                                   v  |               |
-//!  Sleeping, Polling --call-----> Searching <--staff---'
-//!          ^------------go_idle------' | ^
-//!                           end_search | | start_search
-//!                                      v |
-//!                                  Scheduling --begin_turn--> Running
-//!                                       ^--------end_turn--------'
-//! ```
+//! | transition      | from                  | to                    | made by |
+//! |-----------------|-----------------------|-----------------------|---------|
+//! | `wake`          | `Vacant`              | `Wanted`              | whoever has work for it |
+//! | `wake`          | `Sleeping`, `Polling` | `Searching`           | the same, or the carrier itself |
+//! | `start_carrier` | `Wanted`, `Refused`   | `Searching`           | the monitor |
+//! | `refuse`        | `Searching`           | `Refused`             | the monitor |
+//! | `go_idle`       | `Searching`           | `Sleeping`, `Polling` | the carrier |
+//! | `end_search`    | `Searching`           | `Scheduling`          | the carrier |
+//! | `start_search`  | `Scheduling`          | `Searching`           | the carrier |
+//! | `begin_turn`    | `Scheduling`          | `Running`             | the carrier |
+//! | `end_turn`      | `Running`             | `Scheduling`          | the carrier, or the thread sent to replace it |
 //!
-//! | transition        | is made by                                               |
-//! |-------------------|----------------------------------------------------------|
-//! | `call`            | whoever has work for it, or the carrier when it wakes by itself |
-//! | `staff`, `refuse` | the monitor, while the processor has no carrier          |
-//! | `end_turn`        | the carrier, or a thread that the monitor has sent: whichever comes first has the processor |
-//! | the others        | the carrier                                              |
-//!
-//! So only `call` and `end_turn` have contenders, and the rest are plain stores.
+//! Only `wake` and `end_turn` can race, and whoever wins `end_turn` has the processor. The other
+//! transitions are plain stores.
 
 use crate::sys::sync::{AtomicU64, Ordering};
 use Phase::*;
@@ -27,11 +22,11 @@ use Phase::*;
 pub(crate) enum Phase {
     /// Idle, and has never had a carrier.
     Vacant,
-    /// Called, and waits for the monitor to find it a thread. It counts as searching.
+    /// It has been woken, and waits for the monitor to start its carrier. It counts as searching.
     Wanted,
     /// The OS has refused it a thread, and the monitor will ask again.
     Refused,
-    /// Looking for a task. While any carrier is, no other is called.
+    /// Looking for a task. While any carrier is searching, no other is woken.
     Searching,
     /// Between two turns.
     Scheduling,
@@ -91,21 +86,21 @@ impl State {
         self.0.store(with_phase(word, to), Ordering::Release);
     }
 
-    /// Ends an idle phase, and gives it. `None` if it is in none.
-    pub(super) fn call(&self) -> Option<Phase> {
-        let called = |word| match phase_of(word) {
+    /// Ends an idle phase, and says which it was. It gives `None` if the processor is not idle.
+    pub(super) fn wake(&self) -> Option<Phase> {
+        let woken = |word| match phase_of(word) {
             Vacant => Some(with_phase(word, Wanted)),
             Sleeping | Polling => Some(with_phase(word, Searching)),
             _ => None,
         };
-        self.0.fetch_update(Ordering::AcqRel, Ordering::Acquire, called).ok().map(phase_of)
+        self.0.fetch_update(Ordering::AcqRel, Ordering::Acquire, woken).ok().map(phase_of)
     }
 
     pub(super) fn go_idle(&self, polls: bool) {
         self.shift(&[Searching], if polls { Polling } else { Sleeping });
     }
 
-    pub(super) fn staff(&self) {
+    pub(super) fn start_carrier(&self) {
         self.shift(&[Wanted, Refused], Searching);
     }
 

@@ -7,8 +7,8 @@
 //!     ^------------------- the task, when it gets a turn ----------------'
 //! ```
 //!
-//! Whoever asks then looks in each line on the task's way, innermost first. A task that joins a line after that
-//! look sees, through the line's lock, that it has been asked.
+//! Whoever asks then looks in each line on the task's way, innermost first. A task that joins a
+//! line after that look sees, through the line's lock, that it has been asked.
 
 use super::header::{Header, Runnable, TaskRef};
 use std::ptr::{self, NonNull};
@@ -47,8 +47,8 @@ impl Header {
     }
 }
 
-/// First in, first out, linked both ways through the tasks themselves. Only the first task's link backwards may
-/// be stale.
+/// First in, first out, linked both ways through the tasks themselves. Only the first task's link
+/// backwards may be stale.
 pub(crate) struct DispatchQueue {
     id: u64,
     first: Option<Runnable>,
@@ -74,7 +74,8 @@ impl DispatchQueue {
         self.len == 0
     }
 
-    /// Gives the task if it has been asked to withdraw, which the caller must see to once its lock is free.
+    /// Gives the task if it has been asked to withdraw, which the caller must see to once its lock
+    /// is free.
     #[inline]
     #[must_use]
     pub(crate) fn push(&mut self, task: Runnable) -> Option<TaskRef> {
@@ -84,7 +85,7 @@ impl DispatchQueue {
         header.previous.set(self.last);
         match self.last.replace(NonNull::from(header)) {
             // SAFETY: the line owns that task, so it is alive and its link is ours.
-            Some(last) => unsafe { last.as_ref() }.link.task.set(Some(task)),
+            Some(last) => unsafe { last.as_ref() }.link.set(Some(task)),
             None => self.first = Some(task),
         }
         self.len += 1;
@@ -94,12 +95,13 @@ impl DispatchQueue {
     #[inline]
     pub(crate) fn pop(&mut self) -> Option<Runnable> {
         let task = self.first.take()?;
-        self.first = task.header().link.task.take();
+        self.first = task.header().link.take();
         self.last = self.last.filter(|_| self.first.is_some());
         Some(self.let_go(task))
     }
 
-    /// Takes out a task that is here and has been asked to withdraw, and gives it with this line's id.
+    /// Takes out a task that is here and has been asked to withdraw, and gives it with this line's
+    /// id.
     pub(crate) fn take_out(&mut self, task: &Header) -> Option<(Runnable, u64)> {
         if task.line.load(Ordering::Relaxed) != self.id || !task.is_asked_to_withdraw() {
             return None;
@@ -109,12 +111,12 @@ impl DispatchQueue {
         }
         // SAFETY: only this line writes its id, so it owns the task, and the one before it.
         let previous = unsafe { task.previous.get()?.as_ref() };
-        let next = task.link.task.take();
+        let next = task.link.take();
         match &next {
             Some(next) => next.header().previous.set(task.previous.get()),
             None => self.last = task.previous.get(),
         }
-        previous.link.task.replace(next).map(|task| (self.let_go(task), self.id))
+        previous.link.replace(next).map(|task| (self.let_go(task), self.id))
     }
 
     #[inline]

@@ -74,7 +74,8 @@ impl Runnable {
         self.route().clone().dispatch_from_pool(self)
     }
 
-    /// Sends a task that has been taken out of a line, and so holds no slots beyond it, another way.
+    /// Sends a task that has been taken out of a line, and so holds no slots beyond it, another
+    /// way.
     pub(crate) fn divert(self, line: u64, way_out: impl FnOnce(&Route) -> Route) {
         self.header().bar_withdrawal();
         let route = way_out(self.route());
@@ -105,8 +106,8 @@ impl Runnable {
         self.continuation().as_mut()?.as_fibre()
     }
 
-    /// Gets the task its stack and guard, which may take the kernel a while. A failure shows when it
-    /// is run.
+    /// Gets the task its stack and guard, which may take the kernel a while. A failure shows when
+    /// it is run.
     #[inline]
     pub(in crate::scheduler) fn prepare(&mut self) {
         match self.continuation() {
@@ -127,12 +128,15 @@ impl Runnable {
         self.fibre().map(|fibre| fibre.stack()).unwrap_or_default()
     }
 
-    /// Starts a turn on the task's own thread, which calls `then` at its end. A task that has finished must be passed
-    /// on by another thread.
+    /// Starts a turn on the task's own thread, which calls `then` at its end. A task that has
+    /// finished must be passed on by another thread.
     ///
     /// # Panics
     /// If the task has no such thread.
-    pub(in crate::scheduler) fn let_go(mut self, then: impl FnOnce(EndedTurn) + Send + 'static) {
+    pub(in crate::scheduler) fn resume_on_own_thread(
+        mut self,
+        then: impl FnOnce(EndedTurn) + Send + 'static,
+    ) {
         let resumer = self.continuation().as_ref().and_then(Continuation::resumer);
         resumer.expect("the task has a thread").pass(|step| then(EndedTurn { task: self, step }));
     }
@@ -173,7 +177,8 @@ impl Runnable {
         header.whole.set(NonNull::new(Arc::as_ptr(&self.0).cast_mut()));
         header.bar_withdrawal();
         let locals = if self.confined_to().is_some() { Locals::Host } else { Locals::Own };
-        // SAFETY: the task owns the continuation and is `Sync`, and `Work::run` does not unwind. `live` is its entry.
+        // SAFETY: the task owns the continuation and is `Sync`, and `Work::run` does not unwind.
+        // `live` is its entry.
         let made = unsafe {
             Continuation::new(header.stack_size, locals, header, move |suspender| {
                 current::live(task, suspender, locals)
@@ -206,7 +211,7 @@ impl Runnable {
         drop(route);
         self.header().identity.count_as_ended();
         self.0.work.complete();
-        tick::notice_idle_stack();
+        tick::ensure_trimming();
     }
 
     /// Ends a task that has not started, without running it. Only the door may call this.
@@ -307,7 +312,8 @@ impl EndedTurn {
         }
     }
 
-    /// Gives the task if it has yielded and keeps its slots, so that it only needs the back of the same queue.
+    /// Gives the task if it has yielded and keeps its slots, so that it only needs the back of the
+    /// same queue.
     #[inline(always)]
     pub(in crate::scheduler) fn into_yield(self) -> Result<Runnable, Self> {
         let header = self.task.header();
@@ -319,7 +325,8 @@ impl EndedTurn {
         Ok(self.task)
     }
 
-    /// If the task is moving to another dispatcher, gives it with the one whose slots are to be freed.
+    /// If the task is moving to another dispatcher, gives it with the one whose slots are to be
+    /// freed.
     #[inline]
     pub(in crate::scheduler) fn into_move(self) -> Result<(Runnable, Route), Self> {
         let header = self.task.header();

@@ -2,8 +2,7 @@
 
 use super::doorbell::EventFd;
 use super::held::Token;
-use crate::scheduler::pool;
-use crate::scheduler::quota::Client;
+use crate::scheduler::BlockingQueue;
 use crate::sys::{Errno, Lock, futex, syscall};
 use std::collections::BTreeMap;
 use std::os::fd::RawFd;
@@ -24,7 +23,7 @@ pub(super) static DOORBELL: EventFd = EventFd::new();
 pub(super) fn register(token: Token, report: fn(Token)) -> Result<(), Errno> {
     DOORBELL.open()?;
     let mut state = STATE.lock();
-    if state.report.is_none() && !pool::lend(Client::Waits, |_| serve(), 0) {
+    if !BlockingQueue::PpollWatcher.spawn_watcher(serve) {
         return Err(Errno::AGAIN);
     }
     state.report = Some(report);

@@ -2,7 +2,7 @@
 
 use super::epoll::{self, EVENTS_PER_POLL, INTERRUPTION};
 use super::table;
-use crate::scheduler::processor::Gather;
+use crate::scheduler::processor::PollLimit;
 use crate::scheduler::tick;
 use crate::sys::lock::LockGuard;
 use crate::sys::moment::Moment;
@@ -13,7 +13,8 @@ use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-/// Descriptors that nobody waits for can keep reporting events, so even a full gathering has an end.
+/// Descriptors that nobody waits for can keep reporting events, so even a full gathering has an
+/// end.
 const MOST_POLLS_IN_A_ROW: usize = 4096;
 
 static LAST_WAIT_RAN_OUT: AtomicBool = AtomicBool::new(false);
@@ -30,7 +31,7 @@ pub(in crate::scheduler) fn poller() -> Poller {
 }
 
 /// Wakes the tasks whose descriptors are ready, unless another thread is at it.
-pub(in crate::scheduler) fn poll_now(amount: Gather) {
+pub(in crate::scheduler) fn poll_now(limit: PollLimit) {
     let (epoll, now) = (epoll::get(), tick::coarse_now().0);
     if LAST_POLLED.load(Ordering::Relaxed) != now {
         LAST_POLLED.store(now, Ordering::Relaxed);
@@ -38,7 +39,7 @@ pub(in crate::scheduler) fn poll_now(amount: Gather) {
     if epoll.ever_used.load(Ordering::Relaxed)
         && let Some(mut poller) = epoll.polling.try_lock().map(Poller)
     {
-        let polls = if amount == Gather::All { MOST_POLLS_IN_A_ROW } else { 1 };
+        let polls = if limit == PollLimit::All { MOST_POLLS_IN_A_ROW } else { 1 };
         (0..polls).all(|_| {
             poller.poll(Some(Duration::ZERO));
             poller.wake_ready() == EVENTS_PER_POLL
@@ -57,7 +58,8 @@ impl Poller {
         if deadline == Moment::NEVER {
             return self.poll(None);
         }
-        // mio rounds up to milliseconds. So it gets the whole ones, and `ppoll` a later call's rest.
+        // mio rounds up to milliseconds. So it gets the whole ones, and `ppoll` a later call's
+        // rest.
         let time = deadline.since(Moment::now());
         let whole = Duration::from_millis(time.as_millis().min(i32::MAX as u128) as u64);
         // A wait that will most likely run out is spared the second wake.

@@ -1,6 +1,7 @@
-//! What a target without fibres has in place of this folder. No descriptor is ever waited for, so the poller only sleeps.
+//! What a target without fibres has in place of this folder. No descriptor is ever waited for, so
+//! the poller only sleeps.
 
-use super::processor::Gather;
+use super::processor::PollLimit;
 use crate::sys::moment::Moment;
 use crate::sys::parker::ThreadParker;
 use std::io;
@@ -31,7 +32,7 @@ pub(super) fn interrupt() {
     POLLER.unpark();
 }
 
-pub(super) fn poll_now(_: Gather) {}
+pub(super) fn poll_now(_: PollLimit) {}
 
 pub(super) fn is_neglected(_: Moment, _: Duration) -> bool {
     true

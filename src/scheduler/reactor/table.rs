@@ -3,8 +3,8 @@
 use super::held::{Direction, Entry, Held, Interests, Registration, System, Token};
 use super::trust::Trust;
 use super::{aside, epoll};
-use crate::scheduler::processor::instance::{own_index, processors};
 use crate::scheduler::raw_task::{Placement, Waker};
+use crate::scheduler::runtime;
 use crate::scheduler::tick;
 use crate::sys::memory::Mapping;
 use crate::sys::moment::Moment;
@@ -95,9 +95,9 @@ impl System for Linux {
     }
 
     fn await_attempts(mut are_over: impl FnMut() -> bool) {
-        let mut patience = None;
+        let mut limit = None;
         while !are_over()
-            && !patience.get_or_insert_with(|| Moment::after(LONGEST_ATTEMPT)).has_passed()
+            && !limit.get_or_insert_with(|| Moment::after(LONGEST_ATTEMPT)).has_passed()
         {
             kernel::yield_cpu();
         }
@@ -137,8 +137,8 @@ impl HeldFile {
     /// See [`Held::arm`].
     pub(crate) fn arm(&self, direction: Direction, waker: Waker) -> Result<(), Errno> {
         self.0.arm(direction, waker, epoll::register)?;
-        if own_index().is_none() && !processors().has_poller() {
-            processors().call_carrier();
+        if !runtime::is_on_carrier() && !runtime::get().processors.has_poller() {
+            runtime::get().processors.wake_carrier();
         }
         Ok(())
     }
@@ -146,7 +146,7 @@ impl HeldFile {
     /// What is remembered of the file. Only a carrier gets it, since then somebody is sure to poll.
     #[inline]
     pub(crate) fn trust(&self) -> Option<&'static Trust> {
-        own_index().and(self.0.trust())
+        self.0.trust().filter(|_| runtime::is_on_carrier())
     }
 
     /// See [`Held::presume`].
@@ -157,12 +157,12 @@ impl HeldFile {
             && !flag.load(Ordering::SeqCst)
         {
             flag.store(true, Ordering::SeqCst);
-            tick::notice_activity();
+            tick::ensure_ticking();
         }
     }
 
-    /// Like [`arm`](Self::arm) for reading, with a thread in `ppoll` in place of our epoll. The call must
-    /// [`disarm`](Self::disarm) at its end.
+    /// Like [`arm`](Self::arm) for reading, with a thread in `ppoll` in place of our epoll. The
+    /// call must [`disarm`](Self::disarm) at its end.
     pub(crate) fn arm_aside(&self, waker: Waker) -> Result<(), Errno> {
         let report = |token| wake_ready(token, [true, false, false]);
         self.0.arm(Direction::Read, waker, |token, _| {
@@ -253,7 +253,8 @@ fn hand_over(fd: RawFd, closing: &RangeInclusive<u32>) {
 
 static USES_RECORD_LOCKS: AtomicBool = AtomicBool::new(false);
 
-/// Closing a duplicate would release all the POSIX record locks that the process has on its file by then.
+/// Closing a duplicate would release all the POSIX record locks that the process has on its file by
+/// then.
 pub(crate) fn note_record_locks() {
     USES_RECORD_LOCKS.store(true, Ordering::Relaxed);
 }

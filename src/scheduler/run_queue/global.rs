@@ -1,14 +1,10 @@
 //! The run queue that all processors share. It never fills.
-//!
-//! A single task comes in through an inbox, with no lock. The lock is for carriers, which put and take batches.
 
-use super::linked::{Fifo, Inbox, Linked};
+use super::linked::{Fifo, Linked};
 use super::round::Class;
-use crate::sys::sync::{AtomicIsize, Lock, Ordering};
+use crate::sys::sync::AtomicUsize;
+use crate::sys::sync::{Lock, Ordering};
 use crossbeam_utils::CachePadded;
-
-/// Emptying an inbox walks it under the lock. So whoever makes it this long does that, while it is in the cache.
-const LONGEST_INBOX: isize = 1024;
 
 /// A task, as the run queues see it.
 pub(crate) trait Queued: Linked {
@@ -19,49 +15,33 @@ pub(crate) trait Queued: Linked {
 }
 
 pub(crate) struct GlobalQueue<T: Queued> {
-    /// In each class these come before those in the inbox.
     queues: [CachePadded<Lock<Fifo<T>>>; Class::COUNT],
-    entrances: CachePadded<[Entrance<T>; Class::COUNT]>,
+    /// The length of each queue. It is written under that queue's lock, and read without it.
+    lens: CachePadded<[AtomicUsize; Class::COUNT]>,
     processors: usize,
-}
-
-struct Entrance<T> {
-    inbox: Inbox<T>,
-    /// How many are in the inbox and the queue. A task is counted just after it has come, and may be gone by then.
-    len: AtomicIsize,
 }
 
 impl<T: Queued> GlobalQueue<T> {
     pub(crate) fn new(processors: usize) -> Self {
-        let entrance = |_| Entrance { inbox: Inbox::new(), len: AtomicIsize::new(0) };
-        let entrances = CachePadded::new(Class::ALL.map(entrance));
-        Self { queues: Default::default(), entrances, processors }
+        Self { queues: Default::default(), lens: CachePadded::default(), processors }
     }
 
     #[inline]
     pub(super) fn with<R>(&self, class: Class, change: impl FnOnce(&mut Fifo<T>) -> R) -> R {
-        let Entrance { inbox, len } = &self.entrances[class as usize];
         let mut queue = self.queues[class as usize].lock();
-        queue.append(&mut inbox.take_all());
-        let before = queue.len();
         let result = change(&mut queue);
-        len.fetch_add(queue.len() as isize - before as isize, Ordering::Relaxed);
+        self.lens[class as usize].store(queue.len(), Ordering::Relaxed);
         result
     }
 
     #[inline]
     pub(crate) fn push(&self, task: T) {
-        let class = task.class();
-        let Entrance { inbox, len } = &self.entrances[class as usize];
-        inbox.push(task);
-        if len.fetch_add(1, Ordering::SeqCst) % LONGEST_INBOX == LONGEST_INBOX - 1 {
-            self.with(class, |_| ());
-        }
+        self.with(task.class(), |queue| queue.push(task));
     }
 
     #[inline]
     pub(crate) fn len_of(&self, class: Class) -> usize {
-        self.entrances[class as usize].len.load(Ordering::Relaxed).max(0) as usize
+        self.lens[class as usize].load(Ordering::Relaxed)
     }
 
     #[inline]

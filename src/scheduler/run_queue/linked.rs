@@ -1,31 +1,18 @@
-//! Places for tasks that never allocate: a queue that never fills, an inbox that needs no lock, and a slot for one.
+//! Places for tasks that never allocate, because each task has room for one link.
 
 use crate::sys::sync::{AtomicPtr, Ordering};
 use std::cell::Cell;
 use std::ptr::{self, NonNull};
 
-pub(crate) struct Link<T> {
-    /// In a queue, the task behind this one. In an inbox or a slot, this task itself, whose pointer is too wide for an atomic.
-    pub(crate) task: Cell<Option<T>>,
-    /// In an inbox, the link of the task that came before.
-    earlier: Cell<*mut Self>,
-}
-
-// SAFETY: `earlier` is followed only by whoever owns both tasks.
-unsafe impl<T: Send> Send for Link<T> {}
-
-impl<T> Default for Link<T> {
-    #[inline]
-    fn default() -> Self {
-        Self { task: Cell::new(None), earlier: Cell::new(ptr::null_mut()) }
-    }
-}
+/// In a queue, this holds the task behind its own. In a [`RunNext`] it holds its own task, whose
+/// handle is too wide for an atomic.
+pub(crate) type Link<T> = Cell<Option<T>>;
 
 /// A unique handle to something that has room for one more such handle.
 ///
 /// # Safety
-/// `link` must always give the same link, which lives as long as the handle, stays in place when the
-/// handle moves, and is used by nothing but the types in this file.
+/// `link` must always give the same link, which lives as long as the handle, stays in place when
+/// the handle moves, and is used by nothing but the types in this file.
 pub(crate) unsafe trait Linked: Sized + Send {
     fn link(&self) -> NonNull<Link<Self>>;
 }
@@ -57,7 +44,7 @@ impl<T: Linked> Fifo<T> {
     pub(crate) fn push(&mut self, task: T) {
         match self.last.replace(task.link()) {
             // SAFETY: the queue owns that task, so its link is alive and ours.
-            Some(last) => unsafe { last.as_ref() }.task.set(Some(task)),
+            Some(last) => unsafe { last.as_ref() }.set(Some(task)),
             None => self.first = Some(task),
         }
         self.len += 1;
@@ -67,7 +54,7 @@ impl<T: Linked> Fifo<T> {
     pub(crate) fn pop(&mut self) -> Option<T> {
         let task = self.first.take()?;
         // SAFETY: we own the task, so its link is alive and ours.
-        self.first = unsafe { task.link().as_ref() }.task.take();
+        self.first = unsafe { task.link().as_ref() }.take();
         self.len -= 1;
         if self.first.is_none() {
             self.last = None;
@@ -94,7 +81,7 @@ impl<T: Linked> Fifo<T> {
     pub(crate) fn extract(&mut self, matches: impl Fn(&T) -> bool) -> Self {
         let (mut all, mut extracted) = (std::mem::take(self), Self::new());
         for task in all.drain() {
-            if matches(&task) { &mut extracted } else { &mut *self }.push(task);
+            if matches(&task) { extracted.push(task) } else { self.push(task) }
         }
         extracted
     }
@@ -110,57 +97,25 @@ impl<T: Linked> FromIterator<T> for Fifo<T> {
     #[inline]
     fn from_iter<I: IntoIterator<Item = T>>(tasks: I) -> Self {
         let mut queue = Self::new();
-        tasks.into_iter().for_each(|task| queue.push(task));
-        queue
-    }
-}
-
-impl<T: Linked> Drop for Fifo<T> {
-    /// One by one, where dropping the chain would recurse.
-    fn drop(&mut self) {
-        while self.pop().is_some() {}
-    }
-}
-
-/// Tasks that any thread can add to without a lock, and that are taken all at once. Dropping it leaks them.
-pub(super) struct Inbox<T>(AtomicPtr<Link<T>>);
-
-impl<T: Linked> Inbox<T> {
-    pub(super) fn new() -> Self {
-        Self(AtomicPtr::new(ptr::null_mut()))
-    }
-
-    #[inline]
-    pub(super) fn push(&self, task: T) {
-        let link = task.link().as_ptr();
-        // SAFETY: the link is alive and ours until the exchange succeeds, and is not touched after that.
-        unsafe { (*link).task.set(Some(task)) };
-        let _ = self.0.fetch_update(Ordering::Release, Ordering::Relaxed, |latest| {
-            // SAFETY: as above.
-            unsafe { (*link).earlier.set(latest) };
-            Some(link)
-        });
-    }
-
-    /// Gives them in the order in which they came.
-    #[inline]
-    pub(super) fn take_all(&self) -> Fifo<T> {
-        let mut latest = self.0.swap(ptr::null_mut(), Ordering::Acquire);
-        let mut queue = Fifo { first: None, last: NonNull::new(latest), len: 0 };
-        // SAFETY: the exchange has given us all these tasks, and each keeps its link alive.
-        while let Some(link) = unsafe { latest.as_ref() } {
-            queue.first = link.task.replace(queue.first.take());
-            queue.len += 1;
-            latest = link.earlier.get();
+        for task in tasks {
+            queue.push(task);
         }
         queue
     }
 }
 
-/// Holds at most one task, which any thread can exchange without a lock. Dropping it leaks the task.
-pub(super) struct Slot<T>(AtomicPtr<Link<T>>);
+impl<T: Linked> Drop for Fifo<T> {
+    /// Drops the tasks one by one, because dropping the whole chain would recurse.
+    fn drop(&mut self) {
+        while self.pop().is_some() {}
+    }
+}
 
-impl<T: Linked> Slot<T> {
+/// Holds at most one task, which any thread can exchange without a lock. Dropping it leaks the
+/// task.
+pub(super) struct RunNext<T>(AtomicPtr<Link<T>>);
+
+impl<T: Linked> RunNext<T> {
     pub(super) fn new() -> Self {
         Self(AtomicPtr::new(ptr::null_mut()))
     }
@@ -169,13 +124,13 @@ impl<T: Linked> Slot<T> {
     #[inline]
     pub(super) fn replace(&self, task: Option<T>) -> Option<T> {
         let link = task.as_ref().map_or(ptr::null_mut(), |task| task.link().as_ptr());
-        // SAFETY: owning a task keeps its link alive and makes it ours. We own the new task until the
-        // exchange, and the old one from then on.
+        // SAFETY: owning a task keeps its link alive and makes it ours. We own the new task until
+        // the exchange, and the old one from then on.
         unsafe {
             if let Some(link) = link.as_ref() {
-                link.task.set(task);
+                link.set(task);
             }
-            self.0.swap(link, Ordering::SeqCst).as_ref()?.task.take()
+            self.0.swap(link, Ordering::SeqCst).as_ref()?.take()
         }
     }
 

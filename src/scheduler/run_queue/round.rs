@@ -1,11 +1,11 @@
 //! Which class of task a processor serves next.
 //!
-//! The classes that have tasks take *rounds* in turn. A round serves as many tasks as were waiting when
-//! it began, and starts no turn once it has lasted for its slice. So a backlog in one class delays the
-//! others by one round at a time, and still gets its share.
+//! The classes that have tasks take *rounds* in turn. A round serves as many tasks as were waiting
+//! when it began, and starts no turn once it has lasted for its slice. So a backlog in one class
+//! delays the others by one round at a time, and still gets its share.
 //!
-//! Taking one task from each class in turn was rejected: a crowd that wakes would wait for a whole
-//! backlog, if that were made of long tasks.
+//! Taking one task from each class in rotation would be simpler. But if the backlog were made of
+//! long tasks, a crowd that wakes would then wait for as many long turns as it has members.
 
 use crate::sys::moment::Moment;
 use std::time::Duration;
@@ -38,7 +38,8 @@ impl Round {
     /// A round of woken tasks that has ended, so that each other class comes before the next.
     pub(super) const OVER: Self = Self { class: Class::Woken, turns_left: 0, ends: Moment(0) };
 
-    /// Counts a turn, and gives its class. `waiting` says how many tasks of a class are ours to run.
+    /// Counts a turn, and gives its class. `waiting` says how many tasks of a class are ours to
+    /// run.
     #[inline]
     pub(super) fn next(&mut self, now: Moment, waiting: impl Fn(Class) -> usize) -> Option<Class> {
         if self.turns_left == 0 || now >= self.ends || waiting(self.class) == 0 {
@@ -56,7 +57,8 @@ impl Round {
 mod tests {
     use super::*;
 
-    /// The classes of the turns, where each class always has so many tasks, whose turns take so long.
+    /// The classes of the turns, where each class always has so many tasks, whose turns take so
+    /// long.
     fn turns(waiting: [usize; 3], millis: [u64; 3], count: usize) -> String {
         let (mut round, mut now) = (Round::OVER, Moment(0));
         let turn = |_| {

@@ -1,8 +1,12 @@
-//! Timers, in one queue for each processor. They never fire early.
+//! Timers. Each processor has its own, and they never fire early. Read [`timers`] first.
+//!
+//! This folder only stores timers and fires them. `wait::timer` sets them, and the carriers and the
+//! monitor say when to fire them.
 
-mod alarm;
+mod poller_deadline;
 mod queue;
+mod timers;
 mod wheel;
 
-pub(super) use alarm::while_set;
-pub(super) use alarm::{end_wait, fire_due, is_awaited, prepare, start_wait};
+pub(super) use poller_deadline::PollerDeadline;
+pub(super) use timers::Timers;

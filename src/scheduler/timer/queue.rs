@@ -1,10 +1,11 @@
-//! Pending timers: a few sorted runs, and a wheel for those that fit none.
+//! Pending timers: a few sorted lists, called runs, and a wheel for the timers that fit no run.
 //!
-//! Timers live on their tasks' stacks, where each touch misses the cache and the TLB, and the wheel
-//! touches a timer once for each level. But timers of one length arrive in order, so most can join
-//! the end of a run and stay there until they are due.
+//! A timer lives on its task's stack, so each touch of it misses the cache and the TLB, and the
+//! wheel touches a timer once for each level. But timers of one length arrive in the order in which
+//! they will fire. So most timers can join the end of a run, and stay there untouched until they
+//! are due.
 
-use super::wheel::{Place, Timer, Wheel};
+use super::wheel::{Place, TimerNode, Wheel};
 use crate::sys::list::{List, Node};
 use std::ops::RangeInclusive;
 use std::ptr::NonNull;
@@ -12,9 +13,10 @@ use std::ptr::NonNull;
 const RUNS: usize = 4;
 
 struct Run<T> {
-    timers: List<Timer<T>>,
-    /// The first timer's tick, and the latest that has joined. `None` if it is empty.
-    ticks: Option<RangeInclusive<u64>>,
+    timers: List<TimerNode<T>>,
+    /// From the first timer's step to the latest step that has joined. It is `None` while the run
+    /// is empty.
+    steps: Option<RangeInclusive<u64>>,
 }
 
 pub(super) struct TimerQueue<T> {
@@ -24,28 +26,28 @@ pub(super) struct TimerQueue<T> {
 
 impl<T> Run<T> {
     fn note_removal(&mut self) {
-        let first = self.timers.iter().next().map(|timer| timer.tick);
-        self.ticks = first.zip(self.ticks.take()).map(|(first, ticks)| first..=*ticks.end());
+        let first = self.timers.iter().next().map(|timer| timer.step);
+        self.steps = first.zip(self.steps.take()).map(|(first, steps)| first..=*steps.end());
     }
 }
 
 impl<T> TimerQueue<T> {
     pub(super) fn new(now: u64) -> Self {
-        let runs = [const { Run { timers: List::new(), ticks: None } }; RUNS];
+        let runs = [const { Run { timers: List::new(), steps: None } }; RUNS];
         Self { runs, wheel: Wheel::new(now) }
     }
 
     /// # Safety
     /// As for [`List::push`].
-    pub(super) unsafe fn insert(&mut self, timer: &Node<Timer<T>>) {
-        let fits = |run: &Run<T>| run.ticks.as_ref().is_none_or(|ticks| *ticks.end() <= timer.tick);
-        // SAFETY: the caller's promise.
+    pub(super) unsafe fn insert(&mut self, timer: &Node<TimerNode<T>>) {
+        let fits = |run: &Run<T>| run.steps.as_ref().is_none_or(|steps| *steps.end() <= timer.step);
+        // SAFETY: the timer is in no list, and stays in place until it is removed.
         unsafe {
             let Some(index) = self.runs.iter().position(fits) else {
                 return self.wheel.insert(timer);
             };
-            let Run { timers, ticks } = &mut self.runs[index];
-            *ticks = Some(ticks.as_ref().map_or(timer.tick, |ticks| *ticks.start())..=timer.tick);
+            let Run { timers, steps } = &mut self.runs[index];
+            *steps = Some(steps.as_ref().map_or(timer.step, |steps| *steps.start())..=timer.step);
             timer.place.set(Place::Run(index as u8));
             timers.push(timer);
         }
@@ -53,7 +55,7 @@ impl<T> TimerQueue<T> {
 
     /// # Safety
     /// The timer must be in this queue.
-    pub(super) unsafe fn remove(&mut self, timer: &Node<Timer<T>>) {
+    pub(super) unsafe fn remove(&mut self, timer: &Node<TimerNode<T>>) {
         // SAFETY: `place` names the list that the timer is in.
         unsafe {
             let Place::Run(index) = timer.place.get() else { return self.wheel.remove(timer) };
@@ -62,23 +64,23 @@ impl<T> TimerQueue<T> {
         }
     }
 
-    /// The first tick of the run that comes next, and its index.
+    /// The first step of the run that comes next, and its index.
     fn next_run(&self) -> Option<(u64, usize)> {
-        let first = |(index, run): (usize, &Run<T>)| Some((*run.ticks.as_ref()?.start(), index));
+        let first = |(index, run): (usize, &Run<T>)| Some((*run.steps.as_ref()?.start(), index));
         self.runs.iter().enumerate().filter_map(first).min()
     }
 
-    /// The tick at which there is next something to do.
-    pub(super) fn next_tick(&self) -> Option<u64> {
-        self.next_run().map(|(tick, _)| tick).into_iter().chain(self.wheel.next_tick()).min()
+    /// The step at which there is next something to do.
+    pub(super) fn next_step(&self) -> Option<u64> {
+        self.next_run().map(|(step, _)| step).into_iter().chain(self.wheel.next_step()).min()
     }
 
     /// Takes out the earliest timer that is due at `now`.
-    pub(super) fn pop_due(&mut self, now: u64) -> Option<NonNull<Node<Timer<T>>>> {
-        let Some((tick, index)) = self.next_run().filter(|&(tick, _)| tick <= now) else {
+    pub(super) fn pop_due(&mut self, now: u64) -> Option<NonNull<Node<TimerNode<T>>>> {
+        let Some((step, index)) = self.next_run().filter(|&(step, _)| step <= now) else {
             return self.wheel.pop_due(now);
         };
-        self.wheel.pop_due(tick.saturating_sub(1)).or_else(|| {
+        self.wheel.pop_due(step.saturating_sub(1)).or_else(|| {
             let due = self.runs[index].timers.pop();
             self.runs[index].note_removal();
             due
@@ -95,19 +97,19 @@ mod tests {
     fn overdue_timers_come_by_tick_and_then_in_the_order_they_were_set() {
         let mut random = StdRng::seed_from_u64(1);
         let timers: Vec<_> =
-            (0..2000).map(|index| Timer::new(random.random_range(1..300), index)).collect();
+            (0..2000).map(|index| TimerNode::new(random.random_range(1..300), index)).collect();
         let mut queue = TimerQueue::new(0);
         // SAFETY: the timers outlive the queue.
         let fired: Vec<_> = unsafe {
             timers.iter().for_each(|timer| queue.insert(timer));
             let due = std::iter::from_fn(|| queue.pop_due(300));
-            due.map(|timer| (timer.as_ref().tick, timer.as_ref().payload)).collect()
+            due.map(|timer| (timer.as_ref().step, timer.as_ref().payload)).collect()
         };
         assert!(fired.len() == timers.len() && fired.is_sorted());
     }
 
     #[test]
-    fn each_timer_fires_at_the_first_look_after_its_tick() {
+    fn each_timer_fires_at_the_first_look_after_its_step() {
         for seed in 0..50 {
             let mut random = StdRng::seed_from_u64(seed);
             let mut span = move || {
@@ -115,26 +117,27 @@ mod tests {
                 random.random_range(0..1u64 << bits)
             };
             let mut now = span();
-            let timers: Vec<_> = (0..500).map(|index| Timer::new(now + span(), index)).collect();
+            let timers: Vec<_> =
+                (0..500).map(|index| TimerNode::new(now + span(), index)).collect();
             let mut queue = TimerQueue::new(now);
             let mut pending = std::collections::BTreeSet::new();
             for (index, timer) in timers.iter().enumerate() {
                 // SAFETY: the timers outlive the queue, and each is removed only while it is in it.
                 unsafe {
                     queue.insert(timer);
-                    pending.insert((timer.tick, index));
-                    if index % 7 == 6 && pending.remove(&(timers[index / 2].tick, index / 2)) {
+                    pending.insert((timer.step, index));
+                    if index % 7 == 6 && pending.remove(&(timers[index / 2].step, index / 2)) {
                         queue.remove(&timers[index / 2]);
                     }
                     now += span() >> 8;
                     while let Some(due) = queue.pop_due(now) {
                         let due = due.as_ref();
-                        assert!(due.tick <= now && pending.remove(&(due.tick, due.payload)));
+                        assert!(due.step <= now && pending.remove(&(due.step, due.payload)));
                     }
                 }
-                let earliest = pending.first().map(|&(tick, _)| tick);
-                assert!(earliest.is_none_or(|tick| tick > now), "seed {seed}");
-                assert!(queue.next_tick() <= earliest, "seed {seed}");
+                let earliest = pending.first().map(|&(step, _)| step);
+                assert!(earliest.is_none_or(|step| step > now), "seed {seed}");
+                assert!(queue.next_step() <= earliest, "seed {seed}");
             }
         }
     }

@@ -4,8 +4,6 @@
 //! until its condition holds or its [`deadline`] passes.
 
 mod deadline;
-#[cfg(fibres)]
-pub(super) mod offload;
 mod parker;
 mod queue;
 pub(crate) mod table;

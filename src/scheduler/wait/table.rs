@@ -141,7 +141,7 @@ fn defer_wake(address: usize) {
     if !DEFERRED.iter().any(|place| claim(place).is_ok()) {
         DEFERRED_OVERFLOWED.store(true, Ordering::SeqCst);
     }
-    tick::poke();
+    tick::wake_monitor();
 }
 
 /// Wakes every waiter on the addresses that handlers have left. If some did not fit, it wakes every

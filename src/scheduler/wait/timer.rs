@@ -2,7 +2,9 @@
 
 use super::Deadline;
 use crate::scheduler::raw_task::{PendingWake, VirtualClock, Waker, current};
-use crate::scheduler::timer;
+use crate::scheduler::reactor;
+use crate::scheduler::runtime;
+use crate::sys::sharded;
 use crate::sys::{fork, moment::Moment, parker::ThreadParker};
 use crate::thread_state::baseline;
 use scopeguard::defer;
@@ -51,7 +53,19 @@ pub(crate) fn with_timer<R>(
         let _thread = TimerThread::start(moment, waker);
         return f(&Timer::OwnThread(moment));
     }
-    timer::while_set(moment, waker, |wake| f(&Timer::Real(wake)))
+    let (runtime, own) = (runtime::get(), runtime::own_processor());
+    let all = &runtime.processors.all;
+    let timers = &own.unwrap_or_else(|| &all[sharded::shard() % all.len()]).timers;
+    timers.while_set(moment, waker, |wake| {
+        match runtime.poller_deadline.note_timer(timers.next_due()) {
+            Some(true) => reactor::interrupt(),
+            // A carrier looks at the timers by itself before it goes idle. Another thread must make
+            // sure that some carrier will.
+            None if own.is_none() => runtime.processors.wake_carrier(),
+            _ => {}
+        }
+        f(&Timer::Real(wake))
+    })
 }
 
 /// A forked child has no carriers to fire timers, so each timer there gets a thread. If the OS

@@ -1,9 +1,10 @@
 //! Where every call that may loop or park begins: it takes hold of all its files.
 //!
-//! From here on a call has no numbers, only [`HeldFile`]s, so a close and a reuse cannot lead it astray.
+//! From here on a call has no numbers, only [`HeldFile`]s, so a close and a reuse cannot lead it
+//! astray.
 
+use crate::scheduler::BlockingQueue;
 use crate::scheduler::offload;
-use crate::scheduler::pool::helpers::Helpers;
 use crate::scheduler::reactor::{HeldFile, holding, holding_all};
 use crate::shims::time;
 use std::cell::Cell;
@@ -52,5 +53,5 @@ pub(super) fn on_files<R>(
 /// `call` must only call libc or the kernel.
 pub(super) unsafe fn off_carrier<R>(call: impl FnOnce() -> R) -> R {
     // SAFETY: such a call does not mind which thread makes it, and does not unwind.
-    unsafe { offload(Helpers::Files, call) }
+    unsafe { offload(BlockingQueue::Files, call) }
 }

@@ -1,96 +1,77 @@
-//! One thread that watches for the exit or stop of any child, for waits that can have no pidfd.
+//! One helper that watches for the exit or stop of any child, for the waits that cannot use a
+//! pidfd.
 //!
-//! The kernel shows it the first child that has done so, and no other until that one has been
-//! waited for. If that is not one of ours, it can only ask about each of ours in turn.
+//! `waitid` with `WNOWAIT` shows the helper the first child that has exited or stopped, and no
+//! other until that one has been reaped. If nobody here waits for that child, the helper can only
+//! poll each child that somebody does wait for.
 
-use crate::scheduler::Deadline;
-use crate::scheduler::quota::Client;
-use crate::scheduler::{Parker, Reason, Waker, pool};
-use crate::shims::interrupt;
-use crate::shims::polling::Backoff;
-use crate::sys::Lock;
-use crate::sys::kernel::peek_at_children;
-use crate::sys::moment::Moment;
-use crate::sys::parker::ThreadParker;
+use crate::scheduler::{BlockingQueue, Deadline, Parker, Reason, WaitQueue, Waiter};
+use crate::shims::{interrupt, polling::Backoff};
+use crate::sys::{kernel::peek_at_children, moment::Moment, parker::ThreadParker};
 use libc::{c_int, pid_t};
 use scopeguard::defer;
-use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::pin::pin;
+use std::time::Duration;
 
 const ENDS: c_int = libc::WEXITED | libc::WSTOPPED | libc::__WALL;
+/// A waiter that has been woken gets this long to reap its child, before the helper starts to poll.
+const TIME_TO_REAP: Duration = Duration::from_millis(20);
 
-struct Waiter {
-    /// As for `waitid`.
-    options: c_int,
-    has_news: AtomicBool,
-    waker: Waker,
-}
-
-struct Watched {
-    /// By child, and then by the waiter's address.
-    waiters: BTreeMap<(pid_t, usize), Arc<Waiter>>,
-    has_thread: bool,
-}
-
-static WATCHED: Lock<Watched> = Lock::new(Watched { waiters: BTreeMap::new(), has_thread: false });
-/// Given a token whenever a waiter leaves.
+/// The waiters, by child. Each one's value is its options for `waitid`.
+static WAITERS: [WaitQueue<pid_t, c_int>; 64] = [const { WaitQueue::new() }; _];
+/// The helper parks here while a waiter reaps the child that it was shown.
 static WATCHER: ThreadParker = ThreadParker::new();
 
-/// Shows `f` a way to wait until the child may have done what `options` ask about.
+fn waiters_for(pid: pid_t) -> &'static WaitQueue<pid_t, c_int> {
+    &WAITERS[pid as usize % WAITERS.len()]
+}
+
+/// Passes `f` a function that waits until the child may have done what `options` ask about, or
+/// until a deadline.
 pub(super) fn watching<R>(
     pid: pid_t,
     options: c_int,
     f: impl FnOnce(&mut dyn FnMut(Deadline)) -> R,
 ) -> R {
     let (parker, mut backoff) = (Parker::blocking(Reason::Process), Backoff::default());
-    let waiter =
-        Arc::new(Waiter { options, has_news: AtomicBool::new(false), waker: parker.waker() });
-    let key = (pid, Arc::as_ptr(&waiter).addr());
-    WATCHED.lock().waiters.insert(key, waiter.clone());
-    defer! {
-        WATCHED.lock().waiters.remove(&key);
-        WATCHER.unpark();
-    }
+    defer!(WATCHER.unpark());
+    let mut waiter = pin!(Waiter::new(waiters_for(pid), pid, options));
     f(&mut |deadline| {
-        let mut watched = WATCHED.lock();
-        watched.has_thread = watched.has_thread || pool::lend(Client::Waits, |_| watch(), 0);
-        let pause = (!watched.has_thread).then(|| backoff.next_pause());
-        drop(watched);
-        let has_news = || waiter.has_news.swap(false, Ordering::Acquire);
-        let _ = interrupt::wait(&parker, deadline.or_after(pause), has_news);
+        if !waiter.is_queued() {
+            waiter.as_mut().enqueue(parker.waker());
+        }
+        let is_watched = BlockingQueue::ExitWatcher.spawn_watcher(watch);
+        let pause = (!is_watched).then(|| backoff.next_pause());
+        let _ = interrupt::wait(&parker, deadline.or_after(pause), || !waiter.is_queued());
     })
 }
 
-/// False if nobody waits for what that child has done.
+/// Wakes those who wait for what this child has done. It gives false if there are none.
 fn announce(pid: pid_t) -> bool {
-    let mut waiters = Vec::from_iter(
-        WATCHED.lock().waiters.range((pid, 0)..=(pid, usize::MAX)).map(|(_, it)| it.clone()),
-    );
-    waiters.retain(|it| {
-        peek_at_children(libc::P_PID, pid as u32, it.options | libc::WNOHANG) != Ok(0)
-    });
-    for waiter in &waiters {
-        waiter.has_news.store(true, Ordering::Release);
-        waiter.waker.wake();
+    let has_happened = |options: &mut c_int| {
+        peek_at_children(libc::P_PID, pid as u32, *options | libc::WNOHANG) != Ok(0)
+    };
+    let mut has_woken = false;
+    while let Some(waker) = waiters_for(pid).pop(pid, has_happened) {
+        waker.wake();
+        has_woken = true;
     }
-    !waiters.is_empty()
+    has_woken
 }
 
 fn watch() {
-    let mut backoff = Backoff::default();
-    loop {
-        let mut watched = WATCHED.lock();
-        if watched.waiters.is_empty() {
-            watched.has_thread = false;
-            return;
-        }
-        drop(watched);
-        if peek_at_children(libc::P_ALL, 0, ENDS).is_ok_and(announce) {
-            backoff = Backoff::default();
-        } else {
-            let ours = Vec::from_iter(WATCHED.lock().waiters.keys().map(|&(pid, _)| pid));
-            ours.into_iter().for_each(|pid| _ = announce(pid));
+    let (mut backoff, mut last_announced) = (Backoff::default(), None);
+    while WAITERS.iter().any(|waiters| waiters.len() > 0) {
+        let shown = peek_at_children(libc::P_ALL, 0, ENDS);
+        let is_being_reaped = last_announced
+            .is_some_and(|(child, until): (_, Moment)| child == shown && !until.has_passed());
+        if shown.is_ok_and(announce) {
+            (backoff, last_announced) =
+                (Backoff::default(), Some((shown, Moment::after(TIME_TO_REAP))));
+        } else if !is_being_reaped {
+            for pid in WAITERS.iter().flat_map(WaitQueue::keys) {
+                announce(pid);
+            }
         }
         WATCHER.park(Moment::after(backoff.next_pause()));
     }

@@ -4,8 +4,8 @@
 //! carrier of its own, and one that is lost or left in a queue shows as a deadlock.
 
 use crate::check;
-use crate::scheduler::processor::processors::{Driver, Gather, Processors};
-use crate::scheduler::processor::search::Carrier;
+use crate::scheduler::processor::processors::{Driver, PollLimit, Processors};
+use crate::scheduler::processor::search::Search;
 use crate::scheduler::processor::state::Phase;
 use crate::scheduler::run_queue::{
     Class, GlobalQueue, LOCAL_CAPACITY, Link, Linked, LocalQueue, Queued,
@@ -54,10 +54,10 @@ impl Queued for Task {
 struct Quiet(ThreadParker);
 
 impl Driver for Quiet {
-    fn gather(&self, _: usize, _: Gather) {}
+    fn poll(&self, _: usize, _: PollLimit) {}
 
-    fn wait(&self, _: usize, deadline: Moment, is_called: &dyn Fn() -> bool, returned: &dyn Fn()) {
-        if !is_called() {
+    fn wait(&self, _: usize, deadline: Moment, is_woken: &dyn Fn() -> bool, returned: &dyn Fn()) {
+        if !is_woken() {
             self.0.park(deadline);
             returned();
         }
@@ -77,14 +77,14 @@ fn two_processors() -> Runtime {
     let processors = Arc::new(Processors::new(2, Box::new(Quiet(ThreadParker::new()))));
     for processor in &processors.all {
         processors.inject(Task::new(0, Class::New));
-        assert!(processors.staff(processor, || true));
+        assert!(processors.start_carrier(processor, || true));
         next_task(&processors, processor.index);
     }
     processors
 }
 
 fn next_task(processors: &Runtime, index: usize) -> usize {
-    Carrier::new(processors, index, || Moment(0)).next_task().run()
+    Search::new(processors, index, || Moment(0)).next_task(None).run()
 }
 
 fn carrier(processors: &Runtime, index: usize) -> JoinHandle<usize> {
@@ -115,7 +115,7 @@ fn no_task_from_outside_stays_queued_while_a_carrier_is_idle() {
 }
 
 #[test]
-fn tasks_from_two_threads_pass_the_inbox_once_each_and_in_order() {
+fn tasks_from_two_threads_pass_the_global_queue_once_each_and_in_order() {
     check(3, || {
         let queues = Arc::new((LocalQueue::new(), GlobalQueue::new(1)));
         let pushers = [&[1, 2][..], &[3]].map(|numbers| {
@@ -166,8 +166,8 @@ fn a_task_that_yields_to_one_just_gathered_is_stolen() {
             let processors = two_processors();
             let thief = carrier(&processors, 1);
             processors.all[0].queue.push_cold(Task::new(1, class), &processors.global);
-            let mut own = Carrier::new(&processors, 0, || Moment(0));
-            let first = own.next_after_yield(Task::new(2, Class::Woken)).run();
+            let mut own = Search::new(&processors, 0, || Moment(0));
+            let first = own.next_task(Some(Task::new(2, Class::Woken)).run());
             assert_eq!(sorted([first, thief.join().unwrap()]), [1, 2]);
         });
     }

@@ -22,6 +22,17 @@ mod scheduler {
     #[path = "raw_task/park_state.rs"]
     pub(crate) mod park_state;
     pub(crate) mod run_queue;
+
+    /// The models set no timers.
+    pub(crate) mod timer {
+        pub(crate) struct Timers;
+
+        impl Timers {
+            pub(crate) fn new() -> Self {
+                Self
+            }
+        }
+    }
     #[path = "reactor/trust.rs"]
     pub(crate) mod trust;
 }

@@ -24,8 +24,6 @@ pub(crate) mod sync {
     };
     use loom::sync::{Condvar, Mutex, MutexGuard};
 
-    pub(crate) const SEARCH_SPINS: u32 = 1;
-
     pub(crate) fn fence_after_atomic() {
         fence(Ordering::SeqCst);
     }
