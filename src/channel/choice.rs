@@ -4,8 +4,7 @@ use super::exchange::Claim;
 use super::state::{Channel, SelectWaiter};
 use super::{TryRecvError, TrySendError};
 use crate::Cancelled;
-use crate::scheduler::Deadline;
-use crate::scheduler::{Parker, Reason, Waker};
+use crate::scheduler::{Deadline, Parker, Reason, Waker};
 use crate::task::{note_seen_cancellation, suspend_quietly};
 use std::time::Duration;
 

@@ -5,8 +5,7 @@
 
 use super::exchange::{Claim, Exchange, Exchanges, has_partner, pop_partner};
 use super::{RecvError, SendError, TryRecvError, TrySendError};
-use crate::scheduler::Deadline;
-use crate::scheduler::{Parker, Reason, WaitQueue, Waiter, Waker};
+use crate::scheduler::{Deadline, Parker, Reason, WaitQueue, Waiter, Waker};
 use crate::sys::Lock;
 use crate::sys::lock::LockGuard;
 use crate::task::{note_moved_item, note_seen_cancellation, suspend_quietly};

@@ -1,8 +1,7 @@
 //! A snapshot of the runtime's counters.
 
 use crate::dispatcher::{limited, standing_limits};
-use crate::scheduler::runtime;
-use crate::scheduler::{self, backend};
+use crate::scheduler::{self, backend, runtime};
 use crate::{Dispatchers, continuation, fibre};
 use std::sync::atomic::Ordering;
 

@@ -10,10 +10,9 @@
 use super::executor::{self, Executor, Payload, Pump};
 use super::{in_place, withdrawal};
 use crate::arch;
-use crate::scheduler::Deadline;
 use crate::scheduler::{
-    Dispatch, DispatchQueue, Header, Identity, Parker, Placement, Reason, Route, Runnable, TaskRef,
-    UserValue, Waker, user_code,
+    Deadline, Dispatch, DispatchKind, DispatchQueue, Header, Identity, Parker, Placement, Reason,
+    Route, Runnable, TaskRef, UserValue, Waker, user_code,
 };
 use crate::settings::StartError;
 use crate::sys::Lock;
@@ -215,7 +214,7 @@ impl Dispatch for EventLoop {
     }
 
     /// A loop that is running will come to the task soon enough, and keeps its order.
-    fn take_out(&self, task: &Header) -> Option<(Runnable, u64)> {
+    fn take_out(&self, task: &Header) -> Option<Runnable> {
         (!self.is_own_thread()).then(|| self.state.lock().ready.take_out(task))?
     }
 
@@ -224,8 +223,8 @@ impl Dispatch for EventLoop {
         drop(record);
     }
 
-    fn confines(&self) -> bool {
-        true
+    fn kind(&self) -> DispatchKind {
+        DispatchKind::Confined
     }
 }
 

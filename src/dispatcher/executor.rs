@@ -1,7 +1,7 @@
 //! Dispatching to a foreign executor.
 
 use super::in_place;
-use crate::scheduler::{Dispatch, Placement, Runnable, UserValue};
+use crate::scheduler::{Dispatch, DispatchKind, Placement, Runnable, UserValue};
 use crate::sys::gate;
 use scopeguard::defer;
 use std::cell::Cell;
@@ -49,8 +49,8 @@ pub(super) trait Pump: Send + Sync {
 unsafe impl Sync for Job {}
 
 impl Job {
-    /// Does the work, which may call [`execute`](Executor::execute) for the next job. A panic in a task
-    /// ends only that task.
+    /// Does the work, which may call [`execute`](Executor::execute) for the next job. A panic in a
+    /// task ends only that task.
     ///
     /// # Panics
     /// If the job is for a hosted loop that is still running, and this is not that loop's thread.
@@ -88,7 +88,8 @@ fn reject(task: Runnable) {
 
 thread_local!(static POSTING: Cell<bool> = const { Cell::new(false) });
 
-/// Whether the caller is inside `execute` or the runtime's own code, neither of which may run a task.
+/// Whether the caller is inside `execute` or the runtime's own code, neither of which may run a
+/// task.
 pub(super) fn is_posting() -> bool {
     POSTING.get() || gate::is_closed()
 }
@@ -113,8 +114,8 @@ impl Dispatch for OverExecutor {
         post(&self.executor, Payload::Turn(task));
     }
 
-    fn confines(&self) -> bool {
-        true
+    fn kind(&self) -> DispatchKind {
+        DispatchKind::Confined
     }
 }
 

@@ -2,12 +2,11 @@
 
 use super::event_loop::EventLoop;
 use super::in_place;
-use super::limited::{Relabelled, forward_to};
+use super::limited::Relabelled;
 use super::thread_group::ThreadGroup;
-use crate::scheduler::{Dispatch, Identity, Placement, Route, Runnable, VirtualClock};
+use crate::scheduler::{Dispatch, Placement, Route, Runnable};
 use crate::sys::gate;
 use std::fmt;
-use std::sync::Arc;
 
 /// The event loop that runs this dispatcher's tasks, if one does.
 pub(crate) fn loop_behind(route: &Route) -> Option<&EventLoop> {
@@ -38,7 +37,9 @@ impl Dispatch for Immediate {
         self.queued.dispatch(task, placement);
     }
 
-    forward_to!(queued, with slots);
+    fn parent(&self) -> Option<&Route> {
+        Some(&self.queued)
+    }
 }
 
 impl fmt::Display for Immediate {

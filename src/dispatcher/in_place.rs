@@ -5,10 +5,10 @@
 
 use crate::arch;
 use crate::continuation::in_place;
-use crate::scheduler::BlockingQueue;
 use crate::scheduler::quota::Client;
-use crate::scheduler::runtime;
-use crate::scheduler::{Dispatch, Placement, Runnable, TaskQueue, current, user_code};
+use crate::scheduler::{
+    BlockingQueue, Dispatch, Placement, Runnable, TaskQueue, current, runtime, user_code,
+};
 use crate::sys::gate;
 use scopeguard::defer;
 use std::cell::RefCell;

@@ -44,7 +44,10 @@ pub(super) fn route(immediate: bool) -> Route {
 
 /// If `route` serves as Main and is confined: whether it is the immediate form.
 pub(super) fn is_immediate_main(route: &Route) -> Option<bool> {
-    let main = route.confines().then(|| INSTALLED.read().last().cloned())??;
+    if route.allows_moves() {
+        return None;
+    }
+    let main = INSTALLED.read().last().cloned()?;
     if *route == main.queued {
         Some(false)
     } else {

@@ -6,9 +6,7 @@
 
 use super::withdrawal;
 use crate::scheduler::quota::Client;
-use crate::scheduler::{
-    Dispatch, DispatchQueue, Header, Identity, Placement, Route, Runnable, VirtualClock,
-};
+use crate::scheduler::{Dispatch, DispatchQueue, Header, Placement, Route, Runnable};
 use crate::sys::Lock;
 use crossbeam_utils::CachePadded;
 use std::fmt;
@@ -65,18 +63,6 @@ impl Limited {
         Some(task)
     }
 
-    /// Passes a slot on, or frees it.
-    #[inline]
-    fn release_own(&self) {
-        let mut slots = self.slots.lock();
-        let Some(next) = slots.waiting.pop() else {
-            slots.in_use -= 1;
-            return;
-        };
-        drop(slots);
-        self.parent.dispatch(next, Placement::Next);
-    }
-
     /// The slots in use, and the tasks that wait for one.
     pub(crate) fn load(&self) -> (usize, usize) {
         let slots = self.slots.lock();
@@ -89,56 +75,6 @@ pub(crate) fn views() -> Vec<Arc<Limited>> {
     VIEWS.lock().iter().filter_map(Weak::upgrade).collect()
 }
 
-/// The methods of [`Dispatch`] that a wrapper leaves to the dispatcher in `$field`.
-macro_rules! forward_to {
-    ($field:ident) => {
-        fn resume(&self, task: Runnable, placement: Placement) {
-            self.$field.resume(task, placement);
-        }
-
-        fn finished(&self, task: &Identity) {
-            self.$field.finished(task);
-        }
-
-        fn parks(&self) -> bool {
-            self.$field.parks()
-        }
-
-        fn confines(&self) -> bool {
-            self.$field.confines()
-        }
-
-        fn clock(&self) -> Option<Arc<dyn VirtualClock>> {
-            self.$field.clock()
-        }
-
-        fn clock_route(&self) -> Option<Route> {
-            self.$field.clock_route()
-        }
-
-        fn sends_off(&self, task: &dyn Fn() -> $crate::scheduler::TaskRef) {
-            self.$field.sends_off(task);
-        }
-    };
-    // For a wrapper with no slots of its own.
-    ($field:ident, with slots) => {
-        forward_to!($field);
-
-        fn release(&self) {
-            self.$field.release();
-        }
-
-        fn take_out(&self, task: &$crate::scheduler::Header) -> Option<(Runnable, u64)> {
-            self.$field.take_out(task)
-        }
-
-        fn release_before(&self, line: u64) {
-            self.$field.release_before(line);
-        }
-    };
-}
-pub(super) use forward_to;
-
 impl Dispatch for Limited {
     fn dispatch(&self, task: Runnable, placement: Placement) {
         if let Some(task) = self.acquire(task) {
@@ -150,24 +86,24 @@ impl Dispatch for Limited {
         self.parent.dispatch_from_pool(self.acquire(task)?)
     }
 
-    fn release(&self) {
-        self.parent.release();
-        self.release_own();
+    fn parent(&self) -> Option<&Route> {
+        Some(&self.parent)
     }
 
-    fn take_out(&self, task: &Header) -> Option<(Runnable, u64)> {
-        let here = self.slots.lock().waiting.take_out(task);
-        here.or_else(|| self.parent.take_out(task))
+    /// Passes the slot to the task that has waited longest, if there is one.
+    fn release_slot(&self) {
+        let mut slots = self.slots.lock();
+        let Some(next) = slots.waiting.pop() else {
+            slots.in_use -= 1;
+            return;
+        };
+        drop(slots);
+        self.parent.dispatch(next, Placement::Next);
     }
 
-    fn release_before(&self, line: u64) {
-        if self.slots.lock().waiting.id() != line {
-            self.parent.release_before(line);
-            self.release_own();
-        }
+    fn take_out(&self, task: &Header) -> Option<Runnable> {
+        self.slots.lock().waiting.take_out(task)
     }
-
-    forward_to!(parent);
 }
 
 impl fmt::Display for Limited {
@@ -200,7 +136,9 @@ impl Dispatch for Relabelled {
         self.inner.dispatch_from_pool(task)
     }
 
-    forward_to!(inner, with slots);
+    fn parent(&self) -> Option<&Route> {
+        Some(&self.inner)
+    }
 }
 
 impl fmt::Display for Relabelled {

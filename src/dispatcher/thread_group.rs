@@ -5,7 +5,9 @@
 
 use super::withdrawal;
 use crate::arch;
-use crate::scheduler::{Dispatch, DispatchQueue, Header, Placement, Runnable, user_code};
+use crate::scheduler::{
+    Dispatch, DispatchKind, DispatchQueue, Header, Placement, Runnable, user_code,
+};
 use crate::settings::Threads;
 use crate::sys::Lock;
 use crate::sys::moment::Moment;
@@ -101,7 +103,8 @@ impl Shared {
             helper.into_iter().for_each(|helper| self.parkers[helper].unpark());
             match task {
                 Some(mut task) => {
-                    // SAFETY: `dispatch` sends the task back to this member, whose thread outlives it.
+                    // SAFETY: `dispatch` sends the task back to this member, whose thread outlives
+                    // it.
                     unsafe { task.confine(member as u32) };
                     user_code::run_in_loop(task);
                 }
@@ -137,7 +140,7 @@ impl Dispatch for ThreadGroup {
         withdrawal::if_asked(asked);
     }
 
-    fn take_out(&self, task: &Header) -> Option<(Runnable, u64)> {
+    fn take_out(&self, task: &Header) -> Option<Runnable> {
         let Queues { unstarted, members, .. } = &mut *self.shared.queues.lock();
         match &mut **members {
             // It will come to the task soon enough, and keeps its order.
@@ -147,8 +150,8 @@ impl Dispatch for ThreadGroup {
         }
     }
 
-    fn confines(&self) -> bool {
-        true
+    fn kind(&self) -> DispatchKind {
+        DispatchKind::Confined
     }
 }
 

@@ -1,7 +1,7 @@
-//! Takes a cancelled task out of the line that it waits in.
+//! Takes a cancelled task out of the dispatcher's queue that it waits in.
 //!
-//! It then gets a turn that needs no slot, in which it sees its cancellation. So its closure is
-//! dropped on a fibre, like any other.
+//! The task then gets a turn that needs no slot, in which it sees its cancellation. So its closure
+//! is dropped on a fibre, like any other.
 
 use crate::scheduler::backend::VIRTUAL_THREADS;
 use crate::scheduler::{Header, Route, TaskRef};
@@ -14,15 +14,22 @@ pub(crate) fn withdraw(task: &Header) {
     }
 }
 
-/// Takes what a line's `push` has given.
+/// Withdraws the task that `DispatchQueue::push` has given back, if it has given one.
 #[inline]
 pub(super) fn if_asked(task: Option<TaskRef>) {
-    task.iter().for_each(|task| take_out(&task.header));
+    if let Some(task) = task {
+        take_out(&task.header);
+    }
 }
 
 #[cold]
 fn take_out(task: &Header) {
-    if let Some((task, line)) = task.current_route().and_then(|route| route.take_out(task)) {
-        task.divert(line, |route| route.clock_route().unwrap_or(Route::Static(&VIRTUAL_THREADS)));
+    let Some(route) = task.current_route() else { return };
+    if let Some((task, left)) = route.withdraw(task) {
+        // A test's task must stay on its virtual clock.
+        task.divert(left, |route| match route.clock() {
+            Some(_) => route.base().clone(),
+            None => Route::Static(&VIRTUAL_THREADS),
+        });
     }
 }

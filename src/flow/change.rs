@@ -1,8 +1,7 @@
 //! Waiting for the next change of something that a lock guards.
 
 use crate::Cancelled;
-use crate::scheduler::Deadline;
-use crate::scheduler::{Parker, Reason, WaitQueue, Waiter};
+use crate::scheduler::{Deadline, Parker, Reason, WaitQueue, Waiter};
 use crate::task::suspend_until;
 use parking_lot::MutexGuard;
 use std::pin::pin;

@@ -2,8 +2,9 @@
 
 use super::processor::{Driver, Phase, PollLimit, Search, TurnId};
 use super::quota::Client;
-use super::{reactor, runtime, stall_hook, tick};
+use super::{runtime, stall_hook, tick};
 use crate::scheduler::raw_task::EndedTurn;
+use crate::scheduler::runtime::Runtime;
 use crate::sys::{kernel, moment::Moment};
 use crate::thread_state::main_mask;
 use std::sync::atomic::Ordering;
@@ -76,7 +77,7 @@ pub(super) fn hand_off(index: usize, turn: TurnId) -> bool {
 /// Queues the tasks whose descriptors are ready or whose timers are due. It does not block.
 pub(super) fn poll(processor: usize, limit: PollLimit) {
     if !runtime::get().poller_deadline.has_poller() {
-        reactor::poll_now(limit);
+        runtime::get().reactor.poll_now(limit);
     }
     fire_timers(processor);
 }
@@ -114,8 +115,8 @@ impl Driver for TimersAndReactor {
         is_woken: &dyn Fn() -> bool,
         returned: &dyn Fn(),
     ) {
-        let poller_deadline = &runtime::get().poller_deadline;
-        let mut poller = reactor::poller();
+        let Runtime { reactor, poller_deadline, .. } = runtime::get();
+        let mut poller = reactor.poller();
         // Until we held the poller, another thread's poll could have used up an interruption that
         // was meant for us. So we check only now whether we have been woken.
         if !is_woken() {
@@ -128,7 +129,7 @@ impl Driver for TimersAndReactor {
     }
 
     fn interrupt(&self) {
-        reactor::interrupt();
+        runtime::get().reactor.interrupt();
     }
 
     fn notice(&self, phase: Phase) {

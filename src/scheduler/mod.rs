@@ -15,7 +15,7 @@
 // Each module uses only those above it.
 pub(crate) mod quota;
 
-mod tick;
+pub(crate) mod tick;
 
 mod run_queue;
 
@@ -52,8 +52,9 @@ pub(crate) use blocking::BlockingQueue;
 #[cfg(fibres)]
 pub(crate) use blocking::{offload, try_offload};
 pub(crate) use raw_task::{
-    Dispatch, DispatchQueue, Header, Identity, Notify, Placement, Reason, Route, Runnable, Task,
-    TaskQueue, TaskRef, VirtualClock, Wait, WaitKind, Waker, Work, current, task_counts,
+    Dispatch, DispatchKind, DispatchQueue, Header, Identity, Notify, Placement, Reason, Route,
+    Runnable, Task, TaskQueue, TaskRef, VirtualClock, Wait, WaitKind, Waker, Work, current,
+    task_counts,
 };
 pub(crate) use start::{is_started, spread_signal_mask, start, start_with};
 pub(crate) use user_code::{UserValue, contain_panic};

@@ -8,6 +8,7 @@
 use super::pool::{Pool, PoolQueue};
 use super::processor::{Driver, Processor, Processors};
 use super::raw_task::{Placement, Runnable};
+use super::reactor::Reactor;
 use super::timer::PollerDeadline;
 use crate::sys::{Lock, host::host_local};
 use crossbeam_utils::CachePadded;
@@ -20,6 +21,7 @@ pub(crate) struct Runtime {
     /// On the thread back end, the tasks of Default and IO wait here and not in the pool, because
     /// each has a thread of its own.
     pub(super) own_thread_queue: Lock<PoolQueue>,
+    pub(crate) reactor: Reactor,
     pub(super) poller_deadline: CachePadded<PollerDeadline>,
     /// How many threads run virtual threads, including those that have lost their processor and are
     /// still in a turn.
@@ -35,11 +37,12 @@ host_local! {
     static OWN_PROCESSOR: Option<&'static Processor<Runnable>> = None;
 }
 
-pub(super) fn build(processors: usize, driver: Box<dyn Driver>) {
+pub(super) fn build(processors: usize, reactor: Reactor, driver: Box<dyn Driver>) {
     RUNTIME.get_or_init(|| Runtime {
         processors: Processors::new(processors, driver),
         pool: Pool::new(),
         own_thread_queue: Lock::new(PoolQueue::new()),
+        reactor,
         poller_deadline: CachePadded::default(),
         carriers: AtomicUsize::new(0),
         handoffs: AtomicU64::new(0),
@@ -66,6 +69,7 @@ pub(super) fn own_processor() -> Option<&'static Processor<Runnable>> {
 }
 
 /// Whether this OS thread is a carrier.
+#[cfg(fibres)]
 #[inline]
 pub(crate) fn is_on_carrier() -> bool {
     own_processor().is_some()
@@ -84,6 +88,15 @@ impl Runtime {
                 own.queue.push_cold(task, &processors.global)
             }
             (None, _) => processors.inject(task),
+        }
+    }
+
+    /// Makes sure that some carrier will poll the reactor. A carrier does so by itself before it
+    /// goes idle.
+    #[cfg(fibres)]
+    pub(crate) fn ensure_poller(&self) {
+        if !is_on_carrier() && !self.processors.has_poller() {
+            self.processors.wake_carrier();
         }
     }
 

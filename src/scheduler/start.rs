@@ -1,6 +1,7 @@
 //! Starting the runtime, once.
 
-use super::{backend, carrier, monitor, reactor};
+use super::reactor::Reactor;
+use super::{backend, carrier, monitor};
 use crate::scheduler::runtime;
 use crate::scheduler::runtime::Runtime;
 use crate::settings::{CONFIG, Config, Settings, StartError, config};
@@ -57,12 +58,13 @@ fn start_once(settings: Option<&Settings>) -> Result<(), StartError> {
     }
     continuation::choose(config().backend)?;
     prepared.get_or_insert_with(prepare_process).clone()?;
-    reactor::prepare().map_err(|error| {
-        StartError::new(format!(
-            "the reactor could not be made: {error}; the limit on descriptors is RLIMIT_NOFILE (`ulimit -n`)"
-        ))
-    })?;
-    runtime::build(backend::processors_wanted(), Box::new(carrier::TimersAndReactor));
+    if runtime::try_get().is_none() {
+        let reactor = Reactor::new().map_err(|error| {
+StartError::new(format!(
+"the reactor could not be made: {error}; the limit on descriptors is RLIMIT_NOFILE (`ulimit -n`)"))
+})?;
+        runtime::build(backend::processors_wanted(), reactor, Box::new(carrier::TimersAndReactor));
+    }
     baseline::spawn_thread(c"fibreloom-mon", monitor::run).map_err(|error| {
         StartError::new(format!(
             "the monitor thread could not be started: {error}; {THREAD_LIMITS}"

@@ -44,7 +44,7 @@ pub(super) fn wake_monitor() {
 /// Restarts the tick if it has stopped. Call this after making something that the monitor must
 /// watch.
 #[inline]
-pub(super) fn ensure_ticking() {
+pub(crate) fn ensure_ticking() {
     if MODE.load(Ordering::SeqCst) != Mode::Ticking as u8 {
         wake_monitor();
     }

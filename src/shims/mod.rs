@@ -1,34 +1,44 @@
-//! libc's blocking functions, defined here so that the linker sends every caller through them.
+//! libc's blocking functions, defined here so that the linker sends every caller through them. Read
+//! [`time`] first, which is the simplest, and then [`io`].
 //!
-//! The oracle is an OS thread: the same result, `errno` and partial progress. Off a virtual thread
-//! a shim makes one check and calls libc. Those that *wake* must also look at the wait table, on
-//! any thread.
+//! A shim must behave as libc's function does on an OS thread: the same result, the same `errno`
+//! and the same partial progress. When the caller is not a virtual thread, a shim makes one check
+//! and calls libc. A shim that *wakes* others must also look at the wait table, on any thread.
 //!
 //! Each shim has the safety contract of the libc function that it stands for, and so has each
-//! `unsafe fn` in these files that takes its arguments. They hand those arguments on to libc or the
-//! kernel, and read through them only where libc would.
+//! `unsafe fn` in these files that takes that function's arguments. They pass those arguments on to
+//! libc or the kernel, and read through them only where libc would.
+//!
+//! This folder may use every other layer, and no other layer uses it.
 
 /// Defines shims, and a module `real` with libc's functions of the same names.
 ///
-/// `where condition` passes the call straight to libc unless the condition holds. The body is that
-/// of an `unsafe fn`, under the contract above. Variadic functions are declared with their most
-/// arguments, which both supported ABIs pass in the same registers.
+/// - `fn pread | pread64(..)` defines two shims with one body. In a body, `original` is libc's
+///   function of that shim's own name, and `is_hooked()` says whether a preloaded library has
+///   replaced it.
+/// - `where (condition)` passes the call straight to libc unless the condition holds.
+/// - A variadic function is declared with its most arguments. Both supported ABIs pass those in the
+///   same registers.
 macro_rules! shims {
-    ($($shims:tt)*) => {
-        // `pthread_cancel` unwinds out of libc's functions. Where panics abort, saying so would
-        // abort too.
+    ($(
+        unsafe extern $abi:literal fn $($name:ident)|+ ($($arguments:tt)*) $(-> $result:ty)? $(where $condition:tt)? $body:block
+    )*) => {
+        shims!(@each $($abi [$($name)+] { ($($arguments)*) $(-> $result)? $(where $condition)? $body })*);
+    };
+    (@each $($abi:literal [$($name:ident)+] $rest:tt)*) => {
+        // `pthread_cancel` unwinds out of libc's functions, so the shims must allow that. But where
+        // panics abort, Rust would abort at a "C-unwind" boundary.
         #[cfg(panic = "unwind")]
-        shims_with_abi!("C-unwind"; $($shims)*);
+        shims_with_abi!("C-unwind"; $($($abi $name $rest)+)*);
         #[cfg(not(panic = "unwind"))]
-        shims_with_abi!("C"; $($shims)*);
+        shims_with_abi!("C"; $($($abi $name $rest)+)*);
     };
 }
 
 macro_rules! shims_with_abi {
-    ($outer:literal; $(
-        unsafe extern $abi:literal fn $name:ident($($arg:ident: $type:ty),* $(,)?) $(-> $result:ty)?
-        $(where ($condition:expr))? $body:block
-    )*) => {
+    ($outer:literal; $($abi:literal $name:ident {
+        ($($arg:ident: $type:ty),* $(,)?) $(-> $result:ty)? $(where ($condition:expr))? $body:block
+    })*) => {
         #[allow(dead_code, unused_imports, clippy::too_many_arguments, reason = "it mirrors libc")]
         pub(crate) mod real {
             use super::*;
@@ -39,7 +49,7 @@ macro_rules! shims_with_abi {
                 $(pub(super) static $name: super::Next = super::Next::new(concat!(stringify!($name), "\0"));)*
             }
 
-            /// Whether each has a definition between ours and libc's.
+            /// For each function, whether a preloaded library defines it between ours and libc's.
             pub(crate) mod is_hooked {
                 $(#[inline] pub(crate) fn $name() -> bool { super::next::$name.is_hooked() })*
             }
@@ -63,7 +73,8 @@ macro_rules! shims_with_abi {
                 }
             )*
 
-            /// Looks them all up before `main`, since a signal handler must not.
+            /// Looks all the functions up before `main`, because `dlsym` is not safe in a signal
+            /// handler.
             #[used]
             #[unsafe(link_section = ".init_array")]
             static RESOLVE: extern "C" fn() = {
@@ -75,10 +86,12 @@ macro_rules! shims_with_abi {
         }
 
         $(
-            // The pass-through has no frame and ends in a jump: a return after a system call is
-            // mispredicted.
+            // The path to libc must have no frame and end in a jump, because the CPU mispredicts
+            // each return that follows a system call.
             #[unsafe(no_mangle)]
             pub(crate) unsafe extern $outer fn $name($($arg: $type),*) $(-> $result)? {
+                #[allow(unused_imports)]
+                use real::{$name as original, is_hooked::$name as is_hooked};
                 #[allow(unused_unsafe, unused_variables, clippy::macro_metavars_in_unsafe, clippy::too_many_arguments)]
                 #[inline(never)]
                 unsafe extern $abi fn body($($arg: $type),*) $(-> $result)? {
@@ -88,15 +101,15 @@ macro_rules! shims_with_abi {
                 }
                 #[allow(unused_variables)]
                 // SAFETY: the caller keeps the contract of libc's function.
-                let (original, diverted) = unsafe { (move || real::$name($($arg),*), move || body($($arg),*)) };
+                let (passed_on, diverted) = unsafe { (move || real::$name($($arg),*), move || body($($arg),*)) };
                 #[allow(unused_unsafe, clippy::macro_metavars_in_unsafe)]
                 // SAFETY: as in `body`.
                 let is_diverted = move || true $(&& unsafe { $condition })?;
                 if const { $crate::shims::interrupt::call_state::is_cancellation_point(stringify!($name)) }
                     && $crate::shims::virtual_pthread::own_handle().is_some() {
-                    return $crate::shims::interrupt::call_state::at_point(move || if is_diverted() { diverted() } else { original() });
+                    return $crate::shims::interrupt::call_state::at_point(move || if is_diverted() { diverted() } else { passed_on() });
                 }
-                if is_diverted() { diverted() } else { original() }
+                if is_diverted() { diverted() } else { passed_on() }
             }
         )*
     };

@@ -2,8 +2,7 @@
 
 use crate::fibre;
 use crate::fibre::resolver;
-use crate::scheduler::BlockingQueue;
-use crate::scheduler::offload;
+use crate::scheduler::{BlockingQueue, offload};
 use crate::sys::{gate, host, loader};
 use libc::{addrinfo, c_char, c_int, c_void, hostent, sockaddr, socklen_t};
 use std::ffi::CStr;
@@ -141,29 +140,21 @@ shims! {
         look_up(Some(BlockingQueue::Names), || real::gethostbyaddr_r(address, length, family, entry, buffer, room, out, error))
     }
 
-    unsafe extern "C" fn res_query(name: *const c_char, class: c_int, kind: c_int, answer: *mut u8, room: c_int) -> c_int
+    unsafe extern "C" fn res_query | res_search(name: *const c_char, class: c_int, kind: c_int, answer: *mut u8, room: c_int) -> c_int
     where (is_fibre()) {
-        look_up(Some(BlockingQueue::Names), || real::res_query(name, class, kind, answer, room))
+        look_up(Some(BlockingQueue::Names), || original(name, class, kind, answer, room))
     }
 
-    unsafe extern "C" fn res_search(name: *const c_char, class: c_int, kind: c_int, answer: *mut u8, room: c_int) -> c_int
+
+    unsafe extern "C" fn res_nquery | res_nsearch(state: *mut c_void, name: *const c_char, class: c_int, kind: c_int, answer: *mut u8, room: c_int) -> c_int
     where (is_fibre()) {
-        look_up(Some(BlockingQueue::Names), || real::res_search(name, class, kind, answer, room))
+        look_up(Some(BlockingQueue::Names), || original(state, name, class, kind, answer, room))
     }
 
-    unsafe extern "C" fn res_nquery(state: *mut c_void, name: *const c_char, class: c_int, kind: c_int, answer: *mut u8, room: c_int) -> c_int
-    where (is_fibre()) {
-        look_up(Some(BlockingQueue::Names), || real::res_nquery(state, name, class, kind, answer, room))
-    }
 
-    unsafe extern "C" fn res_nsearch(state: *mut c_void, name: *const c_char, class: c_int, kind: c_int, answer: *mut u8, room: c_int) -> c_int
+    unsafe extern "C" fn getpwnam_r | getgrnam_r(key: *const c_char, entry: *mut c_void, buffer: *mut c_char, room: usize, out: *mut *mut c_void) -> c_int
     where (is_fibre()) {
-        look_up(Some(BlockingQueue::Names), || real::res_nsearch(state, name, class, kind, answer, room))
-    }
-
-    unsafe extern "C" fn getpwnam_r(key: *const c_char, entry: *mut c_void, buffer: *mut c_char, room: usize, out: *mut *mut c_void) -> c_int
-    where (is_fibre()) {
-        look_up(Some(BlockingQueue::Names), || real::getpwnam_r(key, entry, buffer, room, out))
+        look_up(Some(BlockingQueue::Names), || original(key, entry, buffer, room, out))
     }
 
     unsafe extern "C" fn getpwuid_r(key: libc::uid_t, entry: *mut c_void, buffer: *mut c_char, room: usize, out: *mut *mut c_void) -> c_int
@@ -171,10 +162,6 @@ shims! {
         look_up(Some(BlockingQueue::Names), || real::getpwuid_r(key, entry, buffer, room, out))
     }
 
-    unsafe extern "C" fn getgrnam_r(key: *const c_char, entry: *mut c_void, buffer: *mut c_char, room: usize, out: *mut *mut c_void) -> c_int
-    where (is_fibre()) {
-        look_up(Some(BlockingQueue::Names), || real::getgrnam_r(key, entry, buffer, room, out))
-    }
 
     unsafe extern "C" fn getgrgid_r(key: libc::gid_t, entry: *mut c_void, buffer: *mut c_char, room: usize, out: *mut *mut c_void) -> c_int
     where (is_fibre()) {

@@ -2,8 +2,7 @@
 
 use super::result::report_int;
 use super::virtual_pthread;
-use crate::scheduler::Deadline;
-use crate::scheduler::{Parker, Reason, WaitKind, current};
+use crate::scheduler::{Deadline, Parker, Reason, WaitKind, current};
 use crate::shims::interrupt;
 use crate::sys::{Errno, clock, gate};
 use libc::{c_int, c_uint, clockid_t, timespec};

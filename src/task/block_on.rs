@@ -2,8 +2,7 @@
 
 use super::Cancelled;
 use super::cancel::suspend::suspend_until;
-use crate::scheduler::Deadline;
-use crate::scheduler::{Parker, Reason, Waker};
+use crate::scheduler::{Deadline, Parker, Reason, Waker};
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};

@@ -20,9 +20,9 @@ pub(super) fn drive(
     let (mut verdict_at, mut held_since) = (None, None::<(u64, Moment)>);
     // While real work is under way, virtual time goes no faster than real time.
     let mut advance = || {
-        let is_held = timeline.held_gap(grace).is_some_and(|(gap, alarm)| {
-            held_since = held_since.filter(|&(held_for, _)| held_for == alarm);
-            !held_since.get_or_insert((alarm, Moment::now())).1.plus(gap).has_passed()
+        let is_held = timeline.held_gap(grace).is_some_and(|(gap, timer)| {
+            held_since = held_since.filter(|&(held_for, _)| held_for == timer);
+            !held_since.get_or_insert((timer, Moment::now())).1.plus(gap).has_passed()
         });
         !is_held && (timeline.run_ready() || timeline.advance(None))
     };

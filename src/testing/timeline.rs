@@ -1,12 +1,11 @@
-//! The virtual clock, with the tasks and alarms that go by it.
+//! The virtual clock, with the tasks and timers that go by it.
 
 use super::real_work::{RealWork, is_for_kernel};
 use crate::Dispatcher;
 use crate::dispatcher::in_place;
-use crate::scheduler::Deadline;
 use crate::scheduler::{
-    Dispatch, Identity, Parker, Placement, Reason, Route, Runnable, TaskRef, VirtualClock, Waker,
-    current,
+    Deadline, Dispatch, DispatchKind, Identity, Parker, Placement, Reason, Route, Runnable,
+    TaskRef, VirtualClock, Waker, current,
 };
 use crate::sys::moment::Moment;
 use crate::sys::{Lock, gate};
@@ -29,7 +28,7 @@ impl Mode {
         self == Self::Background
     }
 
-    /// What one task or alarm adds to the count of foreground work.
+    /// What one task or timer adds to the count of foreground work.
     fn weight(self) -> usize {
         usize::from(!self.is_background())
     }
@@ -44,7 +43,7 @@ impl Mode {
     }
 }
 
-type Ring = Box<dyn FnOnce() + Send>;
+type Fire = Box<dyn FnOnce() + Send>;
 
 #[derive(Default)]
 pub(super) struct Timeline(Lock<State>);
@@ -52,9 +51,9 @@ pub(super) struct Timeline(Lock<State>);
 #[derive(Default)]
 struct State {
     now: Duration,
-    alarms_set: u64,
+    timers_set: u64,
     ready: VecDeque<(Mode, Runnable)>,
-    alarms: BTreeMap<(Duration, u64), (Mode, Ring)>,
+    timers: BTreeMap<(Duration, u64), (Mode, Fire)>,
     /// How many of those two are not the background's.
     foreground_work: usize,
     /// The foreground's and the background's. Those that have moved to another dispatcher stay
@@ -90,11 +89,11 @@ impl Timeline {
         true
     }
 
-    /// The time to the next alarm, and its number, if there is one and real work is under way.
+    /// The time to the next timer, and its number, if there is one and real work is under way.
     pub(super) fn held_gap(&self, patience: Duration) -> Option<(Duration, u64)> {
         let mut state = self.0.lock();
         let gap = state
-            .alarms
+            .timers
             .keys()
             .next()
             .map(|&(due, number)| (due.saturating_sub(state.now), number))?;
@@ -118,20 +117,20 @@ impl Timeline {
         );
     }
 
-    /// Moves to the next alarm, or to `limit` if that is sooner, and readies all who are due then.
+    /// Moves to the next timer, or to `limit` if that is sooner, and readies all who are due then.
     pub(super) fn advance(&self, limit: Option<Duration>) -> bool {
         let mut state = self.0.lock();
-        let Some(next) = state.alarms.keys().next().map(|key| key.0).into_iter().chain(limit).min()
+        let Some(next) = state.timers.keys().next().map(|key| key.0).into_iter().chain(limit).min()
         else {
             return false;
         };
         state.now = state.now.max(next);
-        let due = Vec::from_iter(state.alarms.extract_if(..(next, u64::MAX), |_, _| true));
+        let due = Vec::from_iter(state.timers.extract_if(..(next, u64::MAX), |_, _| true));
         state.foreground_work -= due.iter().map(|(_, (mode, _))| mode.weight()).sum::<usize>();
         drop(state);
         // With the gate closed even eager tasks queue, so all run in order.
         let _closed = gate::close();
-        due.into_iter().for_each(|(_, (_, ring))| ring());
+        due.into_iter().for_each(|(_, (_, fire))| fire());
         true
     }
 
@@ -189,20 +188,17 @@ struct Entry {
 
 impl Dispatch for Entry {
     fn dispatch(&self, task: Runnable, placement: Placement) {
-        let id = task.task().header.identity.id;
+        let (id, is_users_call) = (task.task().header.identity.id, !gate::is_closed());
         let mut state = self.timeline.0.lock();
         if !state.tasks.iter().any(|tasks| tasks.contains_key(&id)) {
             state.tasks[usize::from(self.mode.is_background())].insert(id, task.task().clone());
         }
-        drop(state);
-        if self.mode == Mode::Eager && placement != Placement::Back && !gate::is_closed() {
+        let is_eager =
+            self.mode == Mode::Eager && placement != Placement::Back && !task.was_blocked();
+        if is_eager && is_users_call {
+            drop(state);
             return in_place::run(task);
         }
-        self.resume(task, placement);
-    }
-
-    fn resume(&self, task: Runnable, _: Placement) {
-        let mut state = self.timeline.0.lock();
         state.ready.push_back((self.mode, task));
         state.foreground_work += self.mode.weight();
         let driver = state.driver.take();
@@ -214,25 +210,12 @@ impl Dispatch for Entry {
         let _records = self.timeline.0.lock().tasks.each_mut().map(|tasks| tasks.remove(&task.id));
     }
 
-    fn parks(&self) -> bool {
-        true
+    fn kind(&self) -> DispatchKind {
+        DispatchKind::Parking
     }
 
-    fn clock(&self) -> Option<Arc<dyn VirtualClock>> {
+    fn virtual_clock(&self) -> Option<Arc<dyn VirtualClock>> {
         Some(self.this.upgrade()?)
-    }
-
-    fn clock_route(&self) -> Option<Route> {
-        Some(Route::Shared(self.this.upgrade()?))
-    }
-
-    fn sends_off(&self, task: &dyn Fn() -> TaskRef) {
-        let task = task();
-        let is_caller =
-            current::task().is_some_and(|it| it.identity().id == task.header.identity.id);
-        if is_caller || task.header.current_route().is_some_and(|route| route.clock().is_none()) {
-            self.timeline.0.lock().real_work.add(task);
-        }
     }
 }
 
@@ -241,13 +224,13 @@ impl VirtualClock for Entry {
         self.timeline.now()
     }
 
-    fn set(&self, at: Duration, ring: Ring) -> (Duration, u64) {
+    fn set(&self, at: Duration, fire: Fire) -> (Duration, u64) {
         let mut state = self.timeline.0.lock();
-        state.alarms_set += 1;
-        let key = (at, state.alarms_set);
+        state.timers_set += 1;
+        let key = (at, state.timers_set);
         // The longest time there is means "never", and the clock does not jump to it.
         if key.0 < Duration::MAX {
-            state.alarms.insert(key, (self.mode, ring));
+            state.timers.insert(key, (self.mode, fire));
             state.foreground_work += self.mode.weight();
         }
         key
@@ -257,14 +240,22 @@ impl VirtualClock for Entry {
         self.timeline.0.lock().failures.push(failure);
     }
 
+    fn note_departure(&self, task: TaskRef) {
+        let is_caller =
+            current::task().is_some_and(|it| it.identity().id == task.header.identity.id);
+        if is_caller || task.header.current_route().is_some_and(|route| route.clock().is_none()) {
+            self.timeline.0.lock().real_work.add(task);
+        }
+    }
+
     fn is_pending(&self, key: (Duration, u64)) -> bool {
-        key.0 == Duration::MAX || self.timeline.0.lock().alarms.contains_key(&key)
+        key.0 == Duration::MAX || self.timeline.0.lock().timers.contains_key(&key)
     }
 
     fn cancel(&self, key: (Duration, u64)) {
         let mut state = self.timeline.0.lock();
-        let alarm = state.alarms.remove(&key);
-        state.foreground_work -= alarm.as_ref().map_or(0, |(mode, _)| mode.weight());
+        let timer = state.timers.remove(&key);
+        state.foreground_work -= timer.as_ref().map_or(0, |(mode, _)| mode.weight());
         drop(state);
     }
 }

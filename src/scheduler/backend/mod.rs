@@ -9,7 +9,7 @@ pub(super) mod threads;
 use super::quota::Client;
 use super::raw_task::{Placement, Runnable};
 use crate::continuation::{self, backend};
-use crate::scheduler::raw_task::Dispatch;
+use crate::scheduler::raw_task::{Dispatch, DispatchKind};
 use crate::scheduler::runtime;
 use crate::settings::{Backend, config};
 use std::fmt;
@@ -30,8 +30,8 @@ impl Dispatch for VirtualThreads {
         }
     }
 
-    fn parks(&self) -> bool {
-        has_carriers()
+    fn kind(&self) -> DispatchKind {
+        if has_carriers() { DispatchKind::Parking } else { DispatchKind::Blocking }
     }
 }
 

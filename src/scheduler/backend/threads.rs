@@ -6,11 +6,9 @@
 //! If the OS refuses a thread, the task waits for another thread to exit. It frees its slots
 //! meanwhile, because the tasks that have threads may need those slots in order to finish.
 
-use crate::scheduler::BlockingQueue;
 use crate::scheduler::quota::Client;
 use crate::scheduler::raw_task::{Placement, Runnable, TaskQueue};
-use crate::scheduler::runtime;
-use crate::scheduler::tick;
+use crate::scheduler::{BlockingQueue, runtime, tick};
 use crate::settings::{StartError, config};
 use crate::sys::Lock;
 use crate::sys::moment::Moment;
@@ -147,7 +145,7 @@ pub(in crate::scheduler) fn start_waiting(abandon: fn(Runnable, StartError)) -> 
             }
             _ => {
                 release(permit);
-                task.route().release();
+                task.route().release_slots();
                 BACKLOG.lock().without_slots.push_back(task);
             }
         }

@@ -5,9 +5,8 @@
 
 use crate::scheduler::processor::{PollLimit, Processor, TurnId};
 use crate::scheduler::raw_task::Runnable;
-use crate::scheduler::runtime;
 use crate::scheduler::runtime::Runtime;
-use crate::scheduler::{carrier, reactor, tick};
+use crate::scheduler::{carrier, runtime, tick};
 use crate::sys::moment::Moment;
 use crate::sys::{clock, kernel, lock};
 use std::sync::atomic::Ordering;
@@ -49,9 +48,9 @@ impl Handoffs {
 
     /// Looks at every processor, and gives the time until the next tick.
     pub(super) fn tick(&mut self, now: Moment) -> Duration {
-        let Runtime { processors, poller_deadline, carriers, .. } = runtime::get();
+        let Runtime { processors, reactor, poller_deadline, carriers, .. } = runtime::get();
         let someone_is_idle = processors.idle_count() > 0;
-        if !poller_deadline.has_poller() && reactor::is_neglected(now, tick::PERIOD) {
+        if !poller_deadline.has_poller() && reactor.is_neglected(now) {
             if someone_is_idle {
                 processors.wake_carrier();
             }

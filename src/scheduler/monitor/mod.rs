@@ -12,7 +12,6 @@ mod handoff;
 mod thread_supply;
 mod trimming;
 
-use super::reactor::Verifier;
 use super::tick::{self, Mode};
 use super::wait::table;
 use crate::scheduler::runtime;
@@ -25,7 +24,7 @@ const QUIET_TICKS_BEFORE_SLEEP: u32 = 5;
 
 pub(super) fn run() {
     let (mut handoffs, mut thread_supply) = (Handoffs::new(), ThreadSupply::default());
-    let (mut verifier, mut turns) = (Verifier::new(), 0);
+    let (reactor, mut turns) = (&runtime::get().reactor, 0);
     let (mut trimming, mut next_tick, mut quiet_ticks) = (Trimming::new(), Moment(0), 0);
     let mut ticks_to_linger = QUIET_TICKS_BEFORE_SLEEP;
     loop {
@@ -38,7 +37,7 @@ pub(super) fn run() {
             let has_run_tasks =
                 std::mem::replace(&mut turns, runtime::get().processors.turns()) != turns;
             let needs_another =
-                thread_supply.tick(now) | verifier.tick(now, !is_active && !has_run_tasks);
+                thread_supply.tick(now) | reactor.tick(now, !is_active && !has_run_tasks);
             quiet_ticks = if is_active || needs_another { 0 } else { quiet_ticks + 1 };
         }
         thread_supply.start_carriers(now, is_tick);
@@ -50,9 +49,7 @@ pub(super) fn run() {
             continue;
         }
         tick::set_mode(Mode::Idle);
-        if !carriers_are_active()
-            && !thread_supply.tick(Moment::now())
-            && !verifier.tick(now, false)
+        if !carriers_are_active() && !thread_supply.tick(Moment::now()) && !reactor.tick(now, false)
         {
             trimming.sleep();
         }

@@ -1,12 +1,10 @@
 //! Finding threads for work that has none, and failing that work if none can ever be had.
 
-use crate::scheduler::BlockingQueue;
 use crate::scheduler::backend::threads;
 use crate::scheduler::pool::Shortage;
 use crate::scheduler::processor::Phase;
 use crate::scheduler::raw_task::{Runnable, TaskQueue};
-use crate::scheduler::runtime;
-use crate::scheduler::{carrier, user_code};
+use crate::scheduler::{BlockingQueue, carrier, runtime, user_code};
 use crate::settings::StartError;
 use crate::sys::moment::Moment;
 use crate::sys::thread::THREAD_LIMITS;

@@ -201,7 +201,7 @@ impl Pool {
                 admitted.as_ref().is_some_and(|&(_, client)| state.tasks.quota.acquire(client));
             state.searching += usize::from(!stays);
             self.ensure_worker(state);
-            old_route.release();
+            old_route.release_slots();
             match admitted {
                 None => return,
                 Some((task, _)) if !stays => return task.requeue(Placement::Next),

@@ -9,13 +9,13 @@
 //! in the same place twice.
 
 use super::idle::Idle;
-use super::state::TurnId;
-use super::state::{Phase, State};
+use super::state::{Phase, State, TurnId};
 use crate::scheduler::run_queue::{GlobalQueue, LocalQueue, Queued};
 use crate::scheduler::timer::Timers;
 use crate::sys::moment::Moment;
-use crate::sys::sync::{AtomicBool, AtomicU64, Ordering, ThreadParker, fence, fence_after_atomic};
-use crate::sys::sync::{AtomicU32, Lock};
+use crate::sys::sync::{
+    AtomicBool, AtomicU32, AtomicU64, Lock, Ordering, ThreadParker, fence, fence_after_atomic,
+};
 use crossbeam_utils::CachePadded;
 
 /// How many ready descriptors one poll takes from the kernel.

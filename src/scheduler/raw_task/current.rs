@@ -8,10 +8,8 @@ use super::header::{Header, Request, Route, Task, TaskRef};
 use super::identity::Identity;
 use super::reason::{Reason, Wait, WaitKind};
 use crate::continuation::Suspender;
-use crate::fibre::Locals;
-use crate::fibre::unwinding;
-use crate::scheduler::VirtualClock;
-use crate::scheduler::tick;
+use crate::fibre::{Locals, unwinding};
+use crate::scheduler::{VirtualClock, tick};
 use crate::sys::moment::Moment;
 use crate::sys::{fork, gate};
 use crate::thread_state::{carried, creation};
@@ -77,7 +75,7 @@ pub(super) unsafe fn live(task: &Task, suspender: &Suspender<'_>, locals: Locals
     }
     OWNER.set(Some(current));
     let body = || {
-        gate::set_parks(current.with_route(|route| route.parks()));
+        gate::set_parks(current.with_route(|route| route.parks_blocking_calls()));
         work(task);
     };
     // SAFETY: the caller's promise.
@@ -176,7 +174,7 @@ impl Current {
         assert!(!self.is_confined(), "a thread's own TLS never leaves it");
         self.header().destination.set(Some(route));
         self.switch_out(Request::Move, WaitKind::Suspending, Reason::Yield, false);
-        gate::set_parks(self.with_route(|route| route.parks()));
+        gate::set_parks(self.with_route(|route| route.parks_blocking_calls()));
     }
 
     #[inline(always)]

@@ -1,14 +1,15 @@
-//! A queue that a cancelled task can leave from the middle.
+//! A dispatcher's queue, which a cancelled task can leave from the middle.
 //!
-//! Whether a task may be taken out, which it tells through its `Withdrawal`:
+//! A task's `Withdrawal` says whether it may be taken out:
 //!
 //! ```text
 //!  Barred --the task, or its spawner--> Allowed --whoever cancels it--> Asked
 //!     ^------------------- the task, when it gets a turn ----------------'
 //! ```
 //!
-//! Whoever asks then looks in each line on the task's way, innermost first. A task that joins a
-//! line after that look sees, through the line's lock, that it has been asked.
+//! Whoever asks then searches each queue on the task's route, starting with the view that it was
+//! spawned on. The task may join a queue only after that queue has been searched. But then whoever
+//! pushes it sees, through the queue's lock, that it has been asked, and searches again.
 
 use super::header::{Header, Runnable, TaskRef};
 use std::ptr::{self, NonNull};
@@ -56,16 +57,12 @@ pub(crate) struct DispatchQueue {
     len: usize,
 }
 
-const NO_LINE: u64 = 0;
+const NO_QUEUE: u64 = 0;
 
-// SAFETY: `last` points into a task that the line owns.
+// SAFETY: `last` points into a task that the queue owns.
 unsafe impl Send for DispatchQueue {}
 
 impl DispatchQueue {
-    pub(crate) fn id(&self) -> u64 {
-        self.id
-    }
-
     pub(crate) fn len(&self) -> usize {
         self.len
     }
@@ -74,17 +71,17 @@ impl DispatchQueue {
         self.len == 0
     }
 
-    /// Gives the task if it has been asked to withdraw, which the caller must see to once its lock
-    /// is free.
+    /// Adds a task. If it has been asked to withdraw, this gives a reference to it, and the caller
+    /// must withdraw it once the queue's lock is free.
     #[inline]
     #[must_use]
     pub(crate) fn push(&mut self, task: Runnable) -> Option<TaskRef> {
         let header = task.header();
         let asked = header.is_asked_to_withdraw().then(|| task.task().clone());
-        header.line.store(self.id, Ordering::Relaxed);
+        header.queue_id.store(self.id, Ordering::Relaxed);
         header.previous.set(self.last);
         match self.last.replace(NonNull::from(header)) {
-            // SAFETY: the line owns that task, so it is alive and its link is ours.
+            // SAFETY: the queue owns that task, so it is alive and its link is ours.
             Some(last) => unsafe { last.as_ref() }.link.set(Some(task)),
             None => self.first = Some(task),
         }
@@ -97,31 +94,30 @@ impl DispatchQueue {
         let task = self.first.take()?;
         self.first = task.header().link.take();
         self.last = self.last.filter(|_| self.first.is_some());
-        Some(self.let_go(task))
+        Some(self.unlink(task))
     }
 
-    /// Takes out a task that is here and has been asked to withdraw, and gives it with this line's
-    /// id.
-    pub(crate) fn take_out(&mut self, task: &Header) -> Option<(Runnable, u64)> {
-        if task.line.load(Ordering::Relaxed) != self.id || !task.is_asked_to_withdraw() {
+    /// Takes out a task, if it is in this queue and has been asked to withdraw.
+    pub(crate) fn take_out(&mut self, task: &Header) -> Option<Runnable> {
+        if task.queue_id.load(Ordering::Relaxed) != self.id || !task.is_asked_to_withdraw() {
             return None;
         }
         if ptr::eq(self.first.as_ref()?.header(), task) {
-            return Some((self.pop()?, self.id));
+            return self.pop();
         }
-        // SAFETY: only this line writes its id, so it owns the task, and the one before it.
+        // SAFETY: only this queue writes its id, so it owns the task, and the one before it.
         let previous = unsafe { task.previous.get()?.as_ref() };
         let next = task.link.take();
         match &next {
             Some(next) => next.header().previous.set(task.previous.get()),
             None => self.last = task.previous.get(),
         }
-        previous.link.replace(next).map(|task| (self.let_go(task), self.id))
+        previous.link.replace(next).map(|task| self.unlink(task))
     }
 
     #[inline]
-    fn let_go(&mut self, task: Runnable) -> Runnable {
-        task.header().line.store(NO_LINE, Ordering::Relaxed);
+    fn unlink(&mut self, task: Runnable) -> Runnable {
+        task.header().queue_id.store(NO_QUEUE, Ordering::Relaxed);
         self.len -= 1;
         task
     }
@@ -129,13 +125,13 @@ impl DispatchQueue {
 
 impl Default for DispatchQueue {
     fn default() -> Self {
-        static IDS: AtomicU64 = AtomicU64::new(NO_LINE + 1);
+        static IDS: AtomicU64 = AtomicU64::new(NO_QUEUE + 1);
         Self { id: IDS.fetch_add(1, Ordering::Relaxed), first: None, last: None, len: 0 }
     }
 }
 
 impl Drop for DispatchQueue {
-    /// One by one, where dropping the chain would recurse.
+    /// Drops the tasks one by one, because dropping the whole chain would recurse.
     fn drop(&mut self) {
         while self.pop().is_some() {}
     }

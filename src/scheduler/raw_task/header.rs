@@ -5,13 +5,12 @@
 //! 1. `identity` and `stack_size` never change, and the atomic fields are anyone's.
 //! 2. `route` changes only under `route_lock`, by the holder of the right to run. That holder may
 //!    read it freely, and others under the lock.
-//! 3. Every other field belongs to the holder of the right to run: the owner of the [`Runnable`], or
-//!    the task's own fibre while it is being resumed.
+//! 3. Every other field belongs to the holder of the right to run: the owner of the [`Runnable`],
+//!    or the task's own fibre while it is being resumed.
 
 use super::identity::Identity;
 use super::park_state::ParkState;
 use super::reason::{Reason, Wait, WaitKind};
-use super::virtual_clock::VirtualClock;
 use super::work::Work;
 use crate::continuation::{self, Continuation, Suspender};
 use crate::fibre::StackOwner;
@@ -27,13 +26,14 @@ use std::ops::Deref;
 use std::ptr::{self, NonNull};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU64};
+use std::time::Duration;
 
 /// What a fibre asks of its host when it switches out.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Request {
     Park,
     Yield,
-    /// To its `destination`.
+    /// Move the task to its `destination`.
     Move,
 }
 
@@ -48,20 +48,22 @@ pub(crate) struct Header {
     pub(super) link: Link<Runnable>,
     /// These three are for a [`DispatchQueue`](crate::scheduler::raw_task::DispatchQueue).
     pub(super) previous: Cell<Option<NonNull<Header>>>,
-    pub(super) line: AtomicU64,
+    pub(super) queue_id: AtomicU64,
     pub(super) withdrawal: AtomicU8,
     pub(super) class: Cell<Class>,
     pub(super) continuation: UnsafeCell<Option<Continuation>>,
-    /// Set if the task uses its host's thread-locals: which of its dispatcher's threads that is.
+    /// A *confined* task uses its host's thread-locals, and so must stay on that thread. This is
+    /// the thread's index in its dispatcher.
     pub(super) confined_to: Cell<Option<u32>>,
     pub(super) suspender: Cell<*const Suspender<'static>>,
     pub(super) request: Cell<Request>,
-    /// Not a part of the request, or each switch would have the last one to drop.
+    /// This is not a field of `Request::Move`, because each switch would then have to drop the last
+    /// request.
     pub(super) destination: Cell<Option<Route>>,
     pub(super) wait: Cell<Wait>,
     /// The task that this is the header of, from its first run on.
     pub(super) whole: Cell<Option<NonNull<Task>>>,
-    /// The innermost frame of the layer above.
+    /// The task's innermost `task::Frame`, whose type this layer does not know.
     pub(super) frame: Cell<*const ()>,
 }
 
@@ -89,7 +91,7 @@ impl Header {
             route: UnsafeCell::new(Some(route)),
             link: Link::default(),
             previous: Cell::new(None),
-            line: AtomicU64::new(0),
+            queue_id: AtomicU64::new(0),
             withdrawal: AtomicU8::new(0),
             class: Cell::new(Class::New),
             continuation: UnsafeCell::new(None),
@@ -107,7 +109,7 @@ impl Header {
     /// The caller must hold the right to run, and drop the reference before the route changes.
     #[inline]
     pub(super) unsafe fn route(&self) -> &Route {
-        // SAFETY: rule 2.
+        // SAFETY: by rule 2 of this file, only the caller could change the route.
         unsafe { &*self.route.get() }.as_ref().expect("the task has not ended")
     }
 
@@ -115,23 +117,24 @@ impl Header {
     /// The caller must hold the right to run, with no reference to the route alive.
     pub(super) unsafe fn replace_route(&self, route: Option<Route>) -> Route {
         let _locked = self.route_lock.lock();
-        // SAFETY: rule 2.
+        // SAFETY: the caller holds the right to run and we hold the lock, so nobody reads the
+        // route.
         unsafe { self.route.get().replace(route) }.expect("the task has not ended")
     }
 
     /// The task's dispatcher, for anyone who asks.
     pub(crate) fn current_route(&self) -> Option<Route> {
         let _locked = self.route_lock.lock();
-        // SAFETY: rule 2.
+        // SAFETY: the route changes only under the lock that we hold.
         unsafe { &*self.route.get() }.clone()
     }
 
     /// Every task that has a stack.
     pub(crate) fn all_started() -> Vec<TaskRef> {
         let mut tasks = Vec::new();
-        continuation::for_each_stack_owner(|tenant| {
-            let header = (tenant as &dyn Any).downcast_ref::<Self>();
-            // SAFETY: a tenant keeps its fibre while it is shown.
+        continuation::for_each_stack_owner(|owner| {
+            let header = (owner as &dyn Any).downcast_ref::<Self>();
+            // SAFETY: a stack's owner keeps its fibre while this closure runs.
             tasks.extend(header.map(|header| unsafe { header.to_task_ref() }));
         });
         tasks
@@ -142,8 +145,8 @@ impl Header {
     #[inline]
     pub(super) unsafe fn to_task_ref(&self) -> TaskRef {
         let whole = self.whole.get().expect("the task has run").as_ptr().cast_const();
-        // SAFETY: `whole` is written only while the task has no stack. It comes from an `Arc`, which
-        // the right to run keeps alive.
+        // SAFETY: `whole` is written only while the task has no stack. It comes from an `Arc`,
+        // which the right to run keeps alive.
         unsafe {
             Arc::increment_strong_count(whole);
             Arc::from_raw(whole)
@@ -176,7 +179,7 @@ pub(crate) struct Runnable(pub(super) TaskRef);
 
 pub(crate) type TaskQueue = Fifo<Runnable>;
 
-// SAFETY: the link is in the task's allocation, and a task is in one queue or line at a time.
+// SAFETY: the link is in the task's allocation, and a task is in one queue or queue at a time.
 unsafe impl Linked for Runnable {
     #[inline]
     fn link(&self) -> NonNull<Link<Self>> {
@@ -215,64 +218,81 @@ pub(crate) enum Placement {
 
     /// It has yielded.
     Back,
-    /// Its timer is due. Whoever fires timers calls for help once, afterwards.
+    /// Its timer is due. Queueing it wakes no carrier: whoever fires the timers does that once,
+    /// afterwards.
     Due,
-    /// Its descriptor is ready, and likewise.
+    /// Its descriptor is ready. As with `Due`, queueing it wakes no carrier.
     Ready,
 }
 
 /// A dispatcher, as the scheduler sees it.
 ///
-/// A task takes its slots in `dispatch`, and keeps them until `release`. Between the two it may
-/// block, and come back through `resume`, any number of times.
+/// Dispatchers form chains. A view, such as one from `limited_parallelism`, has a parent, and the
+/// *base* at the end of the chain has the threads. Each method concerns one link only, and
+/// [`Route`] walks the chain.
+///
+/// A task takes its slots in `dispatch`, and keeps them until it suspends, moves or ends. After a
+/// blocking wait it still has them, so it goes straight to the base.
 pub(crate) trait Dispatch: Any + fmt::Display + Send + Sync {
     fn dispatch(&self, task: Runnable, placement: Placement);
 
-    /// Like `dispatch`, by a pool thread that is free to run the task itself. Gives the task back if
-    /// it has its slots, and needs only such a thread.
+    /// Like `dispatch`, for a pool worker that is free to run the task itself. It gives the task
+    /// back if the task has its slots and needs only such a worker.
     fn dispatch_from_pool(&self, task: Runnable) -> Option<(Runnable, Client)> {
         self.dispatch(task, Placement::Next);
         None
     }
 
-    fn resume(&self, task: Runnable, placement: Placement) {
-        self.dispatch(task, placement);
-    }
-
-    fn release(&self) {}
-
-    /// Takes a task that has been asked to withdraw out of the line that it waits in, and names that line.
-    fn take_out(&self, _task: &Header) -> Option<(Runnable, u64)> {
+    fn parent(&self) -> Option<&Route> {
         None
     }
 
-    /// Frees the slots that a task has taken on its way to that line.
-    fn release_before(&self, _line: u64) {}
+    /// Frees the slot that a task has taken here.
+    fn release_slot(&self) {}
 
-    /// Told when one of its tasks has spawned this one, or is this one and is about to move.
-    fn sends_off(&self, _task: &dyn Fn() -> TaskRef) {}
+    /// Takes a task out of this dispatcher's queue, if it is there and has been asked to withdraw.
+    fn take_out(&self, _task: &Header) -> Option<Runnable> {
+        None
+    }
 
-    /// Told of each task that ends on this dispatcher, on the thread that ran it.
+    /// Tells a base that one of its tasks has ended. It is called on the thread that ran the task.
     fn finished(&self, _task: &Identity) {}
 
-    /// Whether blocking calls park.
-    fn parks(&self) -> bool {
-        false
+    /// How a base runs its tasks.
+    fn kind(&self) -> DispatchKind {
+        DispatchKind::Blocking
     }
 
-    /// Whether tasks stay on it for life, so that none moves in or out.
-    fn confines(&self) -> bool {
-        false
-    }
-
-    fn clock(&self) -> Option<Arc<dyn VirtualClock>> {
+    /// A base's virtual clock, if it is a test dispatcher.
+    fn virtual_clock(&self) -> Option<Arc<dyn VirtualClock>> {
         None
     }
+}
 
-    /// The way onto that clock that passes no limit.
-    fn clock_route(&self) -> Option<Route> {
-        None
-    }
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum DispatchKind {
+    /// A blocking call parks the task.
+    Parking,
+    /// A blocking call blocks the task's OS thread.
+    Blocking,
+    /// As `Blocking`, and the tasks run on threads that the user knows, so no task moves in or out.
+    Confined,
+}
+
+/// A test dispatcher's clock, which stands in for real time in its tasks' sleeps and timeouts.
+pub(crate) trait VirtualClock: Send + Sync {
+    /// The virtual time since the test began.
+    fn now(&self) -> Duration;
+    /// Sets a timer that calls `fire` at the virtual time `at`, and gives the timer's key.
+    fn set(&self, at: Duration, fire: Box<dyn FnOnce() + Send>) -> (Duration, u64);
+    fn is_pending(&self, key: (Duration, u64)) -> bool;
+    fn cancel(&self, key: (Duration, u64));
+    /// Records that one of the test's tasks has panicked, and that nobody has joined it.
+    fn report(&self, failure: String);
+    /// Notes a task that may be about to run in real time, so that the clock waits for it. It is
+    /// either the calling task, which is moving to another dispatcher, or a task that the caller
+    /// has spawned.
+    fn note_departure(&self, task: TaskRef);
 }
 
 /// A handle to a dispatcher. The built-in ones need no reference count.
@@ -280,13 +300,6 @@ pub(crate) trait Dispatch: Any + fmt::Display + Send + Sync {
 pub(crate) enum Route {
     Static(&'static dyn Dispatch),
     Shared(Arc<dyn Dispatch>),
-}
-
-impl Route {
-    /// The dispatcher, if it is a `D`.
-    pub(crate) fn downcast<D: Dispatch>(&self) -> Option<&D> {
-        (&**self as &dyn Any).downcast_ref()
-    }
 }
 
 impl Deref for Route {

@@ -1,4 +1,8 @@
-//! A task: its record, the right to run it, and the two sides of a turn.
+//! A task as the scheduler sees it: its record, the right to run it, and the two sides of a turn.
+//!
+//! Read [`header`] first. Then read [`runnable`], which is the host's side of a turn, and
+//! [`current`], which is the task's own. This folder may use `continuation` and the run queues, and
+//! knows dispatchers only as a [`Dispatch`].
 
 pub(crate) mod current;
 mod dispatch_queue;
@@ -6,16 +10,19 @@ mod header;
 mod identity;
 mod park_state;
 mod reason;
+mod route;
 mod runnable;
-mod virtual_clock;
+
 mod waker;
 mod work;
 
 pub(crate) use dispatch_queue::DispatchQueue;
-pub(crate) use header::{Dispatch, Header, Placement, Route, Runnable, Task, TaskQueue, TaskRef};
+pub(crate) use header::{
+    Dispatch, DispatchKind, Header, Placement, Route, Runnable, Task, TaskQueue, TaskRef,
+    VirtualClock,
+};
 pub(crate) use identity::{Identity, task_counts};
 pub(crate) use reason::{Reason, Wait, WaitKind};
 pub(super) use runnable::EndedTurn;
-pub(crate) use virtual_clock::VirtualClock;
 pub(crate) use waker::{Notify, PendingWake, Waker};
 pub(crate) use work::Work;

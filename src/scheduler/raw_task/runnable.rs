@@ -52,7 +52,8 @@ impl Runnable {
     /// Hands the task to its dispatcher.
     #[inline]
     pub(crate) fn schedule(self, placement: Placement) {
-        // The runtime's own tasks stand for wakes.
+        // One of the runtime's own tasks carries out part of a wake, so it must not queue behind a
+        // backlog of new tasks.
         let is_new = !self.has_started() && !self.header().identity.is_internal();
         self.header().class.set(match placement {
             Placement::Due => Class::Due,
@@ -63,30 +64,35 @@ impl Runnable {
         let route = self.route().clone();
         match self.header().wait.get().kind {
             WaitKind::Suspending => route.dispatch(self, placement),
-            WaitKind::Blocking => route.resume(self, placement),
+            WaitKind::Blocking => route.base().dispatch(self, placement),
         }
     }
 
-    /// Like [`schedule`](Self::schedule), by a pool thread that could run the task itself.
+    /// Like [`schedule`](Self::schedule), for a pool worker that could run the task itself.
     #[inline]
     pub(in crate::scheduler) fn schedule_from_pool(self) -> Option<(Self, Client)> {
         self.header().class.set(Class::Woken);
         self.route().clone().dispatch_from_pool(self)
     }
 
-    /// Sends a task that has been taken out of a line, and so holds no slots beyond it, another
-    /// way.
-    pub(crate) fn divert(self, line: u64, way_out: impl FnOnce(&Route) -> Route) {
+    /// Gives another route to a task that has been withdrawn from the queue of `left`, and
+    /// schedules it.
+    pub(crate) fn divert(self, left: &Route, choose: impl FnOnce(&Route) -> Route) {
         self.header().bar_withdrawal();
-        let route = way_out(self.route());
+        let route = choose(self.route());
         // SAFETY: we hold the right to run, and no reference to the route.
-        unsafe { self.header().replace_route(Some(route)) }.release_before(line);
+        unsafe { self.header().replace_route(Some(route)) }.release_slots_before(Some(left));
         self.schedule(Placement::Back);
+    }
+
+    /// Whether the task is coming back from a blocking wait.
+    pub(crate) fn was_blocked(&self) -> bool {
+        self.header().wait.get().kind == WaitKind::Blocking
     }
 
     /// Hands back a task that has its slots already.
     pub(crate) fn requeue(self, placement: Placement) {
-        self.route().clone().resume(self, placement);
+        self.route().base().clone().dispatch(self, placement);
     }
 
     #[inline]
@@ -106,8 +112,8 @@ impl Runnable {
         self.continuation().as_mut()?.as_fibre()
     }
 
-    /// Gets the task its stack and guard, which may take the kernel a while. A failure shows when
-    /// it is run.
+    /// Gets the task its stack and guard before its turn is timed, because the kernel may take a
+    /// while. If this fails, running the task tries again and reports the failure.
     #[inline]
     pub(in crate::scheduler) fn prepare(&mut self) {
         match self.continuation() {
@@ -160,9 +166,11 @@ impl Runnable {
         }
         let is_confined = self.confined_to().is_some();
         let Some(continuation) = self.continuation() else { unreachable!("it has a stack") };
-        // SAFETY: a task uses its host's TLS only after `confine`, whose caller vouches for that.
+        // SAFETY: a task uses its host's TLS only after `confine`, which requires that it always
+        // runs with the same block.
         unsafe {
-            // Not one closure for both, which would get a frame of its own around the switch.
+            // The two arms do not share a closure, because that would add a frame around each
+            // switch.
             match is_confined {
                 true => current::sharing_locals(|| continuation.resume()),
                 false => continuation.resume(),
@@ -178,7 +186,7 @@ impl Runnable {
         header.bar_withdrawal();
         let locals = if self.confined_to().is_some() { Locals::Host } else { Locals::Own };
         // SAFETY: the task owns the continuation and is `Sync`, and `Work::run` does not unwind.
-        // `live` is its entry.
+        // `current::live` is the function that a continuation of a task must start in.
         let made = unsafe {
             Continuation::new(header.stack_size, locals, header, move |suspender| {
                 current::live(task, suspender, locals)
@@ -188,7 +196,8 @@ impl Runnable {
         Ok(())
     }
 
-    /// Leaves the right to run in the task's state, unless a wake has come.
+    /// Parks a task that has switched out, by leaving the right to run in its state. If a wake has
+    /// come meanwhile, this schedules the task instead.
     #[inline]
     fn publish(self) {
         // While the task is parked its state owns our reference. Once that is published a waker may
@@ -206,15 +215,16 @@ impl Runnable {
         *self.continuation() = None;
         // SAFETY: we hold the right to run, and no reference to the route.
         let route = unsafe { self.header().replace_route(None) };
-        route.release();
-        route.finished(&self.header().identity);
+        route.release_slots();
+        route.base().finished(&self.header().identity);
         drop(route);
         self.header().identity.count_as_ended();
         self.0.work.complete();
         tick::ensure_trimming();
     }
 
-    /// Ends a task that has not started, without running it. Only the door may call this.
+    /// Ends a task that has not started, without running it. This drops the task's closure, so only
+    /// `user_code` may call it.
     pub(in crate::scheduler) fn abandon(self, error: StartError) {
         assert!(!self.has_started(), "a task that has started must run to its end");
         self.0.work.abandon(error);
@@ -261,7 +271,7 @@ impl Runnable {
         if !task.header.state.borrow() {
             return None;
         }
-        // SAFETY: `borrow` has given us the right to run, and the caller vouches for `f`.
+        // SAFETY: `borrow` has given us the right to run, and `f` neither suspends nor unwinds.
         unsafe {
             let mut this = Self::unparked(task);
             let wait = this.header().wait.get();
@@ -305,7 +315,8 @@ impl EndedTurn {
         self.step == Step::Finished
     }
 
-    /// If the task has finished, frees its stack, which for an OS thread is to wait for its exit.
+    /// Frees the stack of a task that has finished. On the thread back end, that waits for its
+    /// thread to exit.
     pub(in crate::scheduler) fn free_stack(&mut self) {
         if self.has_finished() {
             *self.task.continuation() = None;
@@ -325,8 +336,8 @@ impl EndedTurn {
         Ok(self.task)
     }
 
-    /// If the task is moving to another dispatcher, gives it with the one whose slots are to be
-    /// freed.
+    /// If the task is moving to another dispatcher, this gives the task and its old route. The
+    /// caller must free its slots there.
     #[inline]
     pub(in crate::scheduler) fn into_move(self) -> Result<(Runnable, Route), Self> {
         let header = self.task.header();
@@ -339,19 +350,20 @@ impl EndedTurn {
         Ok((self.task, left))
     }
 
-    /// Does what the task has asked for.
+    /// Does what the task asked for when it switched out: finishes it, moves it, parks it or queues
+    /// it again.
     #[inline(always)]
     pub(crate) fn conclude(self) {
         let task = match self.into_move() {
             Ok((task, left)) => {
                 task.schedule(Placement::Next);
-                return left.release();
+                return left.release_slots();
             }
             Err(Self { task, step: Step::Finished }) => return task.finish(),
             Err(Self { task, step: Step::Suspended }) => task,
         };
         if task.header().wait.get().kind == WaitKind::Suspending {
-            task.route().release();
+            task.route().release_slots();
         }
         match task.header().request.get() {
             Request::Park => task.publish(),

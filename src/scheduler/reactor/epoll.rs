@@ -1,102 +1,154 @@
-//! The runtime's one epoll instance.
+//! The runtime's one epoll instance, and registering descriptors with it.
 
-use super::doorbell::EventFd;
-use super::held::{Interests, Registration, Token};
+use super::event::{EventKey, Interests, Registration};
+use super::eventfd::EventFd;
 use crate::scheduler::run_queue::LOCAL_CAPACITY;
-use crate::sys::{Errno, Lock, gate, kernel, syscall};
-use mio::unix::SourceFd;
-use mio::{Events, Interest, Poll, Registry};
+use crate::sys::{Errno, Lock, gate, kernel, moment::Moment, syscall};
+use mio::{Events, Interest, Poll, Registry, unix::SourceFd};
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, AtomicU64, Ordering};
 use std::{io, mem};
 
 pub(super) const INTERRUPTION: mio::Token = mio::Token(usize::MAX);
-/// Fewer than a carrier runs between two polls, if its turns are short.
+/// A carrier whose turns are short runs more tasks than this between two polls, so it keeps up.
 pub(super) const EVENTS_PER_POLL: usize = LOCAL_CAPACITY * 3 / 4;
 
-pub(super) struct Epoll {
-    /// The sole right to take events.
+/// The layer that knows who waits for each descriptor. Neither method may block.
+pub(crate) trait Listener: Sync {
+    /// A registered file is ready. If it `is_closing`, it has failed or its peer has shut it down.
+    fn on_event(&self, key: EventKey, ready: Interests, is_closing: bool);
+
+    /// The monitor calls this at each tick, and keeps ticking while it gives true. `is_quiet` says
+    /// that no carrier has had work since the last tick.
+    fn on_tick(&self, now: Moment, is_quiet: bool) -> bool;
+}
+
+pub(crate) struct Reactor {
+    /// Holding this lock is the sole right to take events.
     pub(super) polling: Lock<(Poll, Events)>,
-    /// The number that `polling` has.
-    number: AtomicI32,
-    /// Each that it has ever pointed to is leaked.
-    registry: AtomicPtr<Registry>,
-    pub(super) ever_used: AtomicBool,
     /// Asks the carriers to leave `polling` alone for a moment.
     pub(super) is_wanted: AtomicBool,
+    /// The descriptor of `polling`, for those who do not hold its lock.
+    number: AtomicI32,
+    /// A registry that is replaced is leaked, because another thread may still be using it.
+    registry: AtomicPtr<Registry>,
+    interrupter: EventFd,
+    /// Until this is set no descriptor is registered, and busy carriers need not poll.
+    pub(super) listener: OnceLock<&'static dyn Listener>,
+    pub(super) last_polled: AtomicU64,
+    pub(super) last_wait_ran_out: AtomicBool,
 }
 
-static EPOLL: OnceLock<Epoll> = OnceLock::new();
-static INTERRUPTER: EventFd = EventFd::new();
-
-pub(in crate::scheduler) fn prepare() -> io::Result<()> {
-    if EPOLL.get().is_none() {
-        let poll = Poll::new()?;
-        let (registry, interrupter) = (poll.registry().try_clone()?, INTERRUPTER.open()?);
-        registry.register(&mut SourceFd(&interrupter), INTERRUPTION, Interest::READABLE)?;
-        EPOLL.get_or_init(|| Epoll {
+impl Reactor {
+    pub(in crate::scheduler) fn new() -> io::Result<Self> {
+        let (poll, interrupter) = (Poll::new()?, EventFd::new());
+        let registry = poll.registry().try_clone()?;
+        registry.register(&mut SourceFd(&interrupter.open()?), INTERRUPTION, Interest::READABLE)?;
+        Ok(Self {
             number: poll.as_raw_fd().into(),
-            registry: Box::into_raw(Box::new(registry)).into(),
             polling: Lock::new((poll, Events::with_capacity(EVENTS_PER_POLL))),
-            ever_used: AtomicBool::new(false),
             is_wanted: AtomicBool::new(false),
-        });
+            registry: Box::into_raw(Box::new(registry)).into(),
+            interrupter,
+            listener: OnceLock::new(),
+            last_polled: AtomicU64::new(0),
+            last_wait_ran_out: AtomicBool::new(false),
+        })
     }
-    Ok(())
-}
 
-pub(super) fn get() -> &'static Epoll {
-    EPOLL.get().expect("the runtime has started")
-}
-
-impl Epoll {
     fn registry(&self) -> &Registry {
-        // SAFETY: it is never freed.
+        // SAFETY: the pointer comes from a box that is never freed.
         unsafe { &*self.registry.load(Ordering::Acquire) }
     }
-}
 
-/// Makes the present or the next wait for events return. Each ring is an edge, so none is ever read.
-pub(in crate::scheduler) fn interrupt() {
-    INTERRUPTER.ring().unwrap_or_else(|errno| broken(&errno.into()));
-}
-
-/// The descriptors in use here.
-#[inline]
-pub(super) fn numbers() -> Option<[RawFd; 3]> {
-    let epoll = EPOLL.get()?;
-    Some([
-        epoll.number.load(Ordering::Relaxed),
-        epoll.registry().as_raw_fd(),
-        INTERRUPTER.number()?,
-    ])
-}
-
-/// Moves whatever has the number `fd` here to another, and leaves `fd` open for the caller to replace.
-pub(super) fn vacate(fd: RawFd) -> io::Result<()> {
-    let (epoll, _closed) = (get(), gate::close());
-    epoll.is_wanted.store(true, Ordering::Relaxed);
-    let mut polling = loop {
-        match epoll.polling.try_lock() {
-            Some(polling) => break polling,
-            None => _ = (interrupt(), kernel::yield_cpu()),
+    /// Sets the listener, unless there is one. Call this before the first registration.
+    #[inline]
+    pub(crate) fn listen(&self, listener: &'static dyn Listener) {
+        if self.listener.get().is_none() {
+            let _closed = gate::close();
+            self.listener.get_or_init(|| listener);
         }
-    };
-    epoll.is_wanted.store(false, Ordering::Relaxed);
-    if fd == epoll.number.load(Ordering::Relaxed) {
-        // mio cannot adopt a descriptor, so a new one of its own is made to stand for the same instance.
-        let poll = Poll::new()?;
-        // SAFETY: the call takes no pointers, and both descriptors are ours.
-        unsafe { syscall!(SYS_dup3, fd, poll.as_raw_fd(), libc::O_CLOEXEC) }?;
-        epoll.number.store(poll.as_raw_fd(), Ordering::Relaxed);
-        mem::forget(mem::replace(&mut polling.0, poll));
-    } else if fd == epoll.registry().as_raw_fd() {
-        epoll
-            .registry
-            .store(Box::into_raw(Box::new(epoll.registry().try_clone()?)), Ordering::Release);
     }
-    Ok(INTERRUPTER.vacate(fd)?)
+
+    /// Passes the monitor's tick on to the listener, and gives its answer.
+    pub(in crate::scheduler) fn tick(&self, now: Moment, is_quiet: bool) -> bool {
+        self.listener.get().is_some_and(|listener| listener.on_tick(now, is_quiet))
+    }
+
+    /// Asks for an event when the file is ready. If it is ready already, the event comes at once.
+    pub(crate) fn register(
+        &self,
+        key: EventKey,
+        interests: Interests,
+    ) -> Result<Registration, Errno> {
+        let (errno, source) = (Errno::last(), &mut SourceFd(&key.fd));
+        let wanted =
+            [Interest::READABLE, Interest::WRITABLE, Interest::PRIORITY].into_iter().zip(interests);
+        let interest = wanted
+            .filter_map(|(interest, wanted)| wanted.then_some(interest))
+            .reduce(Interest::add);
+        let interest = interest.expect("somebody waits");
+        let result = match self.registry().reregister(source, encode(key), interest) {
+            Ok(()) => Ok(Registration::Renewed),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => self
+                .registry()
+                .register(source, encode(key.next()), interest)
+                .map(|()| Registration::Added),
+            Err(error) => Err(error),
+        };
+        errno.set();
+        result.map_err(|error| Errno(error.raw_os_error().unwrap_or(libc::EIO)))
+    }
+
+    pub(crate) fn deregister(&self, fd: RawFd) {
+        let errno = Errno::last();
+        let _ = self.registry().deregister(&mut SourceFd(&fd));
+        errno.set();
+    }
+
+    /// Makes the present or the next wait for events return. epoll reports each write to the
+    /// eventfd as a new edge, so nobody needs to read it.
+    pub(in crate::scheduler) fn interrupt(&self) {
+        if let Err(errno) = self.interrupter.signal() {
+            broken(&errno.into());
+        }
+    }
+
+    /// The reactor's own descriptors.
+    #[inline]
+    pub(crate) fn descriptors(&self) -> impl Iterator<Item = RawFd> {
+        let epoll = [self.number.load(Ordering::Relaxed), self.registry().as_raw_fd()];
+        epoll.into_iter().chain(self.interrupter.number())
+    }
+
+    /// If `fd` is one of the reactor's descriptors, this moves it to another number. `fd` stays
+    /// open, for the caller to replace.
+    pub(crate) fn vacate(&self, fd: RawFd) -> io::Result<()> {
+        let _closed = gate::close();
+        self.is_wanted.store(true, Ordering::Relaxed);
+        let mut polling = loop {
+            if let Some(polling) = self.polling.try_lock() {
+                break polling;
+            }
+            self.interrupt();
+            kernel::yield_cpu();
+        };
+        self.is_wanted.store(false, Ordering::Relaxed);
+        if fd == self.number.load(Ordering::Relaxed) {
+            // mio cannot adopt a descriptor. So we let it make a new one, and turn that into a
+            // duplicate of the old.
+            let poll = Poll::new()?;
+            // SAFETY: the call takes no pointers, and both descriptors are ours.
+            unsafe { syscall!(SYS_dup3, fd, poll.as_raw_fd(), libc::O_CLOEXEC) }?;
+            self.number.store(poll.as_raw_fd(), Ordering::Relaxed);
+            mem::forget(mem::replace(&mut polling.0, poll));
+        } else if fd == self.registry().as_raw_fd() {
+            let registry = Box::new(self.registry().try_clone()?);
+            self.registry.store(Box::into_raw(registry), Ordering::Release);
+        }
+        Ok(self.interrupter.vacate(fd)?)
+    }
 }
 
 pub(super) fn broken(error: &io::Error) -> ! {
@@ -105,40 +157,10 @@ pub(super) fn broken(error: &io::Error) -> ! {
     ))
 }
 
-fn encode(token: Token) -> mio::Token {
-    mio::Token((token.generation as usize) << 32 | token.fd as usize)
+fn encode(key: EventKey) -> mio::Token {
+    mio::Token((key.generation as usize) << 32 | key.fd as usize)
 }
 
-pub(super) fn decode(mio::Token(token): mio::Token) -> Token {
-    Token { fd: token as u32 as _, generation: (token >> 32) as u32 }
-}
-
-/// Asks for an event when the file is ready.
-pub(super) fn register(token: Token, interests: Interests) -> Result<Registration, Errno> {
-    let (epoll, errno, source) = (get(), Errno::last(), &mut SourceFd(&token.fd));
-    let wanted =
-        [Interest::READABLE, Interest::WRITABLE, Interest::PRIORITY].into_iter().zip(interests);
-    let interest =
-        wanted.filter_map(|(interest, wanted)| wanted.then_some(interest)).reduce(Interest::add);
-    let interest = interest.expect("somebody waits");
-    let result = match epoll.registry().reregister(source, encode(token), interest) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            if !epoll.ever_used.load(Ordering::Relaxed) {
-                epoll.ever_used.store(true, Ordering::Relaxed);
-            }
-            epoll
-                .registry()
-                .register(source, encode(token.next()), interest)
-                .map(|()| Registration::Added)
-        }
-        result => result.map(|()| Registration::Renewed),
-    };
-    errno.set();
-    result.map_err(|error| Errno(error.raw_os_error().unwrap_or(libc::EIO)))
-}
-
-pub(super) fn deregister(fd: RawFd) {
-    let errno = Errno::last();
-    let _ = get().registry().deregister(&mut SourceFd(&fd));
-    errno.set();
+pub(super) fn decode(mio::Token(token): mio::Token) -> EventKey {
+    EventKey { fd: token as u32 as _, generation: (token >> 32) as u32 }
 }

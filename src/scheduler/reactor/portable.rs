@@ -1,51 +1,43 @@
-//! What a target without fibres has in place of this folder. No descriptor is ever waited for, so
-//! the poller only sleeps.
+//! What a target without fibres has in place of this folder. No descriptor is ever waited for
+//! there, so the poller only sleeps.
 
-use super::processor::PollLimit;
-use crate::sys::moment::Moment;
-use crate::sys::parker::ThreadParker;
+use crate::scheduler::processor::PollLimit;
+use crate::sys::{moment::Moment, parker::ThreadParker};
 use std::io;
-use std::time::Duration;
 
-static POLLER: ThreadParker = ThreadParker::new();
+pub(crate) struct Reactor(ThreadParker);
 
-pub(super) struct Poller;
+impl Reactor {
+    pub(super) fn new() -> io::Result<Self> {
+        Ok(Self(ThreadParker::new()))
+    }
 
-impl Poller {
+    /// There is only one carrier, so it needs no lock to be the poller.
+    pub(super) fn poller(&self) -> Poller<'_> {
+        Poller(&self.0)
+    }
+
+    pub(super) fn interrupt(&self) {
+        self.0.unpark();
+    }
+
+    pub(super) fn poll_now(&self, _: PollLimit) {}
+
+    pub(super) fn is_neglected(&self, _: Moment) -> bool {
+        true
+    }
+
+    pub(super) fn tick(&self, _: Moment, _: bool) -> bool {
+        false
+    }
+}
+
+pub(super) struct Poller<'a>(&'a ThreadParker);
+
+impl Poller<'_> {
     pub(super) fn wait(&mut self, deadline: Moment) {
-        POLLER.park(deadline);
+        self.0.park(deadline);
     }
 
     pub(super) fn wake_ready(&mut self) {}
-}
-
-pub(super) fn prepare() -> io::Result<()> {
-    Ok(())
-}
-
-/// Only the one carrier asks for it.
-pub(super) fn poller() -> Poller {
-    Poller
-}
-
-pub(super) fn interrupt() {
-    POLLER.unpark();
-}
-
-pub(super) fn poll_now(_: PollLimit) {}
-
-pub(super) fn is_neglected(_: Moment, _: Duration) -> bool {
-    true
-}
-
-pub(super) struct Verifier;
-
-impl Verifier {
-    pub(super) fn new() -> Self {
-        Self
-    }
-
-    pub(super) fn tick(&mut self, _: Moment, _: bool) -> bool {
-        false
-    }
 }

@@ -2,8 +2,7 @@
 
 use super::linked::{Fifo, Linked};
 use super::round::Class;
-use crate::sys::sync::AtomicUsize;
-use crate::sys::sync::{Lock, Ordering};
+use crate::sys::sync::{AtomicUsize, Lock, Ordering};
 use crossbeam_utils::CachePadded;
 
 /// A task, as the run queues see it.

@@ -1,11 +1,9 @@
 //! Setting a timer for the length of a wait, on whichever clock its deadline names.
 
 use super::Deadline;
-use crate::scheduler::raw_task::{PendingWake, VirtualClock, Waker, current};
-use crate::scheduler::reactor;
-use crate::scheduler::runtime;
-use crate::sys::sharded;
-use crate::sys::{fork, moment::Moment, parker::ThreadParker};
+use crate::scheduler::raw_task::{PendingWake, Waker, current};
+use crate::scheduler::{VirtualClock, runtime};
+use crate::sys::{fork, moment::Moment, parker::ThreadParker, sharded};
 use crate::thread_state::baseline;
 use scopeguard::defer;
 use std::sync::Arc;
@@ -58,7 +56,7 @@ pub(crate) fn with_timer<R>(
     let timers = &own.unwrap_or_else(|| &all[sharded::shard() % all.len()]).timers;
     timers.while_set(moment, waker, |wake| {
         match runtime.poller_deadline.note_timer(timers.next_due()) {
-            Some(true) => reactor::interrupt(),
+            Some(true) => runtime.reactor.interrupt(),
             // A carrier looks at the timers by itself before it goes idle. Another thread must make
             // sure that some carrier will.
             None if own.is_none() => runtime.processors.wake_carrier(),

@@ -1,19 +1,68 @@
-//! Calls that close or replace a descriptor. Calls in flight outlive them, and so do the runtime's own.
+//! Calls that close or replace a descriptor.
+//!
+//! Each clears the descriptor's record first. Calls in flight go on with a duplicate, as a blocked
+//! thread goes on with its file. The runtime's own descriptors are never closed.
 
-use crate::scheduler::reactor::{
-    hand_over_on_close, hand_over_range, is_own, own_descriptors, vacate,
-};
+use super::own::{is_own, own_descriptors, vacate};
+use super::ppoll_watcher;
+use super::query::Kind;
+use super::record::{self, CHUNK_RECORDS, Duplicate};
 use crate::shims::result::{SysResult, capture, report_int};
-use crate::sys::Errno;
+use crate::sys::{Errno, fork, gate, syscall};
 use libc::{FILE, c_int, c_uint};
+use std::ops::RangeInclusive;
 use std::os::fd::RawFd;
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, atomic::AtomicBool};
+
+static USES_RECORD_LOCKS: AtomicBool = AtomicBool::new(false);
+
+/// Notes that the program uses POSIX record locks. From then on no regular file gets a duplicate,
+/// because closing the duplicate would release every such lock that the process has on the file.
+pub(crate) fn note_record_locks() {
+    USES_RECORD_LOCKS.store(true, Ordering::Relaxed);
+}
+
+/// Makes a duplicate of `fd` whose number is not among those that are `closing`.
+fn duplicate(fd: RawFd, closing: &RangeInclusive<u32>) -> Option<Arc<Duplicate>> {
+    if USES_RECORD_LOCKS.load(Ordering::Relaxed) && Kind::of(fd).is_ok_and(Kind::is_file) {
+        return None;
+    }
+    // Programs expect `open` to give them the lowest numbers next, so a high number is best.
+    let least_numbers = [closing.end().saturating_add(1).max(512), 3];
+    least_numbers.into_iter().find_map(|least| {
+        // SAFETY: the call takes no pointers.
+        let copy = unsafe { syscall!(SYS_fcntl, fd, libc::F_DUPFD_CLOEXEC, least) }.ok()?;
+        let copy = Duplicate { fd: copy as RawFd, is_ours: AtomicBool::new(true) };
+        (!closing.contains(&(copy.fd as u32))).then(|| Arc::new(copy))
+    })
+}
+
+/// Clears the record of `fd`, which is one of the numbers that are `closing`. Its calls in flight
+/// get a duplicate, and fail with `EBADF` if none can be made.
+#[inline]
+fn clear_record(fd: RawFd, closing: &RangeInclusive<u32>) {
+    let Some(record) = record::existing(fd) else { return };
+    record.clear();
+    if record.calls.has_calls() && !gate::in_signal_handler() && !fork::is_any_child() {
+        record.calls.hand_over(|| {
+            ppoll_watcher::deregister(fd);
+            duplicate(fd, closing)
+        });
+    }
+}
+
+#[inline]
+fn before_close(fd: RawFd) {
+    clear_record(fd, &(fd as u32..=fd as u32));
+}
 
 #[inline]
 pub(crate) fn closing<T: TryInto<usize>>(fd: RawFd, close: impl FnOnce() -> T) -> SysResult {
     if is_own(fd) {
         return Err(Errno::BADF);
     }
-    hand_over_on_close(fd);
+    before_close(fd);
     capture(close)
 }
 
@@ -21,13 +70,17 @@ fn replacing(fd: RawFd, replace: impl FnOnce() -> c_int) -> SysResult {
     if is_own(fd) {
         vacate(fd)?;
     }
-    hand_over_on_close(fd);
+    before_close(fd);
     capture(replace)
 }
 
-/// Shows `close` each part of the range that has none of the runtime's descriptors.
+/// Closes a range of numbers, by passing `close` each part of it that has none of the runtime's
+/// descriptors.
 fn around_own(first: c_uint, last: c_uint, close: impl Fn(c_uint, c_uint) -> c_int) -> c_int {
-    hand_over_range(first..=last);
+    let records_end = (record::chunks_end() * CHUNK_RECORDS) as c_uint;
+    for fd in first..records_end.min(last.saturating_add(1)) {
+        clear_record(fd as RawFd, &(first..=last));
+    }
     let mut from = first;
     for own in own_descriptors()
         .into_iter()
@@ -61,9 +114,12 @@ shims! {
 
     unsafe extern "C" fn closefrom(first: c_int) {
         around_own(first.max(0) as c_uint, c_uint::MAX, |first, last| {
-            match last {
-                c_uint::MAX => real::closefrom(first as c_int),
-                _ => (first..=last).for_each(|fd| _ = real::close(fd as c_int)),
+            if last == c_uint::MAX {
+                real::closefrom(first as c_int);
+            } else {
+                for fd in first..=last {
+                    real::close(fd as c_int);
+                }
             }
             0
         });
@@ -72,7 +128,7 @@ shims! {
     unsafe extern "C" fn fclose(file: *mut FILE) -> c_int {
         // A stream in memory has no descriptor.
         if let Ok(fd) = capture(|| libc::fileno(file)) {
-            hand_over_on_close(fd as c_int);
+            before_close(fd as c_int);
         }
         real::fclose(file)
     }

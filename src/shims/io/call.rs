@@ -3,9 +3,8 @@
 //! From here on a call has no numbers, only [`HeldFile`]s, so a close and a reuse cannot lead it
 //! astray.
 
-use crate::scheduler::BlockingQueue;
-use crate::scheduler::offload;
-use crate::scheduler::reactor::{HeldFile, holding, holding_all};
+use crate::scheduler::{BlockingQueue, offload};
+use crate::shims::fd::{HeldFile, holding, holding_all};
 use crate::shims::time;
 use std::cell::Cell;
 use std::os::fd::RawFd;

@@ -3,7 +3,8 @@
 use super::call::on_file;
 use super::retry::{Attempt, retry};
 use super::timeouts::socket_timeout;
-use crate::scheduler::reactor::{Direction, HeldFile};
+use crate::scheduler::reactor::Direction;
+use crate::shims::fd::HeldFile;
 use crate::shims::fd::query::{
     if_ready, is_blocking, ready_now, set_status_flags, socket_option, status_flags,
 };
@@ -99,7 +100,7 @@ shims! {
 
     // A preloaded proxy gets the call as it came: it may hold a dialogue, or replace the socket.
     unsafe extern "C" fn connect(fd: c_int, address: *const sockaddr, length: socklen_t) -> c_int
-    where (gate::diverts_io() && !real::is_hooked::connect() && is_blocking(fd)
+    where (gate::diverts_io() && !is_hooked() && is_blocking(fd)
         && socket_option::<c_int>(fd, libc::SO_TYPE).is_ok_and(|kind| kind != libc::SOCK_DGRAM)) {
         report_int(on_file(fd, |file| connect_and_wait(file, address, length)))
     }

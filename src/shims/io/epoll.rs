@@ -1,38 +1,30 @@
-//! `epoll_wait` and its forms.
+//! `epoll_wait` and its forms. We wait for the caller's epoll instance by nesting it in ours.
 //!
-//! We wait for the caller's instance by nesting it in ours. The kernel allows one file only 500
-//! paths through nested instances, and many may share a member, as tokio's runtimes share their
-//! signal pipe. So only some stay nested between waits, some more are nested for one wait, and a
-//! thread polls the rest.
+//! The kernel allows a file only 500 paths through nested instances, and many instances may share
+//! one member, as tokio's runtimes share their signal pipe. So only some instances stay nested
+//! between waits. Some more are nested for the length of one wait, and a helper watches the rest
+//! with `ppoll`.
 
 use super::call::on_file;
 use super::poll::{self, NO_TIME, until_found};
 use super::retry::Waiting;
-use crate::scheduler::Deadline;
-use crate::scheduler::Reason;
 use crate::scheduler::reactor::Direction;
-use crate::shims::deadline::after;
-use crate::shims::deadline::after_millis;
+use crate::scheduler::{Deadline, Reason};
+use crate::shims::deadline::{after, after_millis};
+use crate::shims::fd::record;
 use crate::shims::result::{SysResult, capture, report_int};
 use crate::shims::signal::delivery::with_mask;
-use crate::sys::{Lock, gate};
+use crate::sys::gate;
 use libc::{c_int, epoll_event, sigset_t, timespec};
 use scopeguard::defer;
-use std::collections::BTreeSet;
 use std::os::fd::RawFd;
 use std::ptr;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-const MOST_RESIDENTS: usize = 200;
-const MOST_VISITORS: usize = 200;
+const MOST_STAYING_NESTED: usize = 200;
+const MOST_NESTED_ONCE: usize = 200;
 
-static RESIDENTS: Lock<BTreeSet<RawFd>> = Lock::new(BTreeSet::new());
-static VISITORS: AtomicUsize = AtomicUsize::new(0);
-
-fn is_resident(epoll: RawFd) -> bool {
-    let mut residents = RESIDENTS.lock();
-    residents.contains(&epoll) || residents.len() < MOST_RESIDENTS && residents.insert(epoll)
-}
+static NESTED_ONCE: AtomicUsize = AtomicUsize::new(0);
 
 /// # Safety
 /// As for `epoll_pwait`.
@@ -61,23 +53,24 @@ unsafe fn epoll_until(
         if found != Ok(0) || deadline.has_passed() {
             return found;
         }
-        let is_resident = is_resident(epoll);
-        let has_room = |visitors| (visitors < MOST_VISITORS).then_some(visitors + 1);
-        let is_visitor = !is_resident
-            && VISITORS.fetch_update(Ordering::Relaxed, Ordering::Relaxed, has_room).is_ok();
+        let stays_nested =
+            record::get(epoll).is_ok_and(|record| record.stay_nested(MOST_STAYING_NESTED));
+        let has_room = |count| (count < MOST_NESTED_ONCE).then_some(count + 1);
+        let is_nested_once = !stays_nested
+            && NESTED_ONCE.fetch_update(Ordering::Relaxed, Ordering::Relaxed, has_room).is_ok();
         let arm = |_, waker| {
-            if is_resident || is_visitor {
+            if stays_nested || is_nested_once {
                 file.arm(Direction::Read, waker)
             } else {
-                file.arm_aside(waker)
+                file.arm_with_ppoll(waker)
             }
         };
         let mut waiting = Waiting::new(Reason::Poll, deadline);
         waiting.polls = !mask.is_null();
         let found = until_found(|| waiting.wait(std::slice::from_ref(file), arm), probe);
-        if !is_resident {
+        if !stays_nested {
             file.disarm();
-            VISITORS.fetch_sub(usize::from(is_visitor), Ordering::Relaxed);
+            NESTED_ONCE.fetch_sub(usize::from(is_nested_once), Ordering::Relaxed);
         }
         found
     })

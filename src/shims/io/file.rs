@@ -4,7 +4,8 @@
 use super::buffers::single;
 use super::call::{off_carrier, on_file};
 use super::transfer::{HERE, Transfer, means_no_nowait};
-use crate::scheduler::reactor::{Direction, HeldFile};
+use crate::scheduler::reactor::Direction;
+use crate::shims::fd::HeldFile;
 use crate::shims::fd::query::{Kind, file_system, status_flags};
 use crate::shims::result::SysResult;
 use crate::sys::moment::Moment;
@@ -40,8 +41,8 @@ enum Place {
     Helper,
 }
 
-/// Asks whether the end of what a read would cover is in memory. The read itself is not tried: stopping
-/// half-way would tear it, where another task shares the file's position.
+/// Asks whether the end of what a read would cover is in memory. The read itself is not tried:
+/// stopping half-way would tear it, where another task shares the file's position.
 fn place_of_read(fd: RawFd, (size, device): (off_t, dev_t), offset: off_t, length: usize) -> Place {
     let silent = &SILENT[device as usize % SILENT.len()];
     if silent.device.load(Ordering::Relaxed) == device {
@@ -120,40 +121,24 @@ unsafe fn slowly(fd: RawFd, call: impl FnOnce(RawFd) -> c_int) -> c_int {
 }
 
 shims! {
-    unsafe extern "C" fn fsync(fd: c_int) -> c_int where (gate::parks()) {
-        slowly(fd, |fd| real::fsync(fd))
-    }
-
-    unsafe extern "C" fn fdatasync(fd: c_int) -> c_int where (gate::parks()) {
-        slowly(fd, |fd| real::fdatasync(fd))
-    }
-
-    unsafe extern "C" fn syncfs(fd: c_int) -> c_int where (gate::parks()) {
-        slowly(fd, |fd| real::syncfs(fd))
+    unsafe extern "C" fn fsync | fdatasync | syncfs(fd: c_int) -> c_int where (gate::parks()) {
+        slowly(fd, |fd| original(fd))
     }
 
     unsafe extern "C" fn sync_file_range(fd: c_int, offset: off_t, length: off_t, flags: c_uint) -> c_int where (gate::parks()) {
-        slowly(fd, |fd| real::sync_file_range(fd, offset, length, flags))
+        slowly(fd, |fd| original(fd, offset, length, flags))
     }
 
-    unsafe extern "C" fn fallocate(fd: c_int, mode: c_int, offset: off_t, length: off_t) -> c_int where (gate::parks()) {
-        slowly(fd, |fd| real::fallocate(fd, mode, offset, length))
+    unsafe extern "C" fn fallocate | fallocate64(fd: c_int, mode: c_int, offset: off_t, length: off_t) -> c_int where (gate::parks()) {
+        slowly(fd, |fd| original(fd, mode, offset, length))
     }
 
-    unsafe extern "C" fn fallocate64(fd: c_int, mode: c_int, offset: off_t, length: off_t) -> c_int where (gate::parks()) {
-        slowly(fd, |fd| real::fallocate64(fd, mode, offset, length))
-    }
-
-    unsafe extern "C" fn posix_fallocate(fd: c_int, offset: off_t, length: off_t) -> c_int where (gate::parks()) {
-        slowly(fd, |fd| real::posix_fallocate(fd, offset, length))
-    }
-
-    unsafe extern "C" fn posix_fallocate64(fd: c_int, offset: off_t, length: off_t) -> c_int where (gate::parks()) {
-        slowly(fd, |fd| real::posix_fallocate64(fd, offset, length))
+    unsafe extern "C" fn posix_fallocate | posix_fallocate64(fd: c_int, offset: off_t, length: off_t) -> c_int where (gate::parks()) {
+        slowly(fd, |fd| original(fd, offset, length))
     }
 
     unsafe extern "C" fn msync(start: *mut c_void, length: usize, flags: c_int) -> c_int
     where (gate::parks() && flags & libc::MS_SYNC != 0) {
-        off_carrier(|| real::msync(start, length, flags))
+        off_carrier(|| original(start, length, flags))
     }
 }

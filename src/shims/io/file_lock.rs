@@ -4,9 +4,9 @@
 
 use super::call::on_file;
 use crate::scheduler::Reason;
-use crate::scheduler::reactor::note_record_locks;
 use crate::shims::exclusive;
 use crate::shims::exclusive::Resource;
+use crate::shims::fd::close::note_record_locks;
 use crate::shims::fd::query::stat;
 use crate::shims::polling::poll_or_block;
 use crate::shims::result::{SysResult, capture, report_int};
@@ -123,23 +123,16 @@ fn waits_from_here(command: c_int) -> bool {
 shims! {
     unsafe extern "C" fn flock(fd: c_int, operation: c_int) -> c_int
     where (gate::parks() && operation & (libc::LOCK_NB | libc::LOCK_UN) == 0) {
-        let lock = |fd, waits| real::flock(fd, if waits { operation } else { operation | libc::LOCK_NB });
+        let lock = |fd, waits| original(fd, if waits { operation } else { operation | libc::LOCK_NB });
         lock_file(fd, |_| [0, operation.into(), 0, 0], lock)
     }
 
-    unsafe extern "C" fn fcntl(fd: c_int, command: c_int, argument: usize) -> c_int where (waits_for_record(fd, command)) {
-        lock_record(fd, command, argument, real::fcntl)
+    unsafe extern "C" fn fcntl | fcntl64(fd: c_int, command: c_int, argument: usize) -> c_int where (waits_for_record(fd, command)) {
+        lock_record(fd, command, argument, original)
     }
 
-    unsafe extern "C" fn fcntl64(fd: c_int, command: c_int, argument: usize) -> c_int where (waits_for_record(fd, command)) {
-        lock_record(fd, command, argument, real::fcntl64)
+    unsafe extern "C" fn lockf | lockf64(fd: c_int, command: c_int, length: off_t) -> c_int where (waits_from_here(command)) {
+        lock_from_here(fd, length, original)
     }
 
-    unsafe extern "C" fn lockf(fd: c_int, command: c_int, length: off_t) -> c_int where (waits_from_here(command)) {
-        lock_from_here(fd, length, real::lockf)
-    }
-
-    unsafe extern "C" fn lockf64(fd: c_int, command: c_int, length: off_t) -> c_int where (waits_from_here(command)) {
-        lock_from_here(fd, length, real::lockf64)
-    }
 }

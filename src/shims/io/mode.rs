@@ -1,13 +1,14 @@
-//! Noticing that a descriptor's blocking mode is about to change. `fcntl` is in [`file_lock`](crate::shims::io::file_lock).
+//! Noticing that a descriptor's blocking mode is about to change. `fcntl` is in
+//! [`file_lock`](crate::shims::io::file_lock).
 
-use crate::scheduler::reactor;
+use crate::shims::fd::record;
 use libc::{c_int, c_ulong};
 
 /// Always false, for a shim's condition.
 #[inline]
 pub(super) fn note_change(fd: c_int, is_change: bool) -> bool {
     if is_change {
-        reactor::forget(fd);
+        record::invalidate_readiness(fd);
     }
     false
 }

@@ -2,10 +2,9 @@
 
 use super::call::{off_carrier, on_file};
 use crate::scheduler::Reason;
-use crate::scheduler::reactor::HeldFile;
+use crate::shims::fd::HeldFile;
 use crate::shims::fd::query::{Kind, ready_now, set_status_flags, status_flags};
-use crate::shims::polling::poll_for;
-use crate::shims::polling::poll_or_block;
+use crate::shims::polling::{poll_for, poll_or_block};
 use crate::shims::result::{SysResult, capture, report_int};
 use crate::sys::{Errno, gate, syscall};
 use libc::{AT_FDCWD, O_CLOEXEC, O_NONBLOCK, c_char, c_int, mode_t};
@@ -134,27 +133,19 @@ fn needs_mode(flags: c_int) -> bool {
 }
 
 shims! {
-    unsafe extern "C" fn openat(directory: c_int, path: *const c_char, flags: c_int, mode: mode_t) -> c_int where (gate::parks()) {
-        open_in(directory, path, flags, &|directory, flags| real::openat(directory, path, flags, mode))
+    unsafe extern "C" fn openat | openat64(directory: c_int, path: *const c_char, flags: c_int, mode: mode_t) -> c_int where (gate::parks()) {
+        open_in(directory, path, flags, &|directory, flags| original(directory, path, flags, mode))
     }
 
-    unsafe extern "C" fn open(path: *const c_char, flags: c_int, mode: mode_t) -> c_int where (gate::parks()) {
-        open_in(AT_FDCWD, path, flags, &|_, flags| real::open(path, flags, mode))
+    unsafe extern "C" fn open | open64(path: *const c_char, flags: c_int, mode: mode_t) -> c_int where (gate::parks()) {
+        open_in(AT_FDCWD, path, flags, &|_, flags| original(path, flags, mode))
     }
 
-    unsafe extern "C" fn creat(path: *const c_char, mode: mode_t) -> c_int where (gate::parks() && !real::is_hooked::creat()) {
+    unsafe extern "C" fn creat(path: *const c_char, mode: mode_t) -> c_int where (gate::parks() && !is_hooked()) {
         open(path, CREAT_FLAGS, mode)
     }
 
-    unsafe extern "C" fn openat64(directory: c_int, path: *const c_char, flags: c_int, mode: mode_t) -> c_int where (gate::parks()) {
-        open_in(directory, path, flags, &|directory, flags| real::openat64(directory, path, flags, mode))
-    }
-
-    unsafe extern "C" fn open64(path: *const c_char, flags: c_int, mode: mode_t) -> c_int where (gate::parks()) {
-        open_in(AT_FDCWD, path, flags, &|_, flags| real::open64(path, flags, mode))
-    }
-
-    unsafe extern "C" fn creat64(path: *const c_char, mode: mode_t) -> c_int where (gate::parks() && !real::is_hooked::creat64()) {
+    unsafe extern "C" fn creat64(path: *const c_char, mode: mode_t) -> c_int where (gate::parks() && !is_hooked()) {
         open64(path, CREAT_FLAGS, mode)
     }
 

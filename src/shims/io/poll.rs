@@ -7,11 +7,9 @@
 use super::call::{on_files, take_turns};
 use super::cancellation::obeying_all;
 use super::retry::Waiting;
-use crate::scheduler::Deadline;
-use crate::scheduler::Reason;
 use crate::scheduler::reactor::Direction;
-use crate::shims::deadline::after;
-use crate::shims::deadline::after_millis;
+use crate::scheduler::{Deadline, Reason};
+use crate::shims::deadline::{after, after_millis};
 use crate::shims::fd::query::file_system;
 use crate::shims::result::{SysResult, capture, report_int};
 use crate::shims::signal::delivery::with_mask;

@@ -44,12 +44,13 @@ unsafe fn vectored(
         if !is_valid(list, count) || buffers.len() == 0 || flags & libc::RWF_NOWAIT != 0 {
             return file.with_fd(original);
         }
-        if let Some(trust) =
-            file.trust().filter(|trust| trust.is_trusted() && offset == HERE && !is_hooked)
+        if let Some(cache) = file
+            .cached_readiness()
+            .filter(|cache| cache.is_usable() && offset == HERE && !is_hooked)
         {
             match socket::transfer(direction, file, &buffers) {
                 // The number has been closed unseen.
-                Err(Errno(libc::ENOTSOCK)) => trust.reset(),
+                Err(Errno(libc::ENOTSOCK)) => cache.clear(),
                 result => return result,
             }
         }
@@ -78,95 +79,61 @@ fn is_diverted(length: usize, offset: off_t) -> bool {
 shims! {
     unsafe extern "C" fn read(fd: c_int, buffer: *mut c_void, length: usize) -> isize
     where (is_diverted(length, 0)) {
-        vectored((Read, HERE, 0), (fd, &single(buffer, length), 1), real::is_hooked::read(), &|fd| real::read(fd, buffer, length))
+        vectored((Read, HERE, 0), (fd, &single(buffer, length), 1), is_hooked(), &|fd| original(fd, buffer, length))
     }
 
     unsafe extern "C" fn readv(fd: c_int, list: *const iovec, count: c_int) -> isize
     where (gate::diverts_io()) {
-        vectored((Read, HERE, 0), (fd, list, count), real::is_hooked::readv(), &|fd| real::readv(fd, list, count))
+        vectored((Read, HERE, 0), (fd, list, count), is_hooked(), &|fd| original(fd, list, count))
     }
 
-    unsafe extern "C" fn pread(fd: c_int, buffer: *mut c_void, length: usize, offset: off_t) -> isize
+    unsafe extern "C" fn pread | pread64(fd: c_int, buffer: *mut c_void, length: usize, offset: off_t) -> isize
     where (is_diverted(length, offset)) {
-        vectored((Read, offset, 0), (fd, &single(buffer, length), 1), false, &|fd| real::pread(fd, buffer, length, offset))
+        vectored((Read, offset, 0), (fd, &single(buffer, length), 1), false, &|fd| original(fd, buffer, length, offset))
     }
 
-    unsafe extern "C" fn pread64(fd: c_int, buffer: *mut c_void, length: usize, offset: off_t) -> isize
-    where (is_diverted(length, offset)) {
-        vectored((Read, offset, 0), (fd, &single(buffer, length), 1), false, &|fd| real::pread64(fd, buffer, length, offset))
-    }
-
-    unsafe extern "C" fn preadv(fd: c_int, list: *const iovec, count: c_int, offset: off_t) -> isize
+    unsafe extern "C" fn preadv | preadv64(fd: c_int, list: *const iovec, count: c_int, offset: off_t) -> isize
     where (is_diverted(1, offset)) {
-        vectored((Read, offset, 0), (fd, list, count), false, &|fd| real::preadv(fd, list, count, offset))
+        vectored((Read, offset, 0), (fd, list, count), false, &|fd| original(fd, list, count, offset))
     }
 
-    unsafe extern "C" fn preadv64(fd: c_int, list: *const iovec, count: c_int, offset: off_t) -> isize
-    where (is_diverted(1, offset)) {
-        vectored((Read, offset, 0), (fd, list, count), false, &|fd| real::preadv64(fd, list, count, offset))
-    }
-
-    unsafe extern "C" fn preadv2(fd: c_int, list: *const iovec, count: c_int, offset: off_t, flags: c_int) -> isize
+    unsafe extern "C" fn preadv2 | preadv64v2(fd: c_int, list: *const iovec, count: c_int, offset: off_t, flags: c_int) -> isize
     where (gate::diverts_io() && offset >= HERE) {
-        vectored((Read, offset, flags), (fd, list, count), real::is_hooked::preadv2(), &|fd| real::preadv2(fd, list, count, offset, flags))
-    }
-
-    unsafe extern "C" fn preadv64v2(fd: c_int, list: *const iovec, count: c_int, offset: off_t, flags: c_int) -> isize
-    where (gate::diverts_io() && offset >= HERE) {
-        vectored((Read, offset, flags), (fd, list, count), real::is_hooked::preadv64v2(), &|fd| real::preadv64v2(fd, list, count, offset, flags))
+        vectored((Read, offset, flags), (fd, list, count), is_hooked(), &|fd| original(fd, list, count, offset, flags))
     }
 
     unsafe extern "C" fn write(fd: c_int, buffer: *const c_void, length: usize) -> isize
     where (is_diverted(length, 0)) {
-        vectored((Write, HERE, 0), (fd, &single(buffer, length), 1), real::is_hooked::write(), &|fd| real::write(fd, buffer, length))
+        vectored((Write, HERE, 0), (fd, &single(buffer, length), 1), is_hooked(), &|fd| original(fd, buffer, length))
     }
 
     unsafe extern "C" fn writev(fd: c_int, list: *const iovec, count: c_int) -> isize
     where (gate::diverts_io()) {
-        vectored((Write, HERE, 0), (fd, list, count), real::is_hooked::writev(), &|fd| real::writev(fd, list, count))
+        vectored((Write, HERE, 0), (fd, list, count), is_hooked(), &|fd| original(fd, list, count))
     }
 
-    unsafe extern "C" fn pwrite(fd: c_int, buffer: *const c_void, length: usize, offset: off_t) -> isize
+    unsafe extern "C" fn pwrite | pwrite64(fd: c_int, buffer: *const c_void, length: usize, offset: off_t) -> isize
     where (is_diverted(length, offset)) {
-        vectored((Write, offset, 0), (fd, &single(buffer, length), 1), false, &|fd| real::pwrite(fd, buffer, length, offset))
+        vectored((Write, offset, 0), (fd, &single(buffer, length), 1), false, &|fd| original(fd, buffer, length, offset))
     }
 
-    unsafe extern "C" fn pwrite64(fd: c_int, buffer: *const c_void, length: usize, offset: off_t) -> isize
-    where (is_diverted(length, offset)) {
-        vectored((Write, offset, 0), (fd, &single(buffer, length), 1), false, &|fd| real::pwrite64(fd, buffer, length, offset))
-    }
-
-    unsafe extern "C" fn pwritev(fd: c_int, list: *const iovec, count: c_int, offset: off_t) -> isize
+    unsafe extern "C" fn pwritev | pwritev64(fd: c_int, list: *const iovec, count: c_int, offset: off_t) -> isize
     where (is_diverted(1, offset)) {
-        vectored((Write, offset, 0), (fd, list, count), false, &|fd| real::pwritev(fd, list, count, offset))
+        vectored((Write, offset, 0), (fd, list, count), false, &|fd| original(fd, list, count, offset))
     }
 
-    unsafe extern "C" fn pwritev64(fd: c_int, list: *const iovec, count: c_int, offset: off_t) -> isize
-    where (is_diverted(1, offset)) {
-        vectored((Write, offset, 0), (fd, list, count), false, &|fd| real::pwritev64(fd, list, count, offset))
-    }
-
-    unsafe extern "C" fn pwritev2(fd: c_int, list: *const iovec, count: c_int, offset: off_t, flags: c_int) -> isize
+    unsafe extern "C" fn pwritev2 | pwritev64v2(fd: c_int, list: *const iovec, count: c_int, offset: off_t, flags: c_int) -> isize
     where (gate::diverts_io() && offset >= HERE) {
-        vectored((Write, offset, flags), (fd, list, count), real::is_hooked::pwritev2(), &|fd| real::pwritev2(fd, list, count, offset, flags))
-    }
-
-    unsafe extern "C" fn pwritev64v2(fd: c_int, list: *const iovec, count: c_int, offset: off_t, flags: c_int) -> isize
-    where (gate::diverts_io() && offset >= HERE) {
-        vectored((Write, offset, flags), (fd, list, count), real::is_hooked::pwritev64v2(), &|fd| real::pwritev64v2(fd, list, count, offset, flags))
+        vectored((Write, offset, flags), (fd, list, count), is_hooked(), &|fd| original(fd, list, count, offset, flags))
     }
 
     unsafe extern "C" fn __read_chk(fd: c_int, buffer: *mut c_void, length: usize, room: usize) -> isize where (length <= room) {
         read(fd, buffer, length)
     }
 
-    unsafe extern "C" fn __pread_chk(fd: c_int, buffer: *mut c_void, length: usize, offset: off_t, room: usize) -> isize
+    unsafe extern "C" fn __pread_chk | __pread64_chk(fd: c_int, buffer: *mut c_void, length: usize, offset: off_t, room: usize) -> isize
     where (length <= room) {
         pread(fd, buffer, length, offset)
-    }
-
-    unsafe extern "C" fn __pread64_chk(fd: c_int, buffer: *mut c_void, length: usize, offset: off_t, room: usize) -> isize {
-        __pread_chk(fd, buffer, length, offset, room)
     }
 
     unsafe extern "C" fn eventfd_read(fd: c_int, value: *mut u64) -> c_int {

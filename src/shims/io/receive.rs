@@ -1,12 +1,12 @@
-//! Waiting for one message, or for some of a stream. On a busy socket the wait begins on [`Trust`].
+//! Waiting for one message, or for some of a stream. On a busy socket the wait begins on
+//! [`CachedReadiness`].
 
 use super::retry::{Attempt, Waiting, attempts, obediently};
 use super::timeouts::socket_timeout;
-use crate::scheduler::Deadline;
-use crate::scheduler::Reason;
 use crate::scheduler::reactor::Direction::Read;
-use crate::scheduler::reactor::{HeldFile, Trust};
+use crate::scheduler::{Deadline, Reason};
 use crate::shims::fd::query::{is_shut_down, socket_option};
+use crate::shims::fd::{CachedReadiness, HeldFile};
 use crate::shims::result::{SysResult, capture};
 use crate::sys::{Errno, gate};
 use libc::{MSG_DONTWAIT, c_int};
@@ -18,7 +18,7 @@ use std::time::Duration;
 const SHORTEST_LIMIT: Duration = Duration::from_millis(900);
 
 /// `original` is the caller's own call. Only one that gives the `room` in its buffers can rely on
-/// trust.
+/// cache.
 #[inline]
 pub(super) fn receive(
     file: &HeldFile,
@@ -26,14 +26,14 @@ pub(super) fn receive(
     room: Option<usize>,
     original: impl Fn(RawFd, c_int) -> isize,
 ) -> SysResult {
-    let trust = file.trust().zip(room).filter(|_| flags == 0 && gate::parks());
+    let cache = file.cached_readiness().zip(room).filter(|_| flags == 0 && gate::parks());
     let attempt = |fd| {
         let read = || capture(|| original(fd, flags | MSG_DONTWAIT));
-        trust.map_or_else(read, |(trust, room)| trust.reading(room, read))
+        cache.map_or_else(read, |(cache, room)| cache.reading(room, read))
     };
     obediently(file, Read, socket_timeout, || {
-        if let Some((trust, _)) = trust.filter(|(trust, _)| trust.is_trusted()) {
-            match presuming(file, trust, &attempt) {
+        if let Some((cache, _)) = cache.filter(|(cache, _)| cache.is_usable()) {
+            match receive_cached(file, cache, &attempt) {
                 Err(Errno::AGAIN) => {}
                 result => return result,
             }
@@ -51,8 +51,8 @@ pub(super) fn receive(
             };
             result.map(Attempt::Done)
         });
-        if let Some((trust, _)) = trust.filter(|_| has_waited && matches!(result, Ok(1..))) {
-            trust.earn(|| file.with_fd(is_suitable));
+        if let Some((cache, _)) = cache.filter(|_| has_waited && matches!(result, Ok(1..))) {
+            cache.note_wait(|| file.with_fd(is_suitable));
         }
         result
     })
@@ -66,24 +66,28 @@ fn is_suitable(fd: RawFd) -> bool {
 
 /// Waits at most once, and gives `EAGAIN` if the kernel must be asked after all.
 #[inline]
-fn presuming(file: &HeldFile, trust: &Trust, attempt: &impl Fn(RawFd) -> SysResult) -> SysResult {
-    if !trust.seems_drained() {
+fn receive_cached(
+    file: &HeldFile,
+    cache: &CachedReadiness,
+    attempt: &impl Fn(RawFd) -> SysResult,
+) -> SysResult {
+    if !cache.seems_drained() {
         match file.with_fd(attempt) {
             Err(Errno::AGAIN) => {}
             result => return result,
         }
     }
-    let presume = |_, waker| {
-        file.presume(waker);
+    let arm_cached = |_, waker| {
+        file.arm_cached(waker);
         Ok(())
     };
     Waiting::new(Reason::Read(file.with_fd(|fd| fd)), Deadline::NEVER)
-        .wait(std::slice::from_ref(file), presume)?;
-    let is_verifying = !trust.has_news() && trust.is_trusted();
+        .wait(std::slice::from_ref(file), arm_cached)?;
+    let is_verifying = !cache.has_new_event() && cache.is_usable();
     let result = file.with_fd(attempt);
     match result {
-        Err(Errno::AGAIN) if is_verifying => trust.note_slow(),
-        _ if is_verifying => trust.distrust(),
+        Err(Errno::AGAIN) if is_verifying => cache.note_slow(),
+        _ if is_verifying => cache.note_wrong(),
         _ => {}
     }
     result

@@ -4,9 +4,9 @@
 //! share them, and can change them unseen.
 
 use super::cancellation::obeying;
-use crate::scheduler::Deadline;
-use crate::scheduler::reactor::{Direction, HeldFile};
-use crate::scheduler::{Parker, Reason, Waker};
+use crate::scheduler::reactor::Direction;
+use crate::scheduler::{Deadline, Parker, Reason, Waker};
+use crate::shims::fd::HeldFile;
 use crate::shims::fd::query::{is_blocking, ready_now};
 use crate::shims::interrupt;
 use crate::shims::polling::Backoff;

@@ -6,7 +6,8 @@ use super::retry::await_ready;
 use super::timeouts::socket_timeout;
 use super::transfer::Transfer;
 use super::{file, socket};
-use crate::scheduler::reactor::{Direction, HeldFile};
+use crate::scheduler::reactor::Direction;
+use crate::shims::fd::HeldFile;
 use crate::shims::fd::query::{Kind, ask, is_blocking, ready_now, socket_option, status_flags};
 use crate::shims::result::{SysResult, capture, report};
 use crate::sys::{Errno, gate, syscall};
@@ -71,7 +72,8 @@ unsafe fn copy_to_socket(
     }
 }
 
-/// Makes a call of the `splice` family once both ends are ready. `call` takes both, a length and flags.
+/// Makes a call of the `splice` family once both ends are ready. `call` takes both, a length and
+/// flags.
 ///
 /// # Safety
 /// `call` must only call libc.
@@ -100,7 +102,8 @@ unsafe fn through_pipe(
     let source_waits = pipes_wait || source != Kind::Pipe && !from.with_fd(is_unix);
     let await_data =
         || if source_waits { await_ready(from, Direction::Read, socket_timeout) } else { Ok(0) };
-    // A socket that polls as writable has room for this much. A Unix one has it long before it says so.
+    // A socket that polls as writable has room for this much. A Unix one has it long before it says
+    // so.
     let send_buffer = to
         .with_fd(|fd| socket_option::<c_int>(fd, libc::SO_SNDBUF).ok().filter(|_| is_blocking(fd)));
     let room = send_buffer.map_or(length, |size| size as usize / 4);
@@ -179,15 +182,11 @@ unsafe fn send_file(to: RawFd, from: RawFd, offset: *mut off_t, count: usize) ->
 }
 
 shims! {
-    unsafe extern "C" fn sendfile(to: c_int, from: c_int, offset: *mut off_t, count: usize) -> isize
-    where (gate::diverts_io() && count > 0 && is_blocking(to) && !real::is_hooked::sendfile()) {
+    unsafe extern "C" fn sendfile | sendfile64(to: c_int, from: c_int, offset: *mut off_t, count: usize) -> isize
+    where (gate::diverts_io() && count > 0 && is_blocking(to) && !is_hooked()) {
         send_file(to, from, offset, count)
     }
 
-    unsafe extern "C" fn sendfile64(to: c_int, from: c_int, offset: *mut off_t, count: usize) -> isize
-    where (gate::diverts_io() && count > 0 && is_blocking(to) && !real::is_hooked::sendfile64()) {
-        send_file(to, from, offset, count)
-    }
 
     unsafe extern "C" fn splice(from: c_int, from_at: *mut off_t, to: c_int, to_at: *mut off_t, length: usize, flags: c_uint) -> isize
     where (gate::diverts_io()) {

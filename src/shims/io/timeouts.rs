@@ -2,8 +2,9 @@
 
 use super::retry::unless_nonblocking;
 use crate::scheduler::Deadline;
-use crate::scheduler::reactor::{self, Direction};
+use crate::scheduler::reactor::Direction;
 use crate::shims::fd::query::socket_option;
+use crate::shims::fd::record;
 use crate::sys::{Lock, fork};
 use libc::{SO_RCVTIMEO, SO_SNDTIMEO, c_int, c_void, socklen_t};
 use std::collections::BTreeSet;
@@ -47,7 +48,7 @@ shims! {
     where (level == libc::SOL_SOCKET && matches!(option, SO_RCVTIMEO | SO_SNDTIMEO)) {
         let status = real::setsockopt(fd, level, option, value, length);
         if status == 0 {
-            reactor::forget(fd);
+            record::invalidate_readiness(fd);
             let is_negative = value.cast::<libc::timeval>().read_unaligned().tv_sec < 0;
             if is_negative {
                 ANY_IMPATIENT.store(true, Ordering::Relaxed);

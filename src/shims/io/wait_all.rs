@@ -3,7 +3,8 @@
 use super::buffers::{Buffers, message, single};
 use super::retry::{Attempt, retry};
 use super::timeouts::socket_timeout;
-use crate::scheduler::reactor::{Direction, HeldFile};
+use crate::scheduler::reactor::Direction;
+use crate::shims::fd::HeldFile;
 use crate::shims::fd::query::{ask, has_failed, is_shut_down, socket_option};
 use crate::shims::result::{SysResult, capture};
 use crate::sys::{Errno, syscall};
@@ -26,7 +27,8 @@ fn is_unix(fd: RawFd) -> bool {
     socket_option(fd, libc::SO_DOMAIN) == Ok(libc::AF_UNIX)
 }
 
-/// The credentials that come with the next byte. There is no room for descriptors, so none is received.
+/// The credentials that come with the next byte. There is no room for descriptors, so none is
+/// received.
 fn next_sender(fd: RawFd) -> Result<[u64; 4], Errno> {
     let (mut byte, mut control) = (0u8, [0u64; 4]);
     let buffer = single((&raw mut byte).cast(), 1);

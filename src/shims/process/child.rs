@@ -1,18 +1,14 @@
 //! Waiting for child processes. `fork` needs no shim: see [`crate::sys::fork`].
 
 use super::exit_watcher;
-use crate::scheduler::Deadline;
-use crate::scheduler::Reason;
 use crate::scheduler::reactor::Direction;
-use crate::shims::exclusive;
+use crate::scheduler::{Deadline, Reason};
 use crate::shims::exclusive::Resource;
-use crate::shims::interrupt;
 use crate::shims::interrupt::call_state;
 use crate::shims::io::{Waiting, on_file};
-use crate::shims::polling::poll_for;
-use crate::shims::polling::poll_or_block;
+use crate::shims::polling::{poll_for, poll_or_block};
 use crate::shims::result::{SysResult, capture, report_int};
-use crate::shims::virtual_pthread;
+use crate::shims::{exclusive, interrupt, virtual_pthread};
 use crate::sys::{Errno, gate, kernel, syscall};
 use libc::{WNOHANG, c_int, id_t, idtype_t, pid_t, rusage, siginfo_t};
 use scopeguard::defer;

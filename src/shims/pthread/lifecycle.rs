@@ -1,13 +1,11 @@
 //! Creating, ending, joining and cancelling a virtual thread.
 
-use crate::scheduler::Deadline;
 use crate::scheduler::wait_table::{self};
-use crate::scheduler::{self, Identity, Placement, Reason, Task, Work, current};
+use crate::scheduler::{self, Deadline, Identity, Placement, Reason, Task, Work, current};
 use crate::settings::{Backend, StartError, Threads};
 use crate::shims::interrupt;
 use crate::shims::interrupt::call_state;
-use crate::shims::pthread::lifecycle::wait_table::ANY;
-use crate::shims::pthread::lifecycle::wait_table::Target;
+use crate::shims::pthread::lifecycle::wait_table::{ANY, Target};
 use crate::shims::signal::delivery;
 use crate::shims::virtual_pthread::{self, Fate, State, Thread};
 use crate::sys::{Lock, fork, glibc, syscall};

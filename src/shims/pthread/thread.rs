@@ -7,15 +7,12 @@
 use super::lifecycle;
 use crate::fibre;
 use crate::fibre::name;
-use crate::scheduler::wait_table::ANY;
-use crate::scheduler::wait_table::Target;
-use crate::scheduler::wait_table::{self};
+use crate::scheduler::wait_table::{self, ANY, Target};
 use crate::scheduler::{Parker, Reason};
 use crate::settings::Threads;
-use crate::shims::deadline;
-use crate::shims::interrupt;
 use crate::shims::polling::Backoff;
 use crate::shims::virtual_pthread::{self, is_handle, own_handle};
+use crate::shims::{deadline, interrupt};
 use crate::sys::thread::KeyLocal;
 use crate::sys::{clock, fork, gate, glibc, host};
 use crate::thread_state::creation::{choose_kind, chosen_kind};

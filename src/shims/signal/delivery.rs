@@ -4,8 +4,7 @@
 //! and the thread raises it at itself when it next runs. Either way the handler has that thread's
 //! stack and thread-locals.
 
-use crate::scheduler::Deadline;
-use crate::scheduler::{TaskRef, Waker};
+use crate::scheduler::{Deadline, TaskRef, Waker};
 use crate::shims::interrupt::call_state;
 use crate::shims::interrupt::pending::{deliver, each, send};
 use crate::shims::result::SysResult;

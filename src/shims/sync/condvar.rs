@@ -2,13 +2,9 @@
 
 use super::mutex::{self, unlocking_unseen};
 use crate::scheduler::Reason;
-use crate::scheduler::wait_table::ANY;
-use crate::scheduler::wait_table::Target;
-use crate::scheduler::wait_table::WaitResult;
-use crate::scheduler::wait_table::{self};
-use crate::shims::deadline;
-use crate::shims::interrupt;
+use crate::scheduler::wait_table::{self, ANY, Target, WaitResult};
 use crate::shims::interrupt::call_state;
+use crate::shims::{deadline, interrupt};
 use crate::sys::gate;
 use libc::{c_int, clockid_t, pthread_cond_t, pthread_mutex_t, timespec};
 use std::ptr;

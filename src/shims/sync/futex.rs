@@ -2,15 +2,12 @@
 //!
 //! Virtual threads wait in the wait table and OS threads in the kernel, so a wake goes to both.
 
-use crate::scheduler::Deadline;
-use crate::scheduler::Reason;
 use crate::scheduler::wait_table::{self};
+use crate::scheduler::{Deadline, Reason};
 use crate::shims::fd::close;
 use crate::shims::polling::Backoff;
 use crate::shims::result::{SysResult, capture, report};
-use crate::shims::sync::futex::wait_table::ANY;
-use crate::shims::sync::futex::wait_table::Target;
-use crate::shims::sync::futex::wait_table::WaitResult;
+use crate::shims::sync::futex::wait_table::{ANY, Target, WaitResult};
 use crate::shims::{time, virtual_pthread};
 use crate::sys::host::host_local;
 use crate::sys::{Errno, clock, gate};

@@ -5,14 +5,12 @@
 //! there.
 
 use crate::arch;
-use crate::scheduler::Deadline;
-use crate::scheduler::Reason;
 use crate::scheduler::wait_table::{self};
+use crate::scheduler::{Deadline, Reason};
 use crate::shims::interrupt;
 use crate::shims::interrupt::call_state;
 use crate::shims::polling::Backoff;
-use crate::shims::sync::lock_wait::wait_table::ANY;
-use crate::shims::sync::lock_wait::wait_table::Target;
+use crate::shims::sync::lock_wait::wait_table::{ANY, Target};
 use libc::c_int;
 
 /// Calls `attempt` until it gives something other than `EBUSY`, and waits on `address` in between.

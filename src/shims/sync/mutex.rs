@@ -1,11 +1,9 @@
 //! pthread mutexes, spin locks, and the locks of `FILE`s.
 
 use super::lock_wait;
-use crate::scheduler::Deadline;
-use crate::scheduler::Reason;
-use crate::shims::deadline;
+use crate::scheduler::{Deadline, Reason};
 use crate::shims::deadline::is_for_timed_calls;
-use crate::shims::time;
+use crate::shims::{deadline, time};
 use crate::sys::loader::{MUTEX_KIND, MUTEX_OWNER};
 use crate::sys::{gate, glibc};
 use libc::{FILE, c_int, clockid_t, pthread_mutex_t, pthread_spinlock_t, timespec};

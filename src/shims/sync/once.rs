@@ -5,8 +5,7 @@
 //! ```
 
 use super::futex;
-use crate::scheduler::wait_table::ANY;
-use crate::scheduler::wait_table::{self};
+use crate::scheduler::wait_table::{self, ANY};
 use crate::sys::gate;
 use libc::{c_int, pthread_once_t};
 use scopeguard::defer;

@@ -1,8 +1,7 @@
 //! Waits that cancellation can end.
 
 use super::check::{ensure_active, note_seen_cancellation};
-use crate::scheduler::Deadline;
-use crate::scheduler::{Parker, Reason, WaitKind, current};
+use crate::scheduler::{Deadline, Parker, Reason, WaitKind, current};
 use crate::sys::gate;
 use crate::task::Cancelled;
 use crate::task::frame::current::Frame;

@@ -2,10 +2,7 @@
 
 use super::cause::is_cancellation;
 use crate::dispatcher::ensure_started;
-use crate::scheduler::Deadline;
-use crate::scheduler::Timer;
-use crate::scheduler::Waker;
-use crate::scheduler::with_timer;
+use crate::scheduler::{Deadline, Timer, Waker, with_timer};
 use crate::sys::moment::Moment;
 use crate::task::erased::{Body, Erased};
 use crate::task::frame::current::Frame;

@@ -19,8 +19,8 @@ use scopeguard::defer;
 use std::sync::Arc;
 use std::sync::atomic::{Ordering, fence};
 
-/// Runs `f` on `dispatcher`, and comes back. `f` may borrow, and runs even if the task is cancelled:
-/// for one that does not, see [`try_with_context`].
+/// Runs `f` on `dispatcher`, and comes back. `f` may borrow, and runs even if the task is
+/// cancelled: for one that does not, see [`try_with_context`].
 ///
 /// The task gives up its slots on the dispatcher that it leaves, and keeps its stack and its
 /// thread-locals. Into or out of a confined dispatcher, and from a plain thread, `f` gets those of
@@ -44,8 +44,9 @@ pub fn with_context<T: Send>(dispatcher: &Dispatcher, f: impl FnOnce() -> T + Se
     switch(dispatcher.route(), false, f).expect("it runs regardless")
 }
 
-/// Like [`with_context`], unless the caller is cancelled before `f` can begin. Then it leaves the dispatcher's
-/// queue at once, and `f` never runs. So under overload, work whose deadline has passed is shed.
+/// Like [`with_context`], unless the caller is cancelled before `f` can begin. Then it leaves the
+/// dispatcher's queue at once, and `f` never runs. So under overload, work whose deadline has
+/// passed is shed.
 ///
 /// ```
 /// use fibreloom::{Dispatchers, try_with_context, try_with_timeout};
@@ -81,11 +82,11 @@ pub fn try_with_context<T: Send>(
     })
 }
 
-/// Runs `f` as a task on `dispatcher`, and waits for it unless the caller is cancelled. It is the deadline for
-/// a call that nothing can interrupt.
+/// Runs `f` as a task on `dispatcher`, and waits for it unless the caller is cancelled. It is the
+/// deadline for a call that nothing can interrupt.
 ///
-/// A cancelled caller leaves at once, and cancels the task. If `f` has not begun it never does. Otherwise it
-/// runs on, keeps its slots until it ends, and has its value dropped.
+/// A cancelled caller leaves at once, and cancels the task. If `f` has not begun it never does.
+/// Otherwise it runs on, keeps its slots until it ends, and has its value dropped.
 ///
 /// ```
 /// use fibreloom::{Dispatchers, TimedOut, abandonable, with_timeout};
@@ -100,7 +101,8 @@ pub fn try_with_context<T: Send>(
 /// If the caller is cancelled before `f` has returned, or the dispatcher is a loop that has ended.
 ///
 /// # Panics
-/// If `f` does while the caller waits, if the task cannot start, and on Main when none is installed.
+/// If `f` does while the caller waits, if the task cannot start, and on Main when none is
+/// installed.
 #[track_caller]
 pub fn abandonable<T: Send + 'static>(
     dispatcher: &Dispatcher,
@@ -132,8 +134,10 @@ fn switch<T: Send>(target: Route, cancellable: bool, f: impl FnOnce() -> T + Sen
         if origin == target {
             return Some(f());
         }
-        if !origin.confines() && !target.confines() && !task.is_confined() {
-            origin.sends_off(&|| task.to_task_ref());
+        if origin.allows_moves() && target.allows_moves() && !task.is_confined() {
+            if let Some(clock) = origin.clock() {
+                clock.note_departure(task.to_task_ref());
+            }
             let has_arrived = match cancellable {
                 true => move_unless_cancelled(task, &target),
                 false => (task.move_to(target), true).1,
@@ -176,8 +180,8 @@ fn move_unless_cancelled(task: current::Current, target: &Route) -> bool {
     has_arrived()
 }
 
-/// Runs `f` in a child that takes the caller's place, and joins the child. Before that it calls `meanwhile`, with what
-/// says whether the child has finished.
+/// Runs `f` in a child that takes the caller's place, and joins the child. Before that it calls
+/// `meanwhile`, with what says whether the child has finished.
 #[track_caller]
 pub(crate) fn run_in_child<T: Send>(
     builder: Builder,

@@ -3,8 +3,7 @@
 
 use super::control::Control;
 use super::lineage::{self, SELF_WAIT};
-use crate::scheduler::Deadline;
-use crate::scheduler::{Header, Parker, Reason};
+use crate::scheduler::{Deadline, Header, Parker, Reason};
 use crate::task::Cancelled;
 use crate::task::cancel::check::{ensure_active, note_seen_cancellation};
 use crate::task::cancel::suspend::{suspend_quietly, suspend_regardless, suspend_until};

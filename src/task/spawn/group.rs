@@ -1,7 +1,6 @@
 //! The children of one scope.
 
-use crate::scheduler::Deadline;
-use crate::scheduler::{Parker, Reason, WaitQueue, Waiter};
+use crate::scheduler::{Deadline, Parker, Reason, WaitQueue, Waiter};
 use crate::settings::StartError;
 use crate::sys::Lock;
 use crate::task::cancel::suspend::{suspend_regardless, suspend_until};

@@ -80,7 +80,8 @@ impl Builder {
         Self::default()
     }
 
-    /// Names the task in panics, overflow reports and dumps, and for `std::thread::current()` unless it is confined.
+    /// Names the task in panics, overflow reports and dumps, and for `std::thread::current()`
+    /// unless it is confined.
     pub fn name(self, name: impl Into<String>) -> Self {
         Self { name: Some(name.into().into()), ..self }
     }
@@ -135,7 +136,8 @@ impl Launch {
         let parent = current::task();
         let (identity, stack_size) = builder.resolve(parent);
         let spawned = Spawned::new(Control::new(group, inherited, interruptible), context, body);
-        // SAFETY: the caller's promise. A completed spawned holds nothing borrowed, but for the handle.
+        // SAFETY: the caller's promise. A completed spawned holds nothing borrowed, but for the
+        // handle.
         let (task, runnable) = unsafe { Task::new(identity, stack_size, route, spawned) };
         // SAFETY: only the lifetime changes, and the tree uses nothing but the token.
         let node = || unsafe {
@@ -166,8 +168,10 @@ fn send_off(
     if !control.runs_regardless() {
         header.allow_withdrawal();
     }
-    if let Some(parent) = parent {
-        parent.with_route(|route| route.sends_off(&|| runnable.task().clone()));
+    if let Some(parent) = parent
+        && let Some(clock) = parent.with_route(Route::clock)
+    {
+        clock.note_departure(runnable.task().clone());
     }
     if let Some(group) = &control.group {
         group.child_spawned();
@@ -183,8 +187,8 @@ fn send_off(
     }
 }
 
-/// Wraps `std`'s default panic hook, once, so that a task's panic begins with a line that names it. A
-/// program's own hook may have a format to keep, and is left alone.
+/// Wraps `std`'s default panic hook, once, so that a task's panic begins with a line that names it.
+/// A program's own hook may have a format to keep, and is left alone.
 #[inline]
 fn name_tasks_in_panics() {
     static WRAPPED: Once = Once::new();

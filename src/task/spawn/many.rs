@@ -2,8 +2,7 @@
 
 use super::failures;
 use super::lineage::SELF_WAIT;
-use crate::scheduler::Deadline;
-use crate::scheduler::{Notify, Parker, Reason, Waker};
+use crate::scheduler::{Deadline, Notify, Parker, Reason, Waker};
 use crate::sys::{Lock, fork};
 use crate::task::cancel::suspend::suspend_until;
 use crate::task::{Cancelled, JoinError, ScopedJoinHandle};

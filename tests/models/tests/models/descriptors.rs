@@ -1,7 +1,8 @@
 //! A call's hold on its file, against events and against closes of the file's number.
 
 use crate::check;
-use crate::scheduler::held::{Direction, Entry, Held, Interests, Registration, System, Token};
+use crate::fd::calls::{Calls, Held, System};
+use crate::scheduler::reactor::{Direction, EventKey, Interests, Registration};
 use crate::sys::Errno;
 use crate::sys::moment::Moment;
 use crate::sys::sync::{Lock, ThreadParker};
@@ -22,18 +23,18 @@ struct Kernel {
     numbers: [Option<File>; 2],
     /// The bytes in our file, and its registrations under each number.
     bytes: usize,
-    tokens: [Option<Token>; 2],
+    tokens: [Option<EventKey>; 2],
 }
 
 struct World {
     kernel: Lock<Kernel>,
-    entries: [Entry<Mock>; 2],
+    entries: [Calls<Mock>; 2],
 }
 
 loom::lazy_static! {
     static ref WORLD: World = World {
         kernel: Lock::new(Kernel { numbers: [Some(File::Ours), None], bytes: 0, tokens: [None; 2] }),
-        entries: [Entry::new(), Entry::new()],
+        entries: [Calls::new(), Calls::new()],
     };
 }
 
@@ -57,18 +58,18 @@ impl System for Mock {
     type Waker = Arc<ThreadParker>;
     type Duplicate = Arc<Duplicate>;
 
-    fn entry(fd: RawFd) -> Result<&'static Entry<Self>, Errno> {
+    fn calls(fd: RawFd) -> Result<&'static Calls<Self>, Errno> {
         WORLD.entries.get(fd as usize).ok_or(Errno::BADF)
     }
 
-    fn register(token: Token, _: Interests) -> Result<Registration, Errno> {
-        let (mut kernel, number) = (WORLD.kernel.lock(), token.fd as usize);
+    fn register(key: EventKey, _: Interests) -> Result<Registration, Errno> {
+        let (mut kernel, number) = (WORLD.kernel.lock(), key.fd as usize);
         assert_eq!(kernel.numbers[number], Some(File::Ours));
         let is_known = kernel.tokens[number].is_some();
-        let token = if is_known { token } else { token.next() };
-        kernel.tokens[number] = Some(token);
+        let key = if is_known { key } else { key.next() };
+        kernel.tokens[number] = Some(key);
         if kernel.bytes > 0 {
-            report(token);
+            report(key);
         }
         Ok(if is_known { Registration::Renewed } else { Registration::Added })
     }
@@ -87,11 +88,11 @@ impl System for Mock {
 }
 
 loom::lazy_static! {
-    static ref EVENTS: (Lock<Vec<Option<Token>>>, ThreadParker) = Default::default();
+    static ref EVENTS: (Lock<Vec<Option<EventKey>>>, ThreadParker) = Default::default();
 }
 
-fn report(token: Token) {
-    EVENTS.0.lock().push(Some(token));
+fn report(key: EventKey) {
+    EVENTS.0.lock().push(Some(key));
     EVENTS.1.unpark();
 }
 
@@ -110,11 +111,11 @@ fn write_and_poll(bytes: usize, mut stops: usize) {
         EVENTS.1.park(Moment::NEVER);
         let events = std::mem::take(&mut *EVENTS.0.lock());
         for event in events {
-            let Some(token) = event else {
+            let Some(key) = event else {
                 stops -= 1;
                 continue;
             };
-            let wakers = WORLD.entries[token.fd as usize].take_event(token, [true, false, false]);
+            let wakers = WORLD.entries[key.fd as usize].take_event(key, [true, false, false]);
             wakers.into_iter().flatten().for_each(Mock::wake);
         }
     }

@@ -17,10 +17,10 @@ mod scheduler {
         pub(crate) mod search;
         pub(crate) mod state;
     }
-    #[path = "reactor/held.rs"]
-    pub(crate) mod held;
     #[path = "raw_task/park_state.rs"]
     pub(crate) mod park_state;
+    #[path = "reactor/event.rs"]
+    pub(crate) mod reactor;
     pub(crate) mod run_queue;
 
     /// The models set no timers.
@@ -33,8 +33,13 @@ mod scheduler {
             }
         }
     }
-    #[path = "reactor/trust.rs"]
-    pub(crate) mod trust;
+}
+
+#[allow(dead_code, reason = "the files have more than the models use")]
+#[path = "../../../../src/shims/fd"]
+mod fd {
+    pub(crate) mod calls;
+    pub(crate) mod readiness;
 }
 
 /// `LOOM_MAX_PREEMPTIONS` asks for a deeper search than is quick.

@@ -1,29 +1,31 @@
-//! An eventfd of the runtime's own, which can move out of the program's way.
+//! An eventfd of the runtime's own. It can move to another number, if the program wants its number
+//! for `dup2`.
 
 use crate::sys::{Errno, Lock, gate, kernel, syscall};
 use std::os::fd::RawFd;
 use std::sync::atomic::{AtomicI32, AtomicU32, Ordering};
 
-pub(super) struct EventFd {
+pub(crate) struct EventFd {
     /// Negative until it is opened. It changes under the lock.
     number: AtomicI32,
     changing: Lock<()>,
-    /// How many are writing to the number, which must never reach the file that takes its place.
+    /// How many threads are about to use the number. A move waits for them, or their write could
+    /// reach the program's file that takes the number next.
     users: AtomicU32,
 }
 
 impl EventFd {
-    pub(super) const fn new() -> Self {
+    pub(crate) const fn new() -> Self {
         Self { number: AtomicI32::new(-1), changing: Lock::new(()), users: AtomicU32::new(0) }
     }
 
     #[inline]
-    pub(super) fn number(&self) -> Option<RawFd> {
+    pub(crate) fn number(&self) -> Option<RawFd> {
         Some(self.number.load(Ordering::Relaxed)).filter(|&number| number >= 0)
     }
 
     /// Opens it, unless it is open.
-    pub(super) fn open(&self) -> Result<RawFd, Errno> {
+    pub(crate) fn open(&self) -> Result<RawFd, Errno> {
         let _locked = self.changing.lock();
         if self.number().is_none() {
             // SAFETY: the call takes no pointers.
@@ -34,11 +36,11 @@ impl EventFd {
         self.number().ok_or(Errno::BADF)
     }
 
-    pub(super) fn ring(&self) -> Result<(), Errno> {
+    pub(crate) fn signal(&self) -> Result<(), Errno> {
         self.transfer(libc::SYS_write)
     }
 
-    pub(super) fn silence(&self) {
+    pub(crate) fn reset(&self) {
         let _ = self.transfer(libc::SYS_read);
     }
 
@@ -53,8 +55,8 @@ impl EventFd {
         result.map(drop)
     }
 
-    /// If `fd` is its number, takes another, and leaves `fd` open for the caller to replace.
-    pub(super) fn vacate(&self, fd: RawFd) -> Result<(), Errno> {
+    /// If `fd` is its number, this moves it to another. `fd` stays open, for the caller to replace.
+    pub(crate) fn vacate(&self, fd: RawFd) -> Result<(), Errno> {
         let _locked = self.changing.lock();
         if self.number() == Some(fd) {
             // SAFETY: the call takes no pointers.

@@ -1,0 +1,40 @@
+//! The descriptors that the runtime itself has open. To the program they look like numbers that are
+//! not in use: `close` fails on them, and `dup2` can take them.
+
+use super::ppoll_watcher;
+use crate::scheduler::runtime;
+use crate::sys::{Errno, fork, gate};
+use std::os::fd::RawFd;
+
+#[inline]
+fn numbers() -> impl Iterator<Item = RawFd> {
+    let reactor = runtime::try_get().into_iter().flat_map(|runtime| runtime.reactor.descriptors());
+    reactor.chain(ppoll_watcher::INTERRUPTER.number())
+}
+
+/// A child process has no runtime, so there the descriptors are ordinary ones.
+#[inline]
+pub(super) fn is_own(fd: RawFd) -> bool {
+    numbers().any(|own| own == fd) && !fork::is_any_child()
+}
+
+/// The runtime's descriptors, in ascending order.
+pub(super) fn own_descriptors() -> Vec<RawFd> {
+    let mut own = Vec::from_iter(numbers().filter(|&fd| is_own(fd)));
+    own.sort_unstable();
+    own
+}
+
+/// Moves one of the runtime's descriptors to another number. `fd` stays open, for the caller to
+/// replace.
+pub(super) fn vacate(fd: RawFd) -> Result<(), Errno> {
+    if gate::in_signal_handler() {
+        // The handler may have interrupted the very thread that the move would wait for.
+        return Err(Errno(libc::EBUSY));
+    }
+    let errno = Errno::last();
+    let moved = runtime::get().reactor.vacate(fd);
+    errno.set();
+    moved.map_err(|error| Errno(error.raw_os_error().unwrap_or(libc::EMFILE)))?;
+    ppoll_watcher::vacate(fd)
+}
