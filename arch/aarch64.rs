@@ -28,7 +28,7 @@ pub(crate) fn detect_features() {}
 #[inline]
 pub(crate) unsafe fn syscall(number: libc::c_long, args: [usize; 6]) -> isize {
     let result;
-    // SAFETY: this is the kernel's calling convention; the caller vouches for the arguments.
+    // SAFETY: this is the kernel's calling convention, and the arguments are valid for the call.
     unsafe {
         asm!(
             "svc 0",
@@ -58,7 +58,7 @@ pub(crate) fn thread_pointer() -> *mut u8 {
 /// not itself touch TLS, since the compiler keeps TLS addresses across the change.
 #[inline(always)]
 pub(crate) unsafe fn set_thread_pointer(pointer: *mut u8) {
-    // SAFETY: the caller vouches for the block.
+    // SAFETY: the pointer is that of a TLS block which no other thread is using.
     unsafe { asm!("msr tpidr_el0, {}", in(reg) pointer, options(nostack, preserves_flags)) };
 }
 
@@ -127,8 +127,8 @@ unsafe extern "C" {
     fn __pthread_register_cancel();
 }
 
-/// Calls a thread's routine, with `buffer` registered as the place where `pthread_exit` stops unwinding. The result
-/// means nothing if it has done so.
+/// Calls a thread's routine, with `buffer` registered as the place where `pthread_exit` stops
+/// unwinding. The result means nothing if it has done so.
 ///
 /// # Safety
 /// The routine must take that argument, and `buffer` have room for a `__pthread_unwind_buf_t`.

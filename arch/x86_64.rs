@@ -39,7 +39,7 @@ pub(crate) fn detect_features() {
 #[inline]
 pub(crate) unsafe fn syscall(number: libc::c_long, args: [usize; 6]) -> isize {
     let result;
-    // SAFETY: this is the kernel's calling convention; the caller vouches for the arguments.
+    // SAFETY: this is the kernel's calling convention, and the arguments are valid for the call.
     unsafe {
         asm!(
             "syscall",
@@ -123,7 +123,8 @@ pub(crate) unsafe fn init_descriptor_header(pointer: *mut u8) {
     }
 }
 
-/// The control bits of the floating-point units: rounding, precision, traps and the handling of denormals.
+/// The control bits of the floating-point units: rounding, precision, traps and the handling of
+/// denormals.
 #[inline]
 pub(crate) fn float_mode() -> u64 {
     let (mut sse, mut x87) = (0u32, 0u16);
@@ -159,8 +160,8 @@ unsafe extern "C" {
     fn __pthread_register_cancel();
 }
 
-/// Calls a thread's routine, with `buffer` registered as the place where `pthread_exit` stops unwinding. The result
-/// means nothing if it has done so.
+/// Calls a thread's routine, with `buffer` registered as the place where `pthread_exit` stops
+/// unwinding. The result means nothing if it has done so.
 ///
 /// # Safety
 /// The routine must take that argument, and `buffer` have room for a `__pthread_unwind_buf_t`.

@@ -33,19 +33,20 @@
 //!
 //! Every suspending function also works on a plain thread, where it blocks.
 //!
-//! Fibres need Linux with glibc. Anywhere else each task is an OS thread, and the same program runs with fewer tasks at
-//! once: see [platforms](manual::platforms).
+//! Fibres need Linux with glibc. Anywhere else each task is an OS thread, and the same program runs
+//! with fewer tasks at once: see [platforms](manual::platforms).
 //!
 //! # The one exception to soundness
 //!
-//! Tasks on a confined dispatcher, such as [`run_blocking`] or Main, share one thread's thread-locals.
-//! A crate that lends a stack reference through a thread-local, as `scoped-tls` does, expects those
-//! loans to nest. If such a task suspends inside one, safe code can be left with a dangling reference.
-//! Virtual threads, Default and IO are not affected.
+//! Tasks on a confined dispatcher, such as [`run_blocking`] or Main, share one thread's
+//! thread-locals. A crate that lends a stack reference through a thread-local, as `scoped-tls`
+//! does, expects those loans to nest. If such a task suspends inside one, safe code can be left
+//! with a dangling reference. Virtual threads, Default and IO are not affected.
 //!
 //! # Where to look
 //!
-//! - The [`manual`], which starts with the [concepts](manual::concepts) and a [guide](manual::guide).
+//! - The [`manual`], which starts with the [concepts](manual::concepts) and a
+//!   [guide](manual::guide).
 //! - Where tasks run: [`Dispatchers`], [`Dispatcher`], [`with_context`], [`run_blocking`].
 //! - Tasks that belong together: [`scope`], [`try_scope`], [`OwnedScope`].
 //! - Deadlines: [`try_with_timeout`], [`try_with_context`], [`interruptible`], [`abandonable`].
@@ -54,6 +55,9 @@
 //! - Beside async code: [`JoinHandle`] is a future, and [`block_on`] waits for one.
 //! - Running it: [`Settings`], [`backend`], [`diagnostics`], [`testing`], [`CarrierAlloc`].
 
+// These keep effects in statements, where a reader looks for them.
+#![cfg_attr(not(test), warn(clippy::disallowed_methods, clippy::needless_for_each))]
+#![warn(clippy::mixed_read_write_in_expression, clippy::match_bool)]
 #![cfg_attr(
     not(fibres),
     allow(dead_code, unused_imports, reason = "only the shims use much of the scheduler")
@@ -112,7 +116,8 @@ pub use task::{
     yield_now,
 };
 
-/// Tells the runtime that it is in a library that was loaded with the program. It is for `fibreloom-run` alone.
+/// Tells the runtime that it is in a library that was loaded with the program. It is for
+/// `fibreloom-run` alone.
 ///
 /// # Safety
 /// That must be so, since only then are its thread-locals at a fixed place in each thread.

@@ -1,4 +1,5 @@
-//! A confined task where there are no fibres: a stack of corosensei's own, and its host's thread-locals.
+//! A confined task where there are no fibres: a stack of corosensei's own, and its host's
+//! thread-locals.
 
 use super::owners::Listing;
 use super::sanitizer::{self, Extent};
@@ -36,7 +37,7 @@ impl Coroutine {
             entry(&|| host.set(sanitizer::switching(host.get(), || yielder.suspend(())).1));
             sanitizer::leave(host.get());
         };
-        // SAFETY: the caller's promise.
+        // SAFETY: all that `entry` borrows outlives the coroutine, and `entry` does not unwind.
         unsafe {
             let inner = ManuallyDrop::new(corosensei::Coroutine::with_stack_unchecked(stack, body));
             Ok(Self { inner, extent, _listing: Listing::new(owner, stack_size) })

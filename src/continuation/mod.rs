@@ -50,7 +50,8 @@ impl Continuation {
             )));
         }
         let size = stack_size.max(MIN_STACK_SIZE);
-        // SAFETY: the caller's promise.
+        // SAFETY: `owner` and what `entry` borrows outlive the continuation. `entry` does not
+        // unwind, and may run on another thread.
         unsafe {
             if backend() == Backend::Fibres {
                 return Fibre::new(size, locals, owner, move |own| entry(&Suspender::Fibre(own)))
@@ -71,7 +72,8 @@ impl Continuation {
     #[inline(always)]
     pub(crate) unsafe fn resume(&mut self) -> Step {
         match self {
-            // SAFETY: the caller's promise.
+            // SAFETY: a fibre that uses its host's thread-locals is always resumed with the same
+            // ones.
             Self::Fibre(fibre) => unsafe { fibre.resume() },
             Self::Coroutine(coroutine) => coroutine.resume(),
             Self::Thread(thread) => thread.resume(),
@@ -117,9 +119,13 @@ impl Suspender<'_> {
         // SAFETY: the block is the fibre's own. Nothing has run with it before `body`, or borrows
         // from it afterwards.
         unsafe {
-            name.into_iter().filter(|_| is_fibre).for_each(|name| fibre::name::give_to_std(name));
+            if is_fibre && let Some(name) = name {
+                fibre::name::give_to_std(name);
+            }
             body();
-            is_fibre.then(|| fibre::destroy_locals());
+            if is_fibre {
+                fibre::destroy_locals();
+            }
         }
     }
 }

@@ -29,7 +29,9 @@ impl Drop for Listing {
 pub(crate) fn for_each_stack_owner(mut visit: impl FnMut(&dyn StackOwner)) {
     fibre::for_each_stack_owner(&mut visit);
     // SAFETY: a owner outlives its lease, which takes this lock when it is dropped.
-    OWNERS.lock().iter().for_each(|(_, (owner, _))| visit(unsafe { owner.0.as_ref() }));
+    for (_, (owner, _)) in OWNERS.lock().iter() {
+        visit(unsafe { owner.0.as_ref() });
+    }
 }
 
 /// The stacks in use, the free ones that hold memory, and the bytes of address space of them all.

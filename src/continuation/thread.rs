@@ -128,7 +128,8 @@ impl TaskThread {
             builder = builder.name(name.into());
         }
         let (entry, own_turns, own_flag) = (HandedOver(entry), turns.clone(), has_finished.clone());
-        // SAFETY: the caller's promise. The thread uses `entry` only in its turns.
+        // SAFETY: what `entry` borrows outlives this value, and the thread uses `entry` only in its
+        // turns.
         let thread = unsafe {
             builder.spawn_unchecked(move || live(&own_turns, &own_flag, entry.into_inner()))
         };
@@ -137,7 +138,7 @@ impl TaskThread {
             refusal(format!("{error}; {THREAD_LIMITS}"))
         })?);
         MOST_ALIVE.fetch_max(before + 1, Ordering::Relaxed);
-        // SAFETY: the caller's promise.
+        // SAFETY: `owner` outlives this value.
         Ok(Self {
             turns,
             has_finished,

@@ -156,7 +156,9 @@ impl EventLoop {
         let started: Vec<TaskRef> = state.started.values().cloned().collect();
         drop(state);
         if leftovers == Leftovers::Cancel {
-            started.iter().for_each(|task| task.work.cancel());
+            for task in &started {
+                task.work.cancel();
+            }
         }
         self.run_until(Parker::suspending_unless_confined, || {
             let mut state = self.state.lock();
@@ -183,7 +185,13 @@ impl Pump for EventLoop {
                 proper,
                 "a job of the dispatcher '{self}' must be queued, and run on its own thread"
             );
-            in_place::pausing(|| (0..ready).all(|_| self.run_one()));
+            in_place::pausing(|| {
+                for _ in 0..ready {
+                    if !self.run_one() {
+                        break;
+                    }
+                }
+            });
         }
     }
 
@@ -207,7 +215,9 @@ impl Dispatch for EventLoop {
         let post = state.phase == Phase::Open && !std::mem::replace(&mut state.job_is_posted, true);
         drop(state);
         withdrawal::if_asked(asked);
-        sleeper.iter().for_each(Waker::wake);
+        if let Some(waker) = sleeper {
+            waker.wake();
+        }
         if post && let (Some(executor), Some(this)) = (&self.executor, self.this.upgrade()) {
             executor::post(executor, Payload::Loop(this));
         }

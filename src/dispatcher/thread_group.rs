@@ -100,7 +100,9 @@ impl Shared {
                 (!queues.unstarted.is_empty()).then(|| queues.claim_idle_member()).flatten();
             let released = queues.released;
             drop(queues);
-            helper.into_iter().for_each(|helper| self.parkers[helper].unpark());
+            if let Some(helper) = helper {
+                self.parkers[helper].unpark();
+            }
             match task {
                 Some(mut task) => {
                     // SAFETY: `dispatch` sends the task back to this member, whose thread outlives
@@ -136,7 +138,9 @@ impl Dispatch for ThreadGroup {
             None => (queues.unstarted.push(task), queues.claim_idle_member()),
         };
         drop(queues);
-        to_wake.into_iter().for_each(|member| self.shared.parkers[member].unpark());
+        if let Some(member) = to_wake {
+            self.shared.parkers[member].unpark();
+        }
         withdrawal::if_asked(asked);
     }
 
@@ -158,7 +162,9 @@ impl Dispatch for ThreadGroup {
 impl Drop for ThreadGroup {
     fn drop(&mut self) {
         self.shared.queues.lock().released = true;
-        self.shared.parkers.iter().for_each(ThreadParker::unpark);
+        for parker in &self.shared.parkers {
+            parker.unpark();
+        }
     }
 }
 

@@ -34,14 +34,3 @@ pub(super) fn share_arena_if_cramped() {
         unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
     }
 }
-
-/// Keeps `malloc` from giving the tasks' headers back to the kernel after each burst of tasks.
-///
-/// At first `malloc` returns the top of a heap whenever 128 KiB of it is free, so each burst would
-/// fault its memory in again. Freeing one large block raises that threshold to twice the block's
-/// size, unless the program has set a threshold of its own.
-#[cold]
-pub(crate) fn keep_heap_between_bursts() {
-    // SAFETY: the allocation is freed once.
-    unsafe { libc::free(std::hint::black_box(libc::malloc(1 << 20))) };
-}

@@ -1,4 +1,7 @@
-//! Fibres: a guarded stack, a TLS block, and the switch between them and their host.
+//! Fibres: a guarded stack, a TLS block, and the switch between them and their *host*, the code
+//! that resumes them. Read this file first.
+//!
+//! This folder knows nothing of tasks or scheduling. It may use `sys` and `thread_state`.
 
 mod address_space;
 mod allocator;
@@ -8,7 +11,7 @@ mod support;
 pub(crate) mod switching;
 mod tls;
 
-pub(crate) use address_space::{has_room_for_stacks, keep_heap_between_bursts};
+pub(crate) use address_space::has_room_for_stacks;
 pub use allocator::CarrierAlloc;
 pub(crate) use owner::{Locals, OwnerPointer, StackOwner, Step, Unfit};
 pub(crate) use stack::overflow::current_stack;
@@ -22,7 +25,7 @@ pub(crate) use tls::{name, resolver, unwinding};
 use crate::arch;
 use crate::settings::StartError;
 use crate::sys::{self, glibc};
-use crate::thread_state::{baseline, carried};
+use crate::thread_state::carried;
 use corosensei::{Coroutine, CoroutineResult, Yielder};
 use stack::slab::{self, Bounds, Stack};
 use stack::{guard, overflow, pool};
@@ -41,8 +44,6 @@ const ROOM_FOR_A_VISIT: usize = 32 << 10;
 pub(crate) struct Fibre {
     coroutine: ManuallyDrop<Coroutine<Visit, (), (), Bounds>>,
     stack: ManuallyDrop<Stack>,
-    /// Known here, since the stack's record is three loads away and seldom in the cache.
-    has_guard_marker: bool,
     own_tls: Option<NonNull<u8>>,
     /// The floating-point mode that it has set, if it has TLS of its own.
     float_mode: Option<u64>,
@@ -85,7 +86,7 @@ impl Fibre {
         let coroutine = unsafe { Coroutine::with_stack_unchecked(bounds, body) };
         Ok(Self {
             coroutine: ManuallyDrop::new(coroutine),
-            has_guard_marker: guard::is_marked(&stack),
+
             stack: ManuallyDrop::new(stack),
             own_tls,
             float_mode: None,
@@ -101,9 +102,7 @@ impl Fibre {
     /// Puts the guard in place for the next run.
     #[inline]
     pub(crate) fn secure(&mut self) {
-        if !self.has_guard_marker {
-            guard::secure(&self.stack);
-        }
+        guard::secure(&self.stack);
     }
 
     /// Starts to fetch into the cache what the next run will touch first.
@@ -124,7 +123,7 @@ impl Fibre {
         let coroutine = &mut *self.coroutine;
         let result = match self.own_tls {
             Some(block) => {
-                let hosts_mode = baseline::float_mode();
+                let hosts_mode = arch::float_mode();
                 if let Some(own_mode) = self.float_mode.take() {
                     arch::set_float_mode(own_mode);
                 }
@@ -138,12 +137,11 @@ impl Fibre {
                 }
                 result
             }
-            // Its host may be a fibre, which a blocking call in it moves to another OS thread.
+            // The host of this fibre may be a fibre too. A blocking call in this one then parks the
+            // host, which may go on on another OS thread.
             None => overflow::keeping_running(|_| switching::around(|| coroutine.resume(None))),
         };
-        if !self.has_guard_marker {
-            guard::release(&self.stack);
-        }
+        guard::release(&self.stack);
         match result {
             CoroutineResult::Yield(()) => Step::Suspended,
             CoroutineResult::Return(()) => Step::Finished,
@@ -189,7 +187,8 @@ impl Suspender {
     pub(crate) fn suspend(&self) {
         overflow::keeping_running(|running| {
             while let Some(mut visit) = switching::around(|| self.0.suspend(())) {
-                // SAFETY: the record is on this stack, and `Fibre::visit` waits until we suspend again.
+                // SAFETY: the record is on this stack, and `Fibre::visit` waits until we suspend
+                // again.
                 unsafe {
                     if (&raw const visit).addr() - (*running).bounds.guard
                         > slab::GUARD_SIZE + ROOM_FOR_A_VISIT
@@ -208,12 +207,13 @@ impl Suspender {
 /// The caller must be a fibre with [`Locals::Own`], with no thread-local borrowed.
 pub(crate) unsafe fn destroy_locals() {
     debug_assert!(sys::host::home().is_some() || sys::fork::is_child());
-    // SAFETY: the caller's promise.
+    // SAFETY: the block in effect is a fibre's own, and no thread-local is borrowed.
     unsafe { block::run_destructors() };
     carried::restore();
 }
 
-/// Each optimisation that turns itself off where the system does not allow it, and whether it is on.
+/// Each optimisation that turns itself off where the system does not allow it, and whether it is
+/// on.
 pub(crate) fn optimisations() -> [(&'static str, bool); 6] {
     [
         ("guard_markers", guard::uses_markers()),

@@ -1,8 +1,9 @@
 //! Holds signals back for the few instructions of a switch.
 //!
 //! A profiler's handler unwinds from wherever it has struck, and corosensei's switch has no unwind
-//! information. So a signal that comes then is blocked and sent again, and let in on the other side. A handler
-//! without `SA_SIGINFO` has no context in which to block its signal, so that is sent again from the other side.
+//! information. So a signal that comes then is blocked and sent again, and let in on the other
+//! side. A handler without `SA_SIGINFO` has no context in which to block its signal, so that is
+//! sent again from the other side.
 
 use crate::arch;
 use crate::sys::{kernel, syscall};
@@ -19,7 +20,8 @@ struct Marks {
     postponed: [AtomicU8; 64],
 }
 
-// One TLS block is in effect from the start of a switch to its end, since the host puts the fibre's there beforehand.
+// One TLS block is in effect from the start of a switch to its end, since the host puts the fibre's
+// there beforehand.
 thread_local!(static MARKS: Marks = const {
     Marks { is_switching: Cell::new(false), held_back: AtomicU64::new(0), postponed: [const { AtomicU8::new(0) }; _] }
 });
@@ -32,8 +34,8 @@ pub(super) fn prepare() {
     OFFSET.store(address.wrapping_sub(arch::thread_pointer().addr()), Ordering::Relaxed);
 }
 
-/// The marks of the block in effect. The compiler must not look them up, since it would keep their address across a
-/// switch, after which another block may be in effect.
+/// The marks of the block in effect. The compiler must not look them up, since it would keep their
+/// address across a switch, after which another block may be in effect.
 #[inline(always)]
 fn marks() -> *const Marks {
     arch::thread_pointer().wrapping_add(OFFSET.load(Ordering::Relaxed)).cast()
@@ -77,7 +79,8 @@ fn let_in(marks: &Marks) {
     let (process, thread) = (kernel::process_id(), kernel::thread_id());
     for (signal, times) in (1..).zip(&marks.postponed) {
         for _ in 0..times.swap(0, Ordering::Relaxed) {
-            // SAFETY: the calls take only numbers. The second works even when the queue of signals is full.
+            // SAFETY: the calls take only numbers. The second works even when the queue of signals
+            // is full.
             let _ = unsafe {
                 syscall!(SYS_tgkill, process, thread, signal)
                     .or_else(|_| syscall!(SYS_kill, process, signal))
@@ -87,7 +90,8 @@ fn let_in(marks: &Marks) {
     SignalMask(mask.0 & !marks.held_back.swap(0, Ordering::Relaxed)).apply(libc::SIG_SETMASK);
 }
 
-/// By a signal's handler that has no context: true if the signal will come again in a moment, and must be ignored now.
+/// By a signal's handler that has no context: true if the signal will come again in a moment, and
+/// must be ignored now.
 #[cold]
 pub(crate) fn postpone(signal: c_int) -> bool {
     MARKS.with(|marks| {
@@ -112,7 +116,8 @@ pub(crate) unsafe fn hold_back(
     let (process, thread, only) =
         (kernel::process_id(), kernel::thread_id(), SignalMask::only(signal));
     only.apply(libc::SIG_BLOCK);
-    // SAFETY: the caller's promise. The kernel takes the mask from the context when the handler returns.
+    // SAFETY: `info` and `context` are those of a running handler. The kernel takes the mask from
+    // the context when the handler returns.
     unsafe {
         let sent = syscall!(SYS_rt_tgsigqueueinfo, process, thread, signal, info);
         if sent.is_ok() {

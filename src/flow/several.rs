@@ -6,8 +6,8 @@ use super::emitter::forward;
 use crate::channel::{self, Overflow, Receiver, Select, Sender};
 use crate::{Cancelled, ScopedJoinHandle, try_scope};
 
-/// A flow of the values of all those flows, as they come. Each runs in a task of its own, and the first error cancels
-/// the others.
+/// A flow of the values of all those flows, as they come. Each runs in a task of its own, and the
+/// first error cancels the others.
 pub fn merge<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a>(
     flows: impl IntoIterator<Item = Flow<'a, T, E>>,
 ) -> Flow<'a, T, E> {
@@ -15,7 +15,9 @@ pub fn merge<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a>(
     Flow::new(move |sink| {
         let produce = |sender: &Sender<T>| {
             try_scope(|s| {
-                flows.iter().for_each(|flow| _ = s.spawn(|| flow.send_into(sender)));
+                for flow in &flows {
+                    s.spawn(|| flow.send_into(sender));
+                }
                 Ok(())
             })
         };
@@ -28,7 +30,8 @@ enum Side<A, B> {
     Right(B),
 }
 
-/// One value from each, in whichever order they come. `None` as soon as one that is needed has ended.
+/// One value from each, in whichever order they come. `None` as soon as one that is needed has
+/// ended.
 fn next_pair<A, B>(lefts: &Receiver<A>, rights: &Receiver<B>) -> Result<Option<(A, B)>, Cancelled> {
     let first = Select::new()
         .recv(lefts, |left| left.map(Side::Left))
@@ -49,7 +52,8 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
         self.run(&mut |value| crate::ensure_active().and_then(|()| send(sender, value)))
     }
 
-    /// Pairs each value with the one in the same place of `other`. It ends with the shorter flow, and cancels the longer.
+    /// Pairs each value with the one in the same place of `other`. It ends with the shorter flow,
+    /// and cancels the longer.
     pub fn zip<U: Send + 'a>(self, other: Flow<'a, U, E>) -> Flow<'a, (T, U), E> {
         Flow::new(move |sink| {
             let produce = |pairs: &Sender<(T, U)>| {
@@ -64,7 +68,9 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
                     while let Some(pair) = next_pair(&lefts, &rights)? {
                         send(pairs, pair)?;
                     }
-                    sides.iter().for_each(ScopedJoinHandle::cancel);
+                    for handle in &sides {
+                        handle.cancel();
+                    }
                     Ok(())
                 })
             };
@@ -72,7 +78,8 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
         })
     }
 
-    /// Gives what `f` makes of the latest values of both flows, whenever either has a new one, once both have had one.
+    /// Gives what `f` makes of the latest values of both flows, whenever either has a new one, once
+    /// both have had one.
     pub fn combine<U: Send + 'a, V>(
         self,
         other: Flow<'a, U, E>,
@@ -93,8 +100,8 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
         })
     }
 
-    /// Gives the values of the flow that `f` makes of the latest value. A new value cancels the flow of the one before,
-    /// and waits for it to end.
+    /// Gives the values of the flow that `f` makes of the latest value. A new value cancels the
+    /// flow of the one before, and waits for it to end.
     pub fn flat_map_latest<U: Send + 'a>(
         self,
         f: impl Fn(T) -> Flow<'a, U, E> + Send + Sync + 'a,
@@ -104,9 +111,10 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
                 try_scope(|s| {
                     let mut latest: Option<ScopedJoinHandle<'_, ()>> = None;
                     self.run(&mut |value| {
-                        latest
-                            .take()
-                            .map_or(Ok(()), |earlier| (earlier.cancel(), earlier.wait()).1)?;
+                        if let Some(earlier) = latest.take() {
+                            earlier.cancel();
+                            earlier.wait()?;
+                        }
                         let inner = f(value);
                         latest = Some(s.spawn(move || inner.send_into(sender)));
                         // What the inner flow has at once is not overtaken by the next value.

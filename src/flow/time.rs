@@ -32,8 +32,8 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
         Ok(send(sender, None)?)
     }
 
-    /// Keeps only the values that no other follows within `quiet`, and the last. If the source fails, a value that is
-    /// still waiting is dropped.
+    /// Keeps only the values that no other follows within `quiet`, and the last. If the source
+    /// fails, a value that is still waiting is dropped.
     pub fn debounce(self, quiet: Duration) -> Self {
         if quiet.is_zero() {
             return self;
@@ -54,8 +54,8 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
         })
     }
 
-    /// At the end of each `period`, gives the latest value if one has come in it. A value that has not been taken
-    /// when the source ends is dropped.
+    /// At the end of each `period`, gives the latest value if one has come in it. A value that has
+    /// not been taken when the source ends is dropped.
     ///
     /// # Panics
     /// If `period` is zero.
@@ -73,7 +73,10 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
                             swap(None).map_or(Ok(()), |value| send(sender, value))?;
                         }
                     });
-                    self.run(&mut |value| (swap(Some(value)), ensure_active()).1)?;
+                    self.run(&mut |value| {
+                        swap(Some(value));
+                        ensure_active()
+                    })?;
                     ticker.cancel();
                     Ok(())
                 })
@@ -82,10 +85,11 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
         })
     }
 
-    /// Fails with [`TimedOut`], and cancels the source, if that takes longer than `limit` over a value or its end. The
-    /// time that later stages take does not count.
+    /// Fails with [`TimedOut`], and cancels the source, if that takes longer than `limit` over a
+    /// value or its end. The time that later stages take does not count.
     ///
-    /// It waits for the source to stop, so a source that reads a socket needs [`interruptible`](crate::interruptible).
+    /// It waits for the source to stop, so a source that reads a socket needs
+    /// [`interruptible`](crate::interruptible).
     pub fn timeout(self, limit: Duration) -> Self
     where
         E: From<TimedOut>,
@@ -95,7 +99,10 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
             let read = |receiver: &Receiver<_>| loop {
                 match next(receiver, Some(limit))? {
                     Event::Value(value) => sink(value)?,
-                    Event::Silence => break (has_timed_out = true, Err(Cancelled)).1,
+                    Event::Silence => {
+                        has_timed_out = true;
+                        break Err(Cancelled);
+                    }
                     Event::End | Event::Failure => break Ok(()),
                 }
             };

@@ -69,7 +69,6 @@ pub(super) fn own_processor() -> Option<&'static Processor<Runnable>> {
 }
 
 /// Whether this OS thread is a carrier.
-#[cfg(fibres)]
 #[inline]
 pub(crate) fn is_on_carrier() -> bool {
     own_processor().is_some()
@@ -93,7 +92,6 @@ impl Runtime {
 
     /// Makes sure that some carrier will poll the reactor. A carrier does so by itself before it
     /// goes idle.
-    #[cfg(fibres)]
     pub(crate) fn ensure_poller(&self) {
         if !is_on_carrier() && !self.processors.has_poller() {
             self.processors.wake_carrier();

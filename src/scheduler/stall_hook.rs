@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 /// How long the end of a task waits for the hook's report of its last turn.
-const LONGEST_WAIT: Duration = Duration::from_millis(100);
+const LONGEST_REPORT: Duration = Duration::from_millis(100);
 
 /// Told of a task, and of how long it held its carrier.
 type Hook = Box<dyn Fn(&Identity, Duration) + Send + Sync>;
@@ -32,7 +32,8 @@ pub(super) fn start_timing() -> Option<Moment> {
     (THRESHOLD_NANOS.load(Ordering::Relaxed) != u64::MAX).then(tick::coarse_now)
 }
 
-/// Gives the task back, unless its turn `began` too long ago. Then it is reported, and passed on.
+/// Gives the task back, unless its turn `began` too long ago. In that case this calls the hook, and
+/// concludes the turn itself.
 #[inline(always)]
 pub(super) fn check(ended: EndedTurn, began: Option<Moment>) -> Option<EndedTurn> {
     let is_long = |began: &Moment| {
@@ -69,7 +70,7 @@ fn report(ended: EndedTurn, time: Duration) {
             hook(&task, time);
         });
         drop(closed);
-        parker.wait(Deadline::after(LONGEST_WAIT), || reported.load(Ordering::Acquire));
+        parker.wait(Deadline::after(LONGEST_REPORT), || reported.load(Ordering::Acquire));
         let _closed = gate::close();
         ended.conclude();
     });

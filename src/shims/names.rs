@@ -12,20 +12,21 @@ unsafe extern "C" {
     safe fn __h_errno_location() -> *mut c_int;
 }
 
-/// A look-up may load a library, so one that holds the loader's lock keeps the identity that has
-/// it.
+/// Whether the call must leave the fibre's TLS. A look-up may load a library, so a fibre that holds
+/// the loader's lock keeps its own TLS: with another it would be a different thread to glibc, and
+/// wait for itself.
 #[inline]
 fn is_fibre() -> bool {
     host::home().is_some() && !loader::is_locked_by_caller()
 }
 
-/// The name look-up helpers if the answer may have to come over the network, and otherwise the file
-/// helpers, so that it does not queue behind those. `None` if it needs no source at all.
+/// The queue for a look-up of this host. One that cannot need the network goes to the file helpers,
+/// so that it does not wait behind those that do. A numeric address needs no helper.
 ///
 /// # Safety
 /// `host` must be null or a string.
 unsafe fn queue_for(host: *const c_char) -> Option<BlockingQueue> {
-    // SAFETY: the caller's promise.
+    // SAFETY: `host` is not null, so it is a string.
     match (!host.is_null()).then(|| unsafe { CStr::from_ptr(host) }.to_str())? {
         Ok(host) if host.parse::<IpAddr>().is_ok() => None,
         Ok("localhost") => Some(BlockingQueue::Files),
@@ -33,12 +34,12 @@ unsafe fn queue_for(host: *const c_char) -> Option<BlockingQueue> {
     }
 }
 
-/// Makes the call on one of the `helpers` if the caller can park, and otherwise with this OS
+/// Makes the call on a helper of `queue` if the caller can park, and otherwise with this OS
 /// thread's own TLS. It carries the caller's resolver there if it has one, and `h_errno` back.
 ///
 /// # Safety
 /// `call` must only call libc.
-unsafe fn look_up<R>(helpers: Option<BlockingQueue>, call: impl FnOnce() -> R) -> R {
+unsafe fn look_up<R>(queue: Option<BlockingQueue>, call: impl FnOnce() -> R) -> R {
     // The compiler may take the location for a constant, so each side asks in a function of its
     // own.
     #[inline(never)]
@@ -48,13 +49,16 @@ unsafe fn look_up<R>(helpers: Option<BlockingQueue>, call: impl FnOnce() -> R) -
     }
     let before = swap_h_errno(0);
     let own = resolver::own();
-    // SAFETY: the caller waits meanwhile, so its resolver is alive and unused.
-    let carrying =
-        || (swap_h_errno(before), unsafe { resolver::using(own, call) }, swap_h_errno(0));
+    let carrying = || {
+        swap_h_errno(before);
+        // SAFETY: the caller waits meanwhile, so its resolver is alive and unused.
+        let result = unsafe { resolver::using(own, call) };
+        (result, swap_h_errno(0))
+    };
     // SAFETY: libc's call does not mind which thread makes it, and does not suspend.
-    let (_, result, after) = unsafe {
-        match helpers.filter(|_| gate::parks()) {
-            Some(helpers) => offload(helpers, carrying),
+    let (result, after) = unsafe {
+        match queue.filter(|_| gate::parks()) {
+            Some(queue) => offload(queue, carrying),
             None => fibre::on_home_tls(carrying),
         }
     };

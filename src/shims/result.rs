@@ -8,7 +8,13 @@ pub(super) type SysResult = Result<usize, Errno>;
 /// Reports a result as libc does: the value, or -1 with `errno` set.
 #[inline]
 pub(super) fn report(outcome: SysResult) -> isize {
-    outcome.map_or_else(|errno| (errno.set(), -1).1, |value| value as isize)
+    match outcome {
+        Ok(value) => value as isize,
+        Err(errno) => {
+            errno.set();
+            -1
+        }
+    }
 }
 
 #[inline]

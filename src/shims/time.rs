@@ -11,7 +11,7 @@ use std::time::Duration;
 /// How often a sleep until a time of day looks whether the clock has been set.
 const WALL_CLOCK_CHECK: Duration = Duration::from_secs(1);
 
-/// Gives the time that is left if it is interrupted.
+/// Sleeps. If it is interrupted, it fails with the time that was left.
 #[inline]
 fn sleep_for(time: Duration) -> Result<(), Duration> {
     if time.is_zero() {
@@ -32,8 +32,10 @@ fn sleep_for(time: Duration) -> Result<(), Duration> {
 #[inline]
 unsafe fn sleep_noting_rest(time: Duration, left: *mut timespec) -> c_int {
     let Err(rest) = sleep_for(time) else { return 0 };
-    // SAFETY: the caller's promise.
-    unsafe { left.as_mut() }.into_iter().for_each(|left| *left = clock::timespec(rest));
+    // SAFETY: `left` is null or writable.
+    if let Some(left) = unsafe { left.as_mut() } {
+        *left = clock::timespec(rest);
+    }
     libc::EINTR
 }
 

@@ -12,14 +12,17 @@ unsafe extern "C" {
     fn _Unwind_GetRegionStart(frame: *mut c_void) -> usize;
 }
 
-/// Whether one of these functions is among the caller's nearest frames. One that has been inlined is not.
+/// Whether one of these functions is among the caller's nearest frames. One that has been inlined
+/// is not.
 pub(crate) fn is_called_from(functions: &[*const ()]) -> bool {
     extern "C" fn visit(frame: *mut c_void, starts: *mut c_void) -> c_int {
         const STOP: c_int = 5;
         // SAFETY: the frame is the unwinder's, and the iterator the one from below.
         unsafe {
             let slot = (*starts.cast::<std::slice::IterMut<'_, usize>>()).next();
-            slot.map_or(STOP, |slot| (*slot = _Unwind_GetRegionStart(frame), 0).1)
+            let Some(slot) = slot else { return STOP };
+            *slot = _Unwind_GetRegionStart(frame);
+            0
         }
     }
     let (_closed, mut starts) = (crate::sys::gate::close(), [0; 64]);
@@ -29,7 +32,8 @@ pub(crate) fn is_called_from(functions: &[*const ()]) -> bool {
     functions.iter().any(|function| starts.contains(&function.addr()))
 }
 
-/// False if link-time optimisation inlines `std`'s small functions, which is found by calling through one.
+/// False if link-time optimisation inlines `std`'s small functions, which is found by calling
+/// through one.
 pub(crate) fn std_keeps_its_frames() -> bool {
     struct Witness(bool);
     impl fmt::Write for Witness {

@@ -110,7 +110,7 @@ impl Library {
     /// # Safety
     /// `T` must be a pointer of the symbol's type.
     unsafe fn symbol<T>(&self, name: &CStr) -> Result<T, String> {
-        // SAFETY: the handle is open, and the caller vouches for the type.
+        // SAFETY: the handle is open, and `T` is a pointer of the symbol's type.
         unsafe {
             let address = libc::dlsym(self.0, name.as_ptr());
             if address.is_null() {
@@ -253,9 +253,9 @@ fn stops_thread_creation(word: &'static AtomicU32) -> bool {
     is_awaited
 }
 
-/// Until a process has asked for a second thread, a new glibc's `malloc` does without a thread's own arena. A request
-/// that must be refused ends that too, for far less than a thread costs. Before 2.36 it ends only the flag, but there
-/// the first `malloc` takes an arena regardless.
+/// Until a process has asked for a second thread, a new glibc's `malloc` does without a thread's
+/// own arena. A request that must be refused ends that too, for far less than a thread costs.
+/// Before 2.36 it ends only the flag, but there the first `malloc` takes an arena regardless.
 fn end_single_threading(flag: &AtomicU8) {
     const LARGER_THAN_ANY_ADDRESS_SPACE: usize = 1 << 62;
     let is_single = || flag.load(Ordering::Relaxed) != 0;
@@ -272,7 +272,8 @@ pub(crate) fn run_brief_thread() -> bool {
     start_thread(None, || {}).map(|join| join()).is_some()
 }
 
-/// Gives what joins the thread. One of `std`'s would need the loader's lock, which the caller may hold.
+/// Gives what joins the thread. One of `std`'s would need the loader's lock, which the caller may
+/// hold.
 fn start_thread(stack_size: Option<usize>, body: fn()) -> Option<impl FnOnce()> {
     extern "C" fn start(body: *mut c_void) -> *mut c_void {
         let _closed = crate::sys::gate::close();
@@ -337,8 +338,8 @@ fn find_robust_head(descriptor: &Range<isize>) -> Option<isize> {
 }
 
 impl Glibc {
-    /// The part of the static TLS that modules have now. The rest is kept for a later `dlopen`, which
-    /// initialises what it takes.
+    /// The part of the static TLS that modules have now. The rest is kept for a later `dlopen`,
+    /// which initialises what it takes.
     pub(crate) fn static_tls_in_use(&self) -> Range<isize> {
         let used = self.static_tls_used.map(|used| used.load(Ordering::Relaxed) as isize);
         let (area, used) = (&self.static_tls, used.unwrap_or(isize::MAX));
@@ -359,15 +360,10 @@ impl Glibc {
         self.key_blocks - (KEYS_PER_BLOCK * size_of::<KeyValue>()) as isize
     }
 
-    /// The first block of key values, and the table. The byte after them says whether any value has ever been set.
-    pub(crate) fn key_area(&self) -> Range<isize> {
-        self.first_key_block()
-            ..self.key_blocks + size_of::<[*mut KeyValue; KEYS_PER_BLOCK]>() as isize
-    }
-
     /// Whether the caller has ever set a key's value.
     pub(crate) fn has_key_values(&self) -> bool {
-        let flag = self.key_area().end;
+        // glibc's `specific_used` flag comes right after the table of key blocks.
+        let flag = self.key_blocks + size_of::<[*mut KeyValue; KEYS_PER_BLOCK]>() as isize;
         // SAFETY: the offset lies inside the descriptor in effect.
         unsafe { arch::thread_pointer().offset(flag).read() == 1 }
     }

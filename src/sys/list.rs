@@ -1,4 +1,5 @@
-//! An intrusive list of nodes that live on their waiters' stacks, so that waiting allocates nothing.
+//! An intrusive list of nodes that live on their waiters' stacks, so that waiting allocates
+//! nothing.
 
 use std::cell::Cell;
 use std::ptr::NonNull;
@@ -29,7 +30,7 @@ pub(crate) struct List<T> {
     first: Option<NonNull<Node<T>>>,
 }
 
-// SAFETY: `push` makes its caller vouch for the nodes' use by any holder of the list.
+// SAFETY: `push` requires that each node may be used by whichever thread holds the list.
 unsafe impl<T> Send for List<T> {}
 
 impl<T> Default for List<T> {
@@ -51,7 +52,8 @@ impl<T> List<T> {
     ///
     /// # Safety
     /// The node must be in no list. It must stay alive and in place until it has left this list and
-    /// the borrow through which it left has ended. Any thread that holds the list may use its value.
+    /// the borrow through which it left has ended. Any thread that holds the list may use its
+    /// value.
     pub(crate) unsafe fn push(&mut self, node: &Node<T>) {
         let this = Some(NonNull::from(node));
         let Some(first) = self.first else {
@@ -118,7 +120,9 @@ mod tests {
         let values = |list: &List<i32>| list.iter().map(|node| **node).collect::<Vec<_>>();
         // SAFETY: the nodes outlive the list, and each is removed only while it is in it.
         unsafe {
-            nodes.iter().for_each(|node| list.push(node));
+            for node in &nodes {
+                list.push(node);
+            }
             list.remove(&nodes[2]);
             assert_eq!(values(&list), [0, 1, 3]);
             list.remove(&nodes[0]);

@@ -2,7 +2,8 @@
 //! destructor, or a callback of `dl_iterate_phdr`.
 //!
 //! Wrapping `dlopen` would change its caller's search path, so the locks are read instead. They are
-//! two recursive mutexes side by side in the loader's state, of which `dl_iterate_phdr` holds the second.
+//! two recursive mutexes side by side in the loader's state, of which `dl_iterate_phdr` holds the
+//! second.
 
 use crate::arch;
 use std::ffi::{c_int, c_void};
@@ -59,7 +60,7 @@ pub(super) unsafe fn find_locks(state: &'static [AtomicU32], id_offset: isize) {
 impl Locks {
     #[inline]
     fn own_id(&self) -> u32 {
-        // SAFETY: the caller of `find_locks` has vouched for the offset.
+        // SAFETY: `find_locks` requires every thread's id to be at this offset.
         unsafe { arch::thread_pointer().offset(self.id_offset).cast::<u32>().read() }
     }
 }

@@ -38,7 +38,9 @@ pub(crate) fn prefetch(range: Range<usize>) {
     /// Enough for a thread descriptor. A program's own TLS may be far larger, and mostly unused.
     const MOST_LINES: usize = 48;
     let lines = (range.start & !(LINE - 1)..range.end).step_by(LINE);
-    lines.take(MOST_LINES).for_each(crate::arch::prefetch);
+    for line in lines.take(MOST_LINES) {
+        crate::arch::prefetch(line);
+    }
 }
 
 /// Zeroed, writable address space that costs memory only where it is touched.
@@ -70,17 +72,6 @@ impl Mapping {
 
     pub(crate) fn len(&self) -> usize {
         self.length
-    }
-
-    /// Splits off the last `length` bytes, which must be whole pages. `None` if it has fewer.
-    pub(crate) fn split_off(&mut self, length: usize) -> Option<Self> {
-        // Dropping either part would otherwise unmap a page of the other.
-        assert!(
-            (self.length | length).is_multiple_of(page_size()),
-            "only whole pages can be split"
-        );
-        self.length = self.length.checked_sub(length)?;
-        Some(Self { start: self.start + self.length, length })
     }
 
     pub(crate) fn leak(self) -> *mut u8 {
@@ -127,7 +118,8 @@ impl Pages {
         unsafe { syscall!(SYS_mprotect, self.start, self.length, access) }.map(drop)
     }
 
-    /// Makes a new mapping usable. It starts with no access, or `mlockall` would fill it all at once.
+    /// Makes a new mapping usable. It starts with no access, or `mlockall` would fill it all at
+    /// once.
     ///
     /// # Safety
     /// The pages must be the caller's, with nothing in use in them.
@@ -157,7 +149,8 @@ impl Pages {
     /// Maps the pages afresh, which also frees their page tables and removes their guards.
     ///
     /// # Safety
-    /// The pages must be the caller's, with nothing in use in them. After an error they must be left alone.
+    /// The pages must be the caller's, with nothing in use in them. After an error they must be
+    /// left alone.
     pub(crate) unsafe fn renew(self) -> Result<(), Errno> {
         // SAFETY: the caller owns the pages.
         unsafe {

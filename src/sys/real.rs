@@ -97,7 +97,11 @@ pub(crate) fn keep_own_library() {
 
 fn first_definition(name: &CStr) -> *mut c_void {
     // SAFETY: the name ends in a zero. The second call only clears the error of the first.
-    unsafe { (libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()), libc::dlerror()).0 }
+    unsafe {
+        let address = libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr());
+        libc::dlerror();
+        address
+    }
 }
 
 pub(crate) fn is_defined(name: &CStr) -> bool {

@@ -130,7 +130,9 @@ impl Timeline {
         drop(state);
         // With the gate closed even eager tasks queue, so all run in order.
         let _closed = gate::close();
-        due.into_iter().for_each(|(_, (_, fire))| fire());
+        for (_, (_, fire)) in due {
+            fire();
+        }
         true
     }
 
@@ -164,7 +166,9 @@ impl Timeline {
     }
 
     pub(super) fn cancel_all(&self) {
-        self.tasks().iter().for_each(|task| task.work.cancel());
+        for task in self.tasks().iter() {
+            task.work.cancel();
+        }
     }
 
     /// Waits in real time for another thread to ready a task. False if none has by `deadline`.
@@ -203,7 +207,9 @@ impl Dispatch for Entry {
         state.foreground_work += self.mode.weight();
         let driver = state.driver.take();
         drop(state);
-        driver.iter().for_each(Waker::wake);
+        if let Some(waker) = driver {
+            waker.wake();
+        }
     }
 
     fn finished(&self, task: &Identity) {

@@ -10,7 +10,6 @@ use crate::arch;
 use crate::sys::host::host_local;
 use crate::sys::kernel::process_id;
 use crate::sys::{Errno, thread};
-use std::cell::Cell;
 use std::ffi::{CStr, c_int};
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering;
@@ -24,11 +23,6 @@ struct Baseline {
 }
 
 static BASELINE: OnceLock<Baseline> = OnceLock::new();
-
-thread_local! {
-    /// The floating-point mode of one of the runtime's threads. Zero on any other thread.
-    static FLOAT_MODE: Cell<u64> = const { Cell::new(0) };
-}
 
 host_local! {
     static HAS_BASELINE: bool = false;
@@ -79,7 +73,7 @@ pub(crate) fn spawn_thread(
         if let Some(baseline) = BASELINE.get() {
             baseline.apply_to_caller();
         }
-        FLOAT_MODE.set(arch::float_mode());
+
         body();
     })
 }
@@ -91,16 +85,6 @@ pub(crate) fn apply() {
         baseline.apply_to_caller();
     }
     main_mask::signal_mask().apply(libc::SIG_SETMASK);
-}
-
-/// The caller's floating-point mode. Reading the register is slow, so our own threads remember
-/// theirs.
-#[inline]
-pub(crate) fn float_mode() -> u64 {
-    match FLOAT_MODE.get() {
-        0 => arch::float_mode(),
-        mode => mode,
-    }
 }
 
 /// Whether a thread that the caller starts could reach the baseline. It could not if it inherited a

@@ -93,11 +93,13 @@ fn pipeline(seed: u64, delivered: &Mutex<u64>) -> Result {
 fn round(number: u64, delivered: &Mutex<u64>) -> Result {
     let dispatcher = Dispatchers::virtual_threads();
     let doomed = fibreloom::OwnedScope::new(dispatcher.limited_parallelism(16));
-    (0..PIPELINES).for_each(|_| drop(doomed.spawn(|| delay(Duration::MAX))));
+    for _ in (0..PIPELINES) {
+        drop(doomed.spawn(|| delay(Duration::MAX)));
+    }
     try_scope(|s| -> Result {
-        (0..PIPELINES).for_each(|index| {
-            drop(s.spawn_on(&dispatcher, move || pipeline(number * PIPELINES + index, delivered)))
-        });
+        for index in (0..PIPELINES) {
+            drop(s.spawn_on(&dispatcher, move || pipeline(number * PIPELINES + index, delivered)));
+        }
         Ok(())
     })?;
     doomed.cancel();

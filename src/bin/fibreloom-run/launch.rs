@@ -79,9 +79,13 @@ fn launch() -> Result<(), Failure> {
         let for_this_process = |value| OsString::from(format!("{} {value}", std::process::id()));
         match option.to_str().unwrap_or_default() {
             "--" => break,
-            "-h" | "--help" => return (println!("{HELP}"), Ok(())).1,
+            "-h" | "--help" => {
+                println!("{HELP}");
+                return Ok(());
+            }
             "-V" | "--version" => {
-                return (println!("fibreloom-run {}", env!("CARGO_PKG_VERSION")), Ok(())).1;
+                println!("fibreloom-run {}", env!("CARGO_PKG_VERSION"));
+                return Ok(());
             }
             "--stats" => variables.push((preloaded::STATS, for_this_process(1))),
             "--dump-on" => {
@@ -105,7 +109,9 @@ fn launch() -> Result<(), Failure> {
     );
     // SAFETY: the process has one thread, and the list is of strings and ends in a null.
     unsafe {
-        variables.into_iter().for_each(|(name, value)| env::set_var(name, value));
+        for (name, value) in variables {
+            env::set_var(name, value);
+        }
         libc::execvp(c_path.as_ptr(), list.as_ptr());
     }
     Err(Failure(126, format!("cannot run {}: {}", path.display(), io::Error::last_os_error())))

@@ -1,20 +1,22 @@
 //! Stack guards. No fibre ever runs without one.
 //!
-//! A guard marker costs no mapping, so each stack gets one for good. An `mprotect` guard costs two
-//! of the 65,530 that a process has by default. But only a running fibre can overflow, so a bounded
-//! number of those move to whichever fibres run:
+//! A guard marker (`MADV_GUARD_INSTALL`) costs no mapping, so each stack gets one for good. An
+//! `mprotect` guard costs two mappings, and by default a process may have only 65,530. But only a
+//! running fibre can overflow. So a bounded number of `mprotect` guards move to whichever fibres
+//! run, and the oldest is *evicted* when another is needed:
 //!
 //! ```text
 //!  BARE ------------hold--> HELD <--hold / release--> ARMED --evict--> LIFTING --evict--> BARE
 //!    '--seal--> SEALED --hold--^                        ^--unseal fails--'
 //! ```
 //!
-//! Only a stack's owner pins it, and only whoever has made it `LIFTING` ends that. So no lock is held across a system
-//! call. Guards are evicted together with their neighbours, since one call lifts them all.
+//! Only a stack's owner makes it `HELD`, and only the thread that has made it `LIFTING` ends that
+//! state. So no lock is held across a system call.
 //!
-//! A guard splits a mapping twice, and moving the border between two mappings costs half as much. So once the budget is
-//! spent, a new slab is *sealed*: none of it is accessible. Its stacks are used from the top down, and one call opens
-//! the next stack and lifts the guard above it.
+//! A new guard splits a mapping twice, while moving the border between two mappings costs half as
+//! much. So once the budget of guards is spent, a new slab is *sealed*: none of it is accessible.
+//! Its stacks are used from the top down, and one call both opens the next stack and lifts the
+//! guard above it.
 
 use super::slab::{Slab, Stack};
 use crate::fibre::address_space;
@@ -35,13 +37,15 @@ const LIFTING: u8 = 4;
 const SEALED: u8 = 5;
 
 static USES_MARKERS: AtomicBool = AtomicBool::new(false);
-/// The stacks that have been given an `mprotect` guard, oldest first. Some have lost it with a neighbour's.
+/// The stacks that have been given an `mprotect` guard, oldest first. Some of them have lost it
+/// since.
 static PROTECTED: Lock<VecDeque<(Weak<Slab>, usize)>> = Lock::new(VecDeque::new());
 
 /// Mappings that are held only to be given up at `vm.max_map_count`, so that fibres which have
 /// started can always get their guard back. While it is spent, no new one starts.
 static RESERVE: Lock<Option<Mapping>> = Lock::new(None);
-/// Written under that lock, which it lets a spawn skip.
+/// Whether `RESERVE` holds a mapping. It is written under that lock, and lets a spawn skip the
+/// lock.
 static HAS_RESERVE: AtomicBool = AtomicBool::new(false);
 
 pub(crate) fn uses_markers() -> bool {
@@ -117,7 +121,7 @@ pub(crate) fn secure(stack: &Stack) {
 
 #[cold]
 fn hold_from_reserve(stack: &Stack) -> bool {
-    // Held throughout, or a new fibre could take the mappings back first.
+    // We keep the lock until we have our guard, or a new fibre could refill the reserve first.
     let mut reserve = RESERVE.lock();
     HAS_RESERVE.store(false, Ordering::Relaxed);
     *reserve = None;
@@ -148,10 +152,13 @@ pub(crate) fn choose_kind() -> Result<(), StartError> {
 
 /// Notes that the guards of these free stacks are about to go.
 pub(crate) fn forget(stacks: &[Stack]) {
-    stacks.iter().for_each(|stack| _ = take_over(stack, BARE));
+    for stack in stacks {
+        take_over(stack, BARE);
+    }
 }
 
-/// By the stack's owner: puts it into a state that no eviction touches, and gives the one before.
+/// The stack's owner calls this to put the stack into a state that no eviction touches. It gives
+/// the state before.
 fn take_over(stack: &Stack, new: u8) -> u8 {
     loop {
         match state(stack).fetch_update(Ordering::Acquire, Ordering::Relaxed, |old| {
@@ -172,7 +179,11 @@ pub(crate) fn install(stacks: &[Stack]) -> Result<(), Errno> {
         let guards: Vec<Pages> = bare.iter().map(|stack| stack.guard()).collect();
         // SAFETY: nothing lives in a guard.
         match unsafe { memory::advise(&guards, MADV_GUARD_INSTALL) } {
-            Ok(()) => bare.iter().for_each(|stack| state(stack).store(MARKED, Ordering::Relaxed)),
+            Ok(()) => {
+                for stack in &bare {
+                    state(stack).store(MARKED, Ordering::Relaxed);
+                }
+            }
             Err(Errno::NOMEM) => return Err(Errno::NOMEM),
             // Locked memory takes no markers, so these stacks fall back to `mprotect`.
             Err(_) => {}
@@ -188,9 +199,11 @@ pub(crate) fn install(stacks: &[Stack]) -> Result<(), Errno> {
 pub(crate) unsafe fn seal(stacks: &[Stack]) {
     let [lowest, .., highest] = stacks else { return };
     if !uses_markers() && budget() <= PROTECTED.lock().len() {
-        // SAFETY: the caller's promise.
+        // SAFETY: no stack of the slab has been used, so nothing lives in the range.
         if unsafe { Pages::of(lowest.guard().start..highest.end()).set_accessible(false) }.is_ok() {
-            stacks.iter().for_each(|stack| state(stack).store(SEALED, Ordering::Relaxed));
+            for stack in stacks {
+                state(stack).store(SEALED, Ordering::Relaxed);
+            }
         }
     }
 }
@@ -198,12 +211,6 @@ pub(crate) unsafe fn seal(stacks: &[Stack]) {
 #[inline]
 fn state(stack: &Stack) -> &AtomicU8 {
     stack.slab.guard_state(stack.index)
-}
-
-/// If so, it needs no pinning for as long as it is in use.
-#[inline]
-pub(crate) fn is_marked(stack: &Stack) -> bool {
-    state(stack).load(Ordering::Relaxed) == MARKED
 }
 
 /// Makes sure that the stack is guarded until [`release`].
@@ -226,7 +233,9 @@ pub(crate) fn release(stack: &Stack) {
 /// Shows that a new fibre can have a guard.
 #[inline]
 pub(crate) fn arm(stack: &Stack) -> Result<(), StartError> {
-    hold(stack).inspect(|()| release(stack))
+    hold(stack)?;
+    release(stack);
+    Ok(())
 }
 
 #[cold]
@@ -246,9 +255,9 @@ fn protect(stack: &Stack) -> Result<(), StartError> {
     Ok(())
 }
 
-/// Opens the stack's stack, and evicts the guard above it unless that is held.
+/// Makes a sealed stack accessible, and evicts the guard above it unless that is held.
 fn unseal(stack: &Stack) -> Result<(), Errno> {
-    /// Only other carriers have added entries since that guard's.
+    /// The guard above was added just now, so its entry is among the last few.
     const RECENT: usize = 256;
     let (slab, above) = (&stack.slab, stack.index + 1);
     let lifts = above < slab.len() && start_lifting(slab, above).is_ok();
@@ -262,7 +271,9 @@ fn unseal(stack: &Stack) -> Result<(), Errno> {
                 *index == above && entry.as_ptr() == Arc::as_ptr(slab)
             };
             let mut recent = (0..protected.len()).rev().take(RECENT);
-            recent.find(|&at| is_its(&protected[at])).and_then(|at| protected.remove(at));
+            if let Some(at) = recent.find(|&at| is_its(&protected[at])) {
+                protected.remove(at);
+            }
         }
         slab.guard_state(above).store(if opened.is_ok() { BARE } else { ARMED }, Ordering::Release);
     }
@@ -274,7 +285,8 @@ fn start_lifting(slab: &Slab, index: usize) -> Result<u8, u8> {
     slab.guard_state(index).compare_exchange(ARMED, LIFTING, Ordering::Acquire, Ordering::Relaxed)
 }
 
-/// Removes the oldest guard whose fibre is not running, unless at most `keep` are left. False if it has removed none.
+/// Removes the oldest guard whose fibre is not running, unless at most `keep` are left. False if it
+/// has removed none.
 fn evict(keep: usize) -> bool {
     let mut looks = None;
     loop {
@@ -289,22 +301,15 @@ fn evict(keep: usize) -> bool {
         let Some(slab) = entry.upgrade() else { continue };
         match start_lifting(&slab, index) {
             Ok(_) => {
-                lift_with_neighbours(&slab, index);
+                // SAFETY: nothing lives in a guard. If this fails, the stack merely stays guarded.
+                let _ = unsafe { slab.guard(index).set_accessible(true) };
+                slab.guard_state(index).store(BARE, Ordering::Release);
                 return true;
             }
-            // An `unseal` that fails leaves the guard that it was lifting.
+            // A `LIFTING` guard belongs to an `unseal`. If that fails the guard stays, so its entry
+            // must stay too.
             Err(HELD | LIFTING) => PROTECTED.lock().push_back((entry, index)),
             Err(_) => {}
         }
     }
-}
-
-fn lift_with_neighbours(slab: &Slab, index: usize) {
-    let claim = |&index: &usize| start_lifting(slab, index).is_ok();
-    let first = (0..index).rev().take_while(claim).last().unwrap_or(index);
-    let last = (index + 1..slab.len()).take_while(claim).last().unwrap_or(index);
-    let guards = Pages::of(slab.guard(first).start..slab.guard(last).end());
-    // SAFETY: the stacks in between are accessible already. If this fails the stacks merely stay guarded.
-    let _ = unsafe { guards.set_accessible(true) };
-    (first..=last).for_each(|index| slab.guard_state(index).store(BARE, Ordering::Release));
 }

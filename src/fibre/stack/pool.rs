@@ -10,13 +10,12 @@ use super::guard;
 use super::slab::{self, MAX_STACKS, Slab, Stack};
 use crate::fibre::address_space;
 use crate::settings::StartError;
-use crate::sys::memory::{self, Mapping, Pages};
+use crate::sys::memory::{Mapping, Pages};
 use crate::sys::sharded::{Sharded, sharded};
 use crate::sys::{Errno, Lock};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-const MOST_SLABS_AT_ONCE: usize = 64;
 /// How many stacks move at a time between a cache and the shared pool, or are discarded.
 const BATCH: usize = 64;
 const CACHE_CAPACITY: usize = 2 * BATCH;
@@ -36,8 +35,6 @@ struct FreeStacks {
     cold: BTreeMap<usize, Vec<Stack>>,
     /// The slabs whose cold stacks may still have page tables.
     with_page_tables: BTreeSet<usize>,
-    /// Address space for the next slabs.
-    spare: Option<Mapping>,
     /// How many stacks have been carved since the last trim.
     carved: usize,
 }
@@ -68,8 +65,8 @@ pub(crate) fn take(size: usize) -> Result<Stack, StartError> {
 #[cold]
 fn refill(size: usize) -> Result<Stack, StartError> {
     let mut batch = FREE_BY_SIZE.lock().entry(size).or_default().take_batch();
-    batch.iter().for_each(Stack::prefetch_for_reuse);
-    // One that gets no marker gets another kind of guard before it runs.
+
+    // If this fails, the stacks get `mprotect` guards before they run.
     let _ = guard::install(&batch);
     if batch.is_empty() {
         batch = carve(size)?;
@@ -82,24 +79,28 @@ fn refill(size: usize) -> Result<Stack, StartError> {
 }
 
 fn carve(size: usize) -> Result<Vec<Stack>, StartError> {
-    let stacks = next_slab(size).and_then(|mapping| Slab::carve(size, mapping, guard::install));
-    // SAFETY: they are fresh from `carve`.
-    stacks.inspect(|stacks| unsafe { guard::seal(stacks) }).or_else(|_| {
-        // Near a limit: use what other threads have cached, or give up all that is free.
-        gather_caches();
-        let batch = FREE_BY_SIZE.lock().entry(size).or_default().take_batch();
-        if !batch.is_empty() {
-            return Ok(batch);
-        }
-        for _ in 0..2 {
-            let mut first = true;
-            while trim_stacks(std::mem::take(&mut first)) {}
-        }
-        let one_stack = map_leaving_room(slab::stride(size));
-        one_stack
-            .and_then(|mapping| Slab::carve(size, mapping, guard::install))
-            .map_err(address_space::out_of_memory)
-    })
+    if let Ok(mapping) = next_slab(size)
+        && let Ok(stacks) = Slab::carve(size, mapping, guard::install)
+    {
+        // SAFETY: these are all the stacks of a new slab, in order.
+        unsafe { guard::seal(&stacks) };
+        return Ok(stacks);
+    }
+    // The process is near a limit. Use a stack that another thread has cached, if there is one.
+    gather_caches();
+    let batch = FREE_BY_SIZE.lock().entry(size).or_default().take_batch();
+    if !batch.is_empty() {
+        return Ok(batch);
+    }
+    // Otherwise unmap the free stacks of every other size, which takes two steps of ageing.
+    for _ in 0..2 {
+        trim_stacks(true);
+        while trim_stacks(false) {}
+    }
+    let one_stack = map_leaving_room(slab::stride(size));
+    one_stack
+        .and_then(|mapping| Slab::carve(size, mapping, guard::install))
+        .map_err(address_space::out_of_memory)
 }
 
 fn map_leaving_room(length: usize) -> Result<Mapping, Errno> {
@@ -111,24 +112,14 @@ fn map_leaving_room(length: usize) -> Result<Mapping, Errno> {
     }
 }
 
-/// Address space for a slab. Slabs double in size, so that a small program maps little. A burst
-/// maps many at once, since each `mmap` stalls the other threads that are faulting in stacks.
+/// Maps the address space for a slab. Slabs double in size, so that a small program maps little.
 fn next_slab(size: usize) -> Result<Mapping, Errno> {
     let mut by_size = FREE_BY_SIZE.lock();
     let free = by_size.entry(size).or_default();
     let count = free.carved.clamp(1, MAX_STACKS);
-    let length = count * slab::stride(size);
     free.carved += count;
-    if let Some(mapping) = free.spare.as_mut().and_then(|spare| spare.split_off(length)) {
-        return Ok(mapping);
-    }
-    let slabs = (free.carved / count / 4).clamp(1, MOST_SLABS_AT_ONCE);
     drop(by_size);
-    let slabs = if slabs > 1 && memory::address_space_limit().is_some() { 1 } else { slabs };
-    let mut spare = map_leaving_room(slabs * length)?;
-    let mapping = spare.split_off(length).expect("it has room for a slab");
-    let _unused = FREE_BY_SIZE.lock().entry(size).or_default().spare.replace(spare);
-    Ok(mapping)
+    map_leaving_room(count * slab::stride(size))
 }
 
 #[inline]
@@ -166,7 +157,7 @@ pub(crate) fn trim_stacks(age: bool) -> bool {
         for free in FREE_BY_SIZE.lock().values_mut() {
             let mut expired = std::mem::replace(&mut free.stale, std::mem::take(&mut free.warm));
             free.expired.append(&mut expired);
-            (free.spare, free.carved) = (None, 0);
+            free.carved = 0;
         }
     }
     let batch =
@@ -175,7 +166,9 @@ pub(crate) fn trim_stacks(age: bool) -> bool {
             free.expired.split_off(kept)
         });
     let Some(batch) = batch else { return free_page_tables() };
-    batch.into_iter().for_each(make_cold);
+    for stack in batch {
+        make_cold(stack);
+    }
     true
 }
 
@@ -193,7 +186,9 @@ fn make_cold(stack: Stack) {
     drop(whole_slab);
 }
 
-/// Maps the cold stacks of one slab afresh, which a few stacks in use keep mapped. True if there may be more.
+/// A slab stays mapped while any of its stacks is in use, and so do the page tables of its cold
+/// stacks. This frees those of one slab, by mapping its cold stacks afresh. It gives true if there
+/// may be more to do.
 fn free_page_tables() -> bool {
     /// A page table serves about two stacks.
     const SHORTEST_RUN: usize = 4;
@@ -234,13 +229,9 @@ fn idle_stacks() -> usize {
     cached + FREE_BY_SIZE.lock().values().map(shared).sum::<usize>()
 }
 
-fn spare_bytes() -> usize {
-    FREE_BY_SIZE.lock().values().flat_map(|free| &free.spare).map(Mapping::len).sum()
-}
-
 /// Whether [`trim_stacks`] still has something to return.
 pub(crate) fn has_idle_stacks() -> bool {
-    idle_stacks() > 0 || spare_bytes() > 0
+    idle_stacks() > 0
 }
 
 /// The stacks in use, the free ones that hold memory, and the bytes of address space of them all.
@@ -249,5 +240,5 @@ pub(crate) fn usage() -> (usize, usize, usize) {
     let cold: usize =
         FREE_BY_SIZE.lock().values().flat_map(|free| free.cold.values()).map(Vec::len).sum();
     let idle = idle_stacks();
-    (mapped.saturating_sub(idle + cold), idle, bytes + spare_bytes())
+    (mapped.saturating_sub(idle + cold), idle, bytes)
 }

@@ -19,9 +19,11 @@ use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU8;
 use std::sync::{Arc, Weak};
 
-/// Large, since C frames have no stack probes.
+/// A guard is large, because a C function with a big frame has no stack probes and could jump over
+/// a small one.
 pub(crate) const GUARD_SIZE: usize = 64 << 10;
-/// Few, since the kernel holds up every `mmap` and `brk` in the process while it prepares a slab.
+/// A slab has few stacks, because the kernel holds up every `mmap` and `brk` in the process while
+/// it prepares one.
 pub(crate) const MAX_STACKS: usize = 64;
 /// The stack that even the shallowest task touches.
 const SHALLOW_STACK: usize = 1 << 10;
@@ -39,7 +41,9 @@ pub(crate) struct Slab {
     first_thread_id: u32,
 }
 
-/// What is known of a stack, kept apart so that its pages can be discarded. Its neighbours may be on other carriers.
+/// What is known about a stack. It is kept outside the stack, so that the stack's pages can be
+/// discarded. It has a cache line to itself, because its neighbours may be in use on other
+/// carriers.
 #[derive(Default)]
 #[repr(align(64))]
 struct Record {
@@ -87,8 +91,9 @@ impl Slab {
         install_guards(&stacks)?;
         // SAFETY: the pages are ours, and hold zeroes.
         unsafe {
-            // Before Linux 5.14 they fault in one by one. One must do so before guards split the mapping, or the kernel
-            // gives each part a record of its own, and never merges them again.
+            // Before Linux 5.14 this advice fails, and the pages fault in one by one. We then touch
+            // one page before `mprotect` guards split the mapping. Otherwise the kernel gives each
+            // part its own `anon_vma`, and can never merge the parts again.
             if memory::advise(&tops, libc::MADV_POPULATE_WRITE).is_err() {
                 (tops[0].start as *mut u8).write_volatile(0);
             }
@@ -130,7 +135,7 @@ pub(crate) fn for_each_stack_owner(mut visit: impl FnMut(&dyn StackOwner)) {
     for slab in live_slabs() {
         for record in &slab.records {
             if let Some(owner) = &record.contents.lock().owner {
-                // SAFETY: a owner outlives its fibre, which takes this lock when it is dropped.
+                // SAFETY: an owner outlives its fibre, which takes this lock when it is dropped.
                 visit(unsafe { owner.0.as_ref() });
             }
         }
@@ -175,20 +180,15 @@ impl Stack {
         arch::prefetch(ptr::from_ref(self.record()).addr());
     }
 
-    /// Starts to fetch what a new task touches.
-    pub(crate) fn prefetch_for_reuse(&self) {
-        self.prefetch();
-        self.prefetch_in_block(glibc::get().descriptor.clone());
-    }
-
     #[inline]
     fn prefetch_in_block(&self, part: Range<isize>) {
         let at = |offset| block::thread_pointer_below(self.end()).wrapping_add_signed(offset);
         memory::prefetch(at(part.start)..at(part.end));
     }
 
-    /// Moves a owner in. One with thread-locals of its own gets the thread pointer of the stack's TLS block, with each
-    /// as new. No fibre may be living in the stack.
+    /// Gives the stack an owner. If the owner wants thread-locals of its own, this resets the
+    /// stack's TLS block, or makes one, and gives its thread pointer. No fibre may be living in the
+    /// stack.
     #[inline]
     pub(crate) fn occupy(
         &self,
@@ -214,7 +214,7 @@ impl Stack {
         self.record().contents.lock().owner = None;
     }
 
-    /// The stack must have none.
+    /// Makes the stack's TLS block. The stack must not have one yet.
     #[cold]
     fn new_block(&self) -> Result<block::Block, StartError> {
         let thread_id = self.slab.first_thread_id + self.index as u32;
@@ -230,8 +230,9 @@ impl Stack {
     }
 
     fn discard_pages(&self, had_block: bool) {
-        // SAFETY: nothing lives in the stack. Before Linux 5.18 locked memory refuses, and then the part
-        // that must read as zero is cleared by hand. A stack that has had a block is accessible.
+        // SAFETY: nothing lives in the stack. Before Linux 5.18 locked memory refuses, and then the
+        // part that must read as zero is cleared by hand. A stack that has had a block is
+        // accessible.
         unsafe {
             if Pages::of(self.guard().end()..self.end()).discard().is_err() && had_block {
                 ((self.end() - block::size()) as *mut u8).write_bytes(0, block::size());

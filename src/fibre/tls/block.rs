@@ -62,8 +62,9 @@ pub(crate) fn reserve_thread_ids(count: u32) -> u32 {
     THREAD_IDS.start + (offset % u64::from(span)) as u32
 }
 
-/// Grows this thread's `malloc` arena in large steps for the vectors of `blocks` new blocks. Left to
-/// itself it grows by a page at a time, and each step stalls the threads that are preparing stacks.
+/// Grows this thread's `malloc` arena in large steps for the vectors of `blocks` new blocks. Left
+/// to itself it grows by a page at a time, and each step stalls the threads that are preparing
+/// stacks.
 pub(crate) fn make_room_in_heap(blocks: usize) {
     const VECTOR_SIZE: usize = 400;
     /// Just below what `malloc` would map by itself.
@@ -163,14 +164,7 @@ impl Block {
             let after_links = list_node + size_of::<Links>() as isize;
             let clear = |part: Range<isize>| self.at::<u8>(part.start).write_bytes(0, part.len());
             clear(descriptor.start..*list_node);
-            // Most tasks never set a key, and the values are a third of the descriptor.
-            let keys = glibc::get().key_area();
-            if self.at::<u8>(keys.end).read() == 0 && after_links <= keys.start {
-                clear(after_links..keys.start);
-                clear(keys.end..descriptor.end);
-            } else {
-                clear(after_links..descriptor.end);
-            }
+            clear(after_links..descriptor.end);
             self.at::<*mut VectorEntry>(arch::DTV).write(vector);
             self.init_descriptor();
         }
@@ -231,11 +225,8 @@ unsafe fn free_dynamic_tls(vector: *mut VectorEntry) {
     // SAFETY: the vector has the length that it records, and the loader allocates with `malloc`.
     unsafe {
         let entries = std::slice::from_raw_parts_mut(vector.add(1), (*vector.sub(1)).address);
-        // Mostly there is none, which this finds without a branch for each.
-        if entries.iter().fold(0, |any, entry| any | entry.allocation.addr()) != 0 {
-            for entry in entries.iter_mut().filter(|entry| !entry.allocation.is_null()) {
-                libc::free(std::mem::replace(entry, UNALLOCATED).allocation);
-            }
+        for entry in entries.iter_mut().filter(|entry| !entry.allocation.is_null()) {
+            libc::free(std::mem::replace(entry, UNALLOCATED).allocation);
         }
     }
 }
@@ -267,7 +258,11 @@ pub(crate) unsafe fn run_destructors() {
     unsafe {
         (glibc.call_tls_destructors)();
         if glibc.has_key_values() {
-            (0..DESTRUCTOR_ROUNDS).all(|_| destroy_key_values(blocks));
+            for _ in 0..DESTRUCTOR_ROUNDS {
+                if !destroy_key_values(blocks) {
+                    break;
+                }
+            }
             for index in 1..KEYS_PER_BLOCK {
                 libc::free(blocks.add(index).replace(ptr::null_mut()).cast());
             }
@@ -292,7 +287,8 @@ unsafe fn abandon_robust_mutexes() {
     const OWNER_DIED: u32 = 1 << 30;
     let Some(head) = glibc::get().robust_head else { return };
     let head = arch::thread_pointer().wrapping_offset(head).cast::<usize>();
-    // SAFETY: the list leads through the mutexes and back to its head. The low bit of a link is a flag.
+    // SAFETY: the list leads through the mutexes and back to its head. The low bit of a link is a
+    // flag.
     unsafe {
         let mut link = head.replace(head.addr()) & !1;
         // A mutex may have been freed while it was held.

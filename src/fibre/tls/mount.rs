@@ -11,7 +11,8 @@ use crate::sys::{Errno, glibc, host};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicIsize, Ordering};
 
-/// The offsets of the lent words from the thread pointer, and then zeroes. They are set before any fibre runs.
+/// The offsets of the lent words from the thread pointer, and then zeroes. They are set before any
+/// fibre runs.
 static LENT_WORDS: [AtomicIsize; 8] = [const { AtomicIsize::new(0) }; _];
 
 /// Runs `f` with another thread pointer.
@@ -22,7 +23,8 @@ static LENT_WORDS: [AtomicIsize; 8] = [const { AtomicIsize::new(0) }; _];
 #[inline(never)]
 pub(crate) unsafe fn with_thread_pointer<R>(block: *mut u8, f: impl FnOnce() -> R) -> R {
     let before = arch::thread_pointer();
-    // SAFETY: the caller's promise. This function is never inlined, and itself touches no TLS.
+    // SAFETY: no other thread is using the block. This function is never inlined, and touches no
+    // TLS itself.
     unsafe {
         arch::set_thread_pointer(block);
         let result = f();
@@ -45,7 +47,8 @@ unsafe fn lending_to<R>(block: *mut u8, f: impl FnOnce() -> R) -> R {
             // SAFETY: the word is aligned and inside both blocks, which only this thread is using.
             unsafe {
                 let value = from.offset(word).cast::<usize>().read();
-                // A forked child frees what each descriptor has, so there a word is in one at a time.
+                // A forked child frees what each descriptor has, so there a word is in one at a
+                // time.
                 if arch::is_in_descriptor(word) {
                     from.offset(word).cast::<usize>().write_volatile(0);
                 }
@@ -54,7 +57,7 @@ unsafe fn lending_to<R>(block: *mut u8, f: impl FnOnce() -> R) -> R {
         }
     };
     copy(lender, block);
-    // SAFETY: the caller's promise.
+    // SAFETY: no other thread is using the block, and `f` neither unwinds nor touches TLS inline.
     let result = unsafe { with_thread_pointer(block, f) };
     copy(block, lender);
     result
@@ -66,7 +69,8 @@ unsafe fn lending_to<R>(block: *mut u8, f: impl FnOnce() -> R) -> R {
 /// As for [`with_thread_pointer`].
 #[inline(always)]
 pub(crate) unsafe fn mounted<R>(block: *mut u8, switch: impl FnOnce() -> R) -> R {
-    // SAFETY: the caller's promise.
+    // SAFETY: this OS thread's own block is not in use elsewhere, and `f` neither unwinds nor
+    // touches TLS inline.
     unsafe {
         host::adopt(block);
         lending_to(block, switch)
@@ -135,6 +139,8 @@ pub(crate) fn find_lent_words() -> Result<(), StartError> {
     if !was_fresh || lent.len() > LENT_WORDS.len() || lent.contains(&0) {
         return Err(StartError::new("thread-local storage made for a task fails its self-check"));
     }
-    LENT_WORDS.iter().zip(lent).for_each(|(word, offset)| word.store(offset, Ordering::Relaxed));
+    for (word, offset) in LENT_WORDS.iter().zip(lent) {
+        word.store(offset, Ordering::Relaxed);
+    }
     Ok(())
 }

@@ -1,7 +1,8 @@
 //! Gives a fibre a name that `std::thread::current()` reports.
 //!
 //! `std` names only the threads that it starts. So it is asked to start one that does nothing, the
-//! `pthread_create` shim hands over the routine in place of making a thread, and the fibre calls that itself.
+//! `pthread_create` shim hands over the routine in place of making a thread, and the fibre calls
+//! that itself.
 
 use crate::fibre::on_home_tls;
 use crate::sys::gate;
@@ -25,7 +26,7 @@ pub(crate) const NO_THREAD: libc::pthread_t = 1;
 #[inline]
 pub(crate) unsafe fn is_fake_thread(attributes: *const libc::pthread_attr_t) -> bool {
     let mut size = 0;
-    // SAFETY: the caller's promise.
+    // SAFETY: `attributes` is null or valid.
     !WANTED.get().is_null()
         && !attributes.is_null()
         && unsafe { libc::pthread_attr_getstacksize(attributes, &mut size) } == 0
@@ -35,9 +36,9 @@ pub(crate) unsafe fn is_fake_thread(attributes: *const libc::pthread_attr_t) -> 
 /// Takes the pretended thread's start.
 pub(crate) fn hand_over(routine: *const c_void, argument: *mut c_void) {
     // SAFETY: the pointer is set only while `spawn_fake_thread` waits further up this stack.
-    unsafe { WANTED.get().as_mut() }
-        .into_iter()
-        .for_each(|start| *start = Some((routine, argument)));
+    if let Some(start) = unsafe { WANTED.get().as_mut() } {
+        *start = Some((routine, argument));
+    }
 }
 
 #[inline(never)]
@@ -51,11 +52,13 @@ fn spawn_fake_thread(name: &str) -> Start {
 }
 
 /// # Safety
-/// The caller must be a fibre with TLS of its own, in which `std` has not yet made a thread's handle.
+/// The caller must be a fibre with TLS of its own, in which `std` has not yet made a thread's
+/// handle.
 #[cold]
 pub(crate) unsafe fn give_to_std(name: &str) {
     let _closed = gate::close();
-    // SAFETY: the spawn keeps nothing of the OS thread's block. The routine is `std`'s, for a fresh thread.
+    // SAFETY: the spawn keeps nothing of the OS thread's block. The routine is `std`'s, for a fresh
+    // thread.
     unsafe {
         if let Some((routine, argument)) =
             (!name.contains('\0')).then(|| on_home_tls(|| spawn_fake_thread(name))).flatten()

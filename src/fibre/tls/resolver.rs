@@ -23,7 +23,8 @@ impl Drop for State {
             fn __res_nclose(state: *mut c_void);
         }
         if let Some(pointer) = pointer_in_effect() {
-            // SAFETY: a state with name servers has been set up. Later destructors get the shared one.
+            // SAFETY: a state with name servers has been set up. Later destructors get the shared
+            // one.
             unsafe {
                 if self.0.get_mut()[NAME_SERVERS] as u32 != 0 {
                     __res_nclose(self.0.get().cast());
@@ -67,7 +68,7 @@ pub(crate) fn own() -> Option<NonNull<c_void>> {
 /// The state must be alive, and used by nobody else meanwhile.
 pub(crate) unsafe fn using<R>(state: Option<NonNull<c_void>>, f: impl FnOnce() -> R) -> R {
     let Some((state, pointer)) = state.zip(pointer_in_effect()) else { return f() };
-    // SAFETY: the pointer is in the block in effect, and the rest is the caller's promise.
+    // SAFETY: the pointer is in the block in effect, and the state is alive and ours for now.
     unsafe {
         let before = pointer.replace(state.as_ptr());
         let result = f();

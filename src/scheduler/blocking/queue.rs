@@ -137,7 +137,6 @@ impl BlockingQueue {
 
     /// Sees to it that a watcher's loop runs after this call, on the queue's one helper. The loop
     /// may return whenever it has nothing to watch. This gives false if no helper can be had.
-    #[cfg(fibres)]
     pub(crate) fn spawn_watcher(self, watch: impl FnOnce() + Send + 'static) -> bool {
         let mut state = self.lock();
         if state.len == 0 {
@@ -153,7 +152,6 @@ impl BlockingQueue {
     /// # Safety
     /// The job's wake must be pending, and the job must stay in place while it is. Its function
     /// must be fit to call on any thread, and must not unwind.
-    #[cfg(fibres)]
     pub(super) unsafe fn push(self, job: &Node<BorrowedJob>) -> bool {
         let mut state = self.lock();
         // SAFETY: the job stays in place until a helper has taken it out and run it.
@@ -167,7 +165,6 @@ impl BlockingQueue {
     ///
     /// # Safety
     /// As for [`push`](Self::push).
-    #[cfg(fibres)]
     pub(super) unsafe fn push_with_helper(self, job: &Node<BorrowedJob>, most: usize) -> bool {
         // The lock keeps the new helper from looking at the queue before the job is in it.
         let mut state = self.lock();

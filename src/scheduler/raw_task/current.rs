@@ -78,7 +78,7 @@ pub(super) unsafe fn live(task: &Task, suspender: &Suspender<'_>, locals: Locals
         gate::set_parks(current.with_route(|route| route.parks_blocking_calls()));
         work(task);
     };
-    // SAFETY: the caller's promise.
+    // SAFETY: this is the body of the continuation, and `locals` is what it was made with.
     unsafe { suspender.as_thread(task.header.identity.name.as_deref(), body) };
     // A signal handler that runs from here on must not park, nor must an OS thread's destructors.
     gate::set_parks(false);

@@ -7,9 +7,6 @@ use std::num::NonZero;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-/// Fewer tasks than this have records too small for `malloc` to give back.
-const FIRST_BURST: u64 = 64;
-
 /// One counter for all threads, so that ids are in the order of the spawns.
 static CREATED: CachePadded<AtomicU64> = CachePadded::new(AtomicU64::new(0));
 static ENDED: Sharded<AtomicU64> = sharded!(AtomicU64::new(0));
@@ -29,14 +26,11 @@ pub(crate) struct Identity {
 }
 
 impl Identity {
-    /// What the tasks that the runtime makes for itself go by. They are not counted.
+    /// The identity of each task that the runtime makes for itself. Those tasks are not counted.
     pub(crate) const INTERNAL: Self = Self { id: NonZero::<u64>::MAX, parent: None, name: None };
 
     pub(crate) fn new(name: Option<Arc<str>>, parent: Option<NonZero<u64>>) -> Self {
         let id = NonZero::<u64>::MIN.saturating_add(CREATED.fetch_add(1, Ordering::Relaxed));
-        if id.get() == FIRST_BURST {
-            crate::fibre::keep_heap_between_bursts();
-        }
         Self { id, parent, name }
     }
 

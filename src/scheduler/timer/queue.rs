@@ -101,7 +101,9 @@ mod tests {
         let mut queue = TimerQueue::new(0);
         // SAFETY: the timers outlive the queue.
         let fired: Vec<_> = unsafe {
-            timers.iter().for_each(|timer| queue.insert(timer));
+            for timer in &timers {
+                queue.insert(timer);
+            }
             let due = std::iter::from_fn(|| queue.pop_due(300));
             due.map(|timer| (timer.as_ref().step, timer.as_ref().payload)).collect()
         };

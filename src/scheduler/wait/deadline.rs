@@ -12,7 +12,6 @@ pub(crate) enum Deadline {
     /// A time on the clock with this `clockid_t`, as the program reads it. That clock can be set
     /// back or forward, and a preloaded library can fake it. So a timer can only estimate this
     /// deadline, and the waiter must ask [`has_passed`](Self::has_passed) after it wakes.
-    #[cfg_attr(not(fibres), expect(dead_code, reason = "only the shims name a clock"))]
     OnClock(i32, Duration),
     /// A time on the virtual clock of the calling task's test dispatcher.
     Virtual(Duration),
@@ -51,10 +50,7 @@ impl Deadline {
             _ => self.remaining().map_or(Moment::NEVER, Moment::after),
         }
     }
-}
 
-#[cfg(fibres)]
-impl Deadline {
     pub(crate) fn has_passed(self) -> bool {
         self.remaining().is_some_and(|remaining| remaining.is_zero())
     }

@@ -92,14 +92,12 @@ impl Parker {
         })
     }
 
-    #[cfg(fibres)]
     #[inline]
     pub(crate) fn reason(&self) -> Reason {
         self.reason
     }
 
     /// Waits until the deadline.
-    #[cfg(fibres)]
     pub(crate) fn sleep(&self, deadline: Deadline) {
         self.wait(deadline, || false);
     }

@@ -1,7 +1,8 @@
-//! Ending a virtual thread's call early, for `pthread_cancel` or for a signal's handler.
+//! Whether a virtual pthread is inside a shim, and whether `pthread_cancel` or a signal's handler
+//! has ended that call.
 //!
-//! The runtime's frames cannot be unwound. So a wait only gives up, and the thread exits from the
-//! shim's outermost frame. What the calling thread is in:
+//! `pthread_cancel` unwinds the thread, but the runtime's frames cannot be unwound. So a wait only
+//! gives up, and the thread exits from the shim's outermost frame.
 //!
 //! ```text
 //!  Outside <--a shim--> Inside --a handler has run--> Restartable, or Interrupted
@@ -124,7 +125,8 @@ pub(crate) const fn is_cancellation_point(name: &str) -> bool {
     )
 }
 
-/// glibc keeps the thread's own setting, in the descriptor.
+/// Whether the thread has been cancelled and has cancellation enabled. glibc keeps that setting,
+/// and the only way to read it is to change it.
 fn must_exit(thread: &Thread) -> bool {
     let mut state = CANCEL_DISABLE;
     // SAFETY: the word is valid for the write, and the state is put back.
@@ -154,7 +156,8 @@ pub(crate) fn at_point<R: Copy>(call: impl FnOnce() -> R + Copy) -> R {
     unsafe { exit_thread(PTHREAD_CANCELED) }
 }
 
-/// False if the caller is not at a cancellation point, and must deliver them itself.
+/// Leaves pending signals to be delivered when the present call ends. It gives false if the caller
+/// is not at a cancellation point, and must deliver them itself.
 pub(crate) fn defer_signals() -> bool {
     HAS_SIGNALS.set(!matches!(CALL.get(), Call::Outside | Call::Exiting));
     HAS_SIGNALS.get()
@@ -164,7 +167,9 @@ pub(crate) fn defer_signals() -> bool {
 fn deliver_deferred() {
     if HAS_SIGNALS.replace(false) {
         let errno = Errno::last();
-        virtual_pthread::current().into_iter().for_each(pending::deliver);
+        if let Some(thread) = virtual_pthread::current() {
+            pending::deliver(thread);
+        }
         errno.set();
     }
 }
@@ -222,7 +227,8 @@ pub(crate) fn note_jump() {
     }
 }
 
-/// Ends all cancellation. False if that was so already.
+/// Notes that the thread is exiting, so that nothing cancels it again. It gives false if it was
+/// already.
 pub(crate) fn begin_exit() -> bool {
     CALL.replace(Call::Exiting) != Call::Exiting
 }

@@ -38,7 +38,7 @@ impl Buffers {
     /// The buffers for the next attempt. The list must be valid.
     fn upcoming(&self) -> &[iovec] {
         let (list, count) = self.list();
-        // SAFETY: the caller of `new` has vouched for the list, which has that many entries left.
+        // SAFETY: `new` requires the list to be valid by now, and it has that many entries left.
         unsafe { std::slice::from_raw_parts(list, count) }
     }
 

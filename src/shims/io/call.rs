@@ -1,10 +1,10 @@
-//! Where every call that may loop or park begins: it takes hold of all its files.
+//! Where each call that may loop or park begins, by taking hold of all its files.
 //!
-//! From here on a call has no numbers, only [`HeldFile`]s, so a close and a reuse cannot lead it
-//! astray.
+//! From here on the call has no descriptor numbers, only [`HeldFile`]s. So if a number is closed
+//! and reused meanwhile, the call cannot reach the wrong file.
 
 use crate::scheduler::{BlockingQueue, offload};
-use crate::shims::fd::{HeldFile, holding, holding_all};
+use crate::shims::fd::{HeldFile, holding};
 use crate::shims::time;
 use std::cell::Cell;
 use std::os::fd::RawFd;
@@ -12,9 +12,10 @@ use std::os::fd::RawFd;
 /// A task whose calls never have to wait yields after this many.
 const CALLS_PER_TURN: u8 = 128;
 
-/// Counts a call that may not wait, and now and then lets others run.
+/// Counts a call. Every so many calls it yields, because a task whose calls never have to wait
+/// would otherwise keep its carrier.
 #[inline]
-pub(super) fn take_turns() {
+pub(super) fn count_call() {
     thread_local!(static CALLS: Cell<u8> = const { Cell::new(0) });
     CALLS.set(CALLS.get() + 1);
     if CALLS.get() == CALLS_PER_TURN {
@@ -26,7 +27,7 @@ pub(super) fn take_turns() {
 #[inline]
 pub(crate) fn on_file<R>(fd: RawFd, call: impl FnOnce(&HeldFile) -> R) -> R {
     holding(fd, |file| {
-        take_turns();
+        count_call();
         call(file)
     })
 }
@@ -37,13 +38,6 @@ pub(super) fn on_two_files<R>(
     call: impl FnOnce(&HeldFile, &HeldFile) -> R,
 ) -> R {
     holding(first, |first| on_file(second, |second| call(first, second)))
-}
-
-pub(super) fn on_files<R>(
-    fds: impl Iterator<Item = RawFd>,
-    call: impl FnOnce(&[HeldFile]) -> R,
-) -> R {
-    holding_all(fds, call)
 }
 
 /// Makes a call on a helper thread.

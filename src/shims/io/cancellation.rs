@@ -1,7 +1,8 @@
 //! Which calls a cancellation ends inside `interruptible`, and what becomes of their files.
 //!
-//! `std` panics on an error from standard output or error, and from its own reads of a child
-//! process. It is known by its frames, or, since those may be inlined, by the shape of its calls.
+//! Two kinds of call are never ended, because `std` panics if they fail: writes to standard output
+//! or error, and `std`'s own reads from a child process. We recognise the second kind by the
+//! functions on the stack. If those may have been inlined, we go by the shape of the calls instead.
 
 use crate::shims::fd::query::{Kind, is_blocking, socket_option, stat};
 use crate::shims::fd::{HeldFile, record};
@@ -28,10 +29,9 @@ fn note_child_output(fd: RawFd) {
     }
 }
 
-/// Before a `read` of that length from a pipe, inside `interruptible`.
-///
-/// If `std` captures one stream of a child it calls `read_to_end`, which begins with a read of 32
-/// bytes. Without the frames, the program's own such call looks the same.
+/// Notes a `read` from a pipe that looks like `std`'s capture of one stream of a child. That calls
+/// `read_to_end`, which begins by reading 32 bytes. The program's own `read_to_end` looks the same,
+/// so this is used only when the stack cannot tell.
 #[cold]
 pub(super) fn note_read(fd: RawFd, length: usize) {
     if length == 32
@@ -43,6 +43,7 @@ pub(super) fn note_read(fd: RawFd, length: usize) {
 }
 
 fn is_std_with_a_child(fd: RawFd) -> bool {
+    // After a `fork`, `std` reads from such a socket to learn whether the `exec` has worked.
     let reports_exec = fork::has_forked()
         && socket_option(fd, libc::SO_TYPE) == Ok(libc::SOCK_SEQPACKET)
         && is_from_self(fd);
@@ -63,8 +64,8 @@ fn is_from_self(fd: RawFd) -> bool {
         .is_ok_and(|[process, ..]| process == std::process::id())
 }
 
-/// A stream may be left half-way through a message, which its next user must not take for an
-/// answer.
+/// Shuts down a connection whose call has been ended early. It may be half-way through a message,
+/// and its next user must not take the rest for an answer.
 fn break_connection(fd: RawFd) {
     let is_connection = socket_option(fd, libc::SO_TYPE)
         .is_ok_and(|kind: c_int| kind != libc::SOCK_DGRAM)
@@ -75,10 +76,13 @@ fn break_connection(fd: RawFd) {
     }
 }
 
-/// Makes a call on one file, which can go on where it has stopped. On a socket, one that `may_wait`
-/// obeys even if it need not.
+/// Makes a call on one file, so that a cancellation ends it. If the call turns out to be one that
+/// must not be ended, this runs `call` again, which must go on where it stopped.
+///
+/// A call on a socket that `may_wait` fails at once in a cancelled task, even if data is ready.
+/// Otherwise a busy connection would never see the cancellation.
 #[cold]
-pub(super) fn obeying(
+pub(super) fn cancellable_on(
     file: &HeldFile,
     may_wait: &dyn Fn(RawFd) -> bool,
     call: &mut dyn FnMut() -> SysResult,
@@ -99,10 +103,10 @@ pub(super) fn obeying(
     result
 }
 
-/// Like [`obeying`], for a `poll` or a `select` that may wait. `entries` is asked only once the
-/// kernel has accepted the call.
+/// Like [`cancellable_on`], for a `poll` or a `select` that may wait. It calls `entries` only once
+/// the kernel has accepted the call.
 #[cold]
-pub(super) fn obeying_all(
+pub(super) fn cancellable_on_all(
     entries: &dyn Fn() -> Vec<RawFd>,
     call: &mut dyn FnMut() -> SysResult,
 ) -> SysResult {

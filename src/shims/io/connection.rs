@@ -23,7 +23,7 @@ use std::os::fd::RawFd;
 unsafe fn connect_now(fd: RawFd, address: *const sockaddr, length: socklen_t) -> SysResult {
     let flags = status_flags(fd)?;
     set_status_flags(fd, flags | libc::O_NONBLOCK)?;
-    // SAFETY: the caller's promise.
+    // SAFETY: the address is valid for the kernel.
     let outcome = unsafe { syscall!(SYS_connect, fd, address, length) };
     set_status_flags(fd, flags)?;
     outcome
@@ -37,7 +37,7 @@ unsafe fn connect_and_wait(
     length: socklen_t,
 ) -> SysResult {
     let mut under_way = None;
-    // SAFETY: the caller's promise. The address is read only after the kernel has accepted it.
+    // SAFETY: we read the address only after the kernel has accepted it.
     let outcome = retry(file, Direction::Write, socket_timeout, |fd| unsafe {
         if under_way.is_none() {
             return match connect_now(fd, address, length) {
@@ -45,7 +45,8 @@ unsafe fn connect_and_wait(
                     under_way = Some(errno);
                     Ok(Attempt::Progress)
                 }
-                // From a Unix socket that means a full backlog, which is worth waiting for.
+                // On a Unix socket `EAGAIN` means a full backlog, and a blocking call would wait.
+                // On any other it means that no port is free, which is final.
                 Err(Errno::AGAIN) if c_int::from((*address).sa_family) != libc::AF_UNIX => {
                     Ok(Attempt::Done(NO_PORT))
                 }
@@ -62,6 +63,8 @@ unsafe fn connect_and_wait(
                 outcome => outcome.map(Attempt::Done),
             },
             error => {
+                // A blocking `connect` that fails leaves the socket ready for another. This does
+                // the same.
                 let nowhere = sockaddr { sa_family: libc::AF_UNSPEC as _, sa_data: [0; 14] };
                 let _ = syscall!(SYS_connect, fd, &raw const nowhere, size_of::<sockaddr>());
                 Err(Errno(error))
@@ -98,7 +101,8 @@ shims! {
         accept_and_wait(fd, |fd| real::accept4(fd, peer, length, flags))
     }
 
-    // A preloaded proxy gets the call as it came: it may hold a dialogue, or replace the socket.
+    // If a preloaded library such as a SOCKS proxy has replaced `connect`, it gets the call
+    // unchanged. It may exchange messages inside that call, or replace the socket.
     unsafe extern "C" fn connect(fd: c_int, address: *const sockaddr, length: socklen_t) -> c_int
     where (gate::diverts_io() && !is_hooked() && is_blocking(fd)
         && socket_option::<c_int>(fd, libc::SO_TYPE).is_ok_and(|kind| kind != libc::SOCK_DGRAM)) {

@@ -35,12 +35,13 @@ unsafe fn epoll_until(
     deadline: Deadline,
     mask: *const sigset_t,
 ) -> SysResult {
-    // Event loops take any error but `EINTR` for a fault of their own, and panic.
+    // A cancellation never ends this call, because event loops panic on any error except `EINTR`.
     let interruptible = gate::set_interruptible(false);
     defer!(gate::set_interruptible(interruptible););
     on_file(epoll, |file| {
-        // SAFETY: the caller's promise. With no time to wait `epoll_pwait` lets no signal in, and
-        // `ppoll` does.
+        // With a time limit of zero, `epoll_pwait` would not deliver the signals that `mask` lets
+        // in. `ppoll` does.
+        // SAFETY: the events and the mask are valid for the kernel.
         let probe = || unsafe {
             match file.with_fd(|epoll| capture(|| real::epoll_wait(epoll, events, most, 0))) {
                 Ok(0) if !mask.is_null() && !deadline.has_passed() => {

@@ -1,5 +1,5 @@
-//! Regular files, which cannot be polled. What the page cache can serve is done in place, and the
-//! rest on a helper thread.
+//! Regular files, which epoll cannot watch. A call that the page cache can serve is made in place,
+//! and any other on a helper.
 
 use super::buffers::single;
 use super::call::{off_carrier, on_file};
@@ -20,33 +20,36 @@ const LARGE_TRANSFER: usize = 4 << 20;
 
 /// A read that takes this long has not come from the cache.
 const SLOW_READ: Duration = Duration::from_millis(2);
-/// How long such a read sends the others of its file system to a helper.
-const DISTRUST: Duration = Duration::from_millis(50);
+/// After such a read, the reads of the same file system go to a helper for this long.
+const AVOIDANCE: Duration = Duration::from_millis(50);
 
-/// A file system that will not say what is cached, though most is: overlayfs, or one in memory.
-struct Silent {
+/// A file system that refuses `RWF_NOWAIT`, so that we cannot ask it what is cached, but that
+/// mostly answers from memory. Examples are overlayfs and tmpfs.
+struct UnprobedDevice {
     device: AtomicU64,
-    distrusted_until: AtomicU64,
+    slow_until: AtomicU64,
 }
 
-/// By device number.
-static SILENT: [Silent; 61] =
-    [const { Silent { device: AtomicU64::new(0), distrusted_until: AtomicU64::new(0) } }; _];
+/// Those file systems, hashed by device number. This is not in a descriptor's record, because it is
+/// learnt from one file and holds for all the others.
+static UNPROBED: [UnprobedDevice; 61] =
+    [const { UnprobedDevice { device: AtomicU64::new(0), slow_until: AtomicU64::new(0) } }; _];
 
 /// Where a transfer is to be made.
 enum Place {
     Here,
     /// Here, unless that has lately been slow.
-    OnTrust(&'static Silent),
+    HereUnlessSlow(&'static UnprobedDevice),
     Helper,
 }
 
-/// Asks whether the end of what a read would cover is in memory. The read itself is not tried:
-/// stopping half-way would tear it, where another task shares the file's position.
+/// Decides where to read, by asking whether the last byte that the read would cover is in memory.
+/// Trying the read itself with `RWF_NOWAIT` could stop half-way. If another task shared the file's
+/// position, the two halves might then not be adjacent.
 fn place_of_read(fd: RawFd, (size, device): (off_t, dev_t), offset: off_t, length: usize) -> Place {
-    let silent = &SILENT[device as usize % SILENT.len()];
-    if silent.device.load(Ordering::Relaxed) == device {
-        return Place::OnTrust(silent);
+    let unprobed = &UNPROBED[device as usize % UNPROBED.len()];
+    if unprobed.device.load(Ordering::Relaxed) == device {
+        return Place::HereUnlessSlow(unprobed);
     }
     // SAFETY: the call takes no pointers.
     let position = || unsafe { syscall!(SYS_lseek, fd, 0, libc::SEEK_CUR) }.unwrap_or(0) as off_t;
@@ -63,8 +66,8 @@ fn place_of_read(fd: RawFd, (size, device): (off_t, dev_t), offset: off_t, lengt
             if means_no_nowait(errno)
                 && file_system(fd).is_ok_and(|it| mostly_cached.contains(&it)) =>
         {
-            silent.device.store(device, Ordering::Relaxed);
-            Place::OnTrust(silent)
+            unprobed.device.store(device, Ordering::Relaxed);
+            Place::HereUnlessSlow(unprobed)
         }
         Err(_) => Place::Helper,
     }
@@ -97,44 +100,44 @@ pub(super) unsafe fn transfer(
     let call = || file.with_fd(&original);
     match place {
         Place::Here => return call(),
-        Place::OnTrust(silent) => {
+        Place::HereUnlessSlow(unprobed) => {
             let began = Moment::now();
-            if began.0 >= silent.distrusted_until.load(Ordering::Relaxed) {
+            if began.0 >= unprobed.slow_until.load(Ordering::Relaxed) {
                 let (result, now) = (call(), Moment::now());
                 if now.since(began) >= SLOW_READ {
-                    silent.distrusted_until.store(now.plus(DISTRUST).0, Ordering::Relaxed);
+                    unprobed.slow_until.store(now.plus(AVOIDANCE).0, Ordering::Relaxed);
                 }
                 return result;
             }
         }
         Place::Helper => {}
     }
-    // SAFETY: the caller's promise.
+    // SAFETY: `original` only calls libc.
     unsafe { off_carrier(call) }
 }
 
 /// # Safety
 /// `call` must only call libc.
-unsafe fn slowly(fd: RawFd, call: impl FnOnce(RawFd) -> c_int) -> c_int {
-    // SAFETY: the caller's promise.
+unsafe fn on_helper(fd: RawFd, call: impl FnOnce(RawFd) -> c_int) -> c_int {
+    // SAFETY: `call` only calls libc.
     on_file(fd, |file| unsafe { off_carrier(|| file.with_fd(call)) })
 }
 
 shims! {
     unsafe extern "C" fn fsync | fdatasync | syncfs(fd: c_int) -> c_int where (gate::parks()) {
-        slowly(fd, |fd| original(fd))
+        on_helper(fd, |fd| original(fd))
     }
 
     unsafe extern "C" fn sync_file_range(fd: c_int, offset: off_t, length: off_t, flags: c_uint) -> c_int where (gate::parks()) {
-        slowly(fd, |fd| original(fd, offset, length, flags))
+        on_helper(fd, |fd| original(fd, offset, length, flags))
     }
 
     unsafe extern "C" fn fallocate | fallocate64(fd: c_int, mode: c_int, offset: off_t, length: off_t) -> c_int where (gate::parks()) {
-        slowly(fd, |fd| original(fd, mode, offset, length))
+        on_helper(fd, |fd| original(fd, mode, offset, length))
     }
 
     unsafe extern "C" fn posix_fallocate | posix_fallocate64(fd: c_int, offset: off_t, length: off_t) -> c_int where (gate::parks()) {
-        slowly(fd, |fd| original(fd, offset, length))
+        on_helper(fd, |fd| original(fd, offset, length))
     }
 
     unsafe extern "C" fn msync(start: *mut c_void, length: usize, flags: c_int) -> c_int

@@ -1,6 +1,5 @@
-//! Locks on files and on their records.
-//!
-//! The tasks that want the same lock line up, and only the first has a thread wait for it.
+//! Locks on files and on ranges of them. The kernel tells only a blocked thread that such a lock is
+//! free. So the tasks that want the same lock queue up, and a helper blocks for the first of them.
 
 use super::call::on_file;
 use crate::scheduler::Reason;
@@ -8,14 +7,16 @@ use crate::shims::exclusive;
 use crate::shims::exclusive::Resource;
 use crate::shims::fd::close::note_record_locks;
 use crate::shims::fd::query::stat;
+use crate::shims::fd::record;
 use crate::shims::polling::poll_or_block;
 use crate::shims::result::{SysResult, capture, report_int};
 use crate::sys::{gate, syscall};
 use libc::{c_int, off_t};
 use std::os::fd::RawFd;
 
-/// `lock` waits only if it is told to. `request` is asked once the kernel has accepted the call,
-/// and must tell apart any two that could be granted at different times.
+/// Takes a lock through `lock`, which blocks only if its second argument is true. `request`
+/// describes the lock, and two requests that could be granted at different times must differ. It is
+/// called only once the kernel has accepted the call.
 ///
 /// # Safety
 /// `lock` must only call libc.
@@ -37,10 +38,11 @@ unsafe fn lock_file(
         }
         let (stat, request) = file.with_fd(|fd| stat(fd).map(|stat| (stat, request(fd))))?;
         let resource = Resource::FileLock { file: (stat.st_dev, stat.st_ino), request };
-        // SAFETY: the caller's promise.
+        // SAFETY: `lock` only calls libc.
         let wait =
             || unsafe { poll_or_block(Reason::FileLock, attempt, || unless(&[libc::EINTR], true)) };
-        // Those in the line may be waiting for the lock that the caller wants to change.
+        // The caller may be changing a lock that it holds, and the tasks in the queue may be
+        // waiting for that very lock. Queueing behind them would deadlock.
         if may_hold_lock(file.with_fd(|fd| fd)) {
             wait()
         } else {
@@ -61,7 +63,8 @@ fn position(fd: RawFd) -> off_t {
 }
 
 /// # Safety
-/// As for `fcntl`, which `original` is, with a command that waits for a record.
+/// `original` must be `fcntl`, and the arguments must be valid for it, with a command that waits
+/// for a lock.
 unsafe fn lock_record(
     fd: RawFd,
     command: c_int,
@@ -69,7 +72,8 @@ unsafe fn lock_record(
     original: unsafe fn(c_int, c_int, usize) -> c_int,
 ) -> c_int {
     let at_once = if command == libc::F_SETLKW { libc::F_SETLK } else { libc::F_OFD_SETLK };
-    // SAFETY: the caller's promise.
+    // SAFETY: the record is read only after the kernel has accepted it, and `original` only calls
+    // libc.
     unsafe {
         let request = |fd| {
             let libc::flock { l_type, l_whence, l_start, l_len, .. } =
@@ -106,16 +110,20 @@ unsafe fn lock_from_here(
     }
 }
 
+/// Notes what an `fcntl` is about to change, and says whether it must go through our shim.
 #[inline]
-fn waits_for_record(fd: c_int, command: c_int) -> bool {
-    crate::shims::io::mode::note_change(fd, command == libc::F_SETFL);
+fn inspect_fcntl(fd: c_int, command: c_int) -> bool {
+    if command == libc::F_SETFL {
+        record::invalidate_readiness(fd);
+    }
     if matches!(command, libc::F_SETLK | libc::F_SETLKW) {
         note_record_locks();
     }
     matches!(command, libc::F_SETLKW | libc::F_OFD_SETLKW) && gate::parks()
 }
 
-fn waits_from_here(command: c_int) -> bool {
+/// The same for `lockf`.
+fn inspect_lockf(command: c_int) -> bool {
     note_record_locks();
     command == libc::F_LOCK && gate::parks()
 }
@@ -127,11 +135,11 @@ shims! {
         lock_file(fd, |_| [0, operation.into(), 0, 0], lock)
     }
 
-    unsafe extern "C" fn fcntl | fcntl64(fd: c_int, command: c_int, argument: usize) -> c_int where (waits_for_record(fd, command)) {
+    unsafe extern "C" fn fcntl | fcntl64(fd: c_int, command: c_int, argument: usize) -> c_int where (inspect_fcntl(fd, command)) {
         lock_record(fd, command, argument, original)
     }
 
-    unsafe extern "C" fn lockf | lockf64(fd: c_int, command: c_int, length: off_t) -> c_int where (waits_from_here(command)) {
+    unsafe extern "C" fn lockf | lockf64(fd: c_int, command: c_int, length: off_t) -> c_int where (inspect_lockf(command)) {
         lock_from_here(fd, length, original)
     }
 

@@ -1,7 +1,9 @@
-//! Calls on descriptors.
+//! Calls that move data through descriptors, or wait for them. Read [`read_write`] first, and then
+//! [`retry`].
 //!
-//! Each begins in [`call`]. [`read_write`] asks once what [kind](descriptor::Kind) of file it has been given, and takes that
-//! kind's path: [`file`], [`socket`] or [`stream`]. The last two wait in [`retry`].
+//! Each call first takes hold of its files, in [`call`]. [`read_write`] then asks once what
+//! [kind](super::fd::query::Kind) of file it has, and takes that kind's path: [`file`], [`socket`]
+//! or [`stream`]. The last two wait in [`retry`]. This folder may use `fd`, `interrupt` and `time`.
 
 mod buffers;
 mod call;

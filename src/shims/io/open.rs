@@ -90,7 +90,8 @@ impl Open<'_> {
             Ok(Kind::Pipe) if awaits_peer => self.fifo(),
             Ok(_) if self.flags & libc::O_TRUNC == 0 => self.now(0),
             Err(Errno(libc::ENOENT)) if self.flags & libc::O_CREAT == 0 => self.now(0),
-            // A FIFO must not wait on a helper, for its peer may be queued for one.
+            // The open of a FIFO must not block a file helper, because the open of its other end
+            // may be queued behind it.
             // SAFETY: these only call libc or the kernel.
             _ => unsafe { off_carrier(|| (!awaits_peer || !self.is_fifo()).then(|| self.now(0))) }
                 .unwrap_or_else(|| self.fifo()),
@@ -100,7 +101,8 @@ impl Open<'_> {
     /// Opens one end of a FIFO, and waits for the other.
     fn fifo(self) -> SysResult {
         let unless = |errno, flags| Some(self.now(flags)).filter(|&it| it != Err(Errno(errno)));
-        // Only a writer that is blocked in the kernel shows to a reader that will not wait.
+        // A reader that opens without blocking sees a writer only if that is blocked in the kernel.
+        // So a writer that has to wait blocks on a helper.
         // SAFETY: it only calls libc.
         let opened = unsafe {
             poll_or_block(

@@ -1,15 +1,16 @@
-//! `poll`, and what `select` shares with it: the caller's own call with no time to wait, after each
-//! wake.
+//! `poll`, and the loop that `select` shares with it. After each wake, the loop *probes*: it makes
+//! the caller's own call with a time limit of zero.
 //!
-//! As in the kernel, the wait is on the files that the numbers named at first, and each look is by
-//! number.
+//! As in the kernel, the wait is on the files that the numbers named when the call began, while
+//! each probe goes by the numbers.
 
-use super::call::{on_files, take_turns};
-use super::cancellation::obeying_all;
+use super::call::count_call;
+use super::cancellation::cancellable_on_all;
 use super::retry::Waiting;
 use crate::scheduler::reactor::Direction;
 use crate::scheduler::{Deadline, Reason};
 use crate::shims::deadline::{after, after_millis};
+use crate::shims::fd::holding_all;
 use crate::shims::fd::query::file_system;
 use crate::shims::result::{SysResult, capture, report_int};
 use crate::shims::signal::delivery::with_mask;
@@ -20,8 +21,9 @@ use std::ptr;
 
 pub(super) const NO_TIME: timespec = timespec { tv_sec: 0, tv_nsec: 0 };
 
-/// Repeats `probe` until it finds something or the deadline passes. `interests` is asked only once
-/// the kernel has accepted the call. With `polls`, it also probes now and then without a wake.
+/// Repeats `probe` until it finds something or the deadline passes. It calls `interests` only after
+/// the first probe has shown that the arguments are valid. With `polls`, it also probes now and
+/// then without a wake.
 pub(super) fn multiplex(
     deadline: Deadline,
     polls: bool,
@@ -30,7 +32,9 @@ pub(super) fn multiplex(
 ) -> SysResult {
     if gate::is_interruptible() && !deadline.has_passed() {
         let fds = || interests().into_iter().map(|(fd, _)| fd).collect();
-        return obeying_all(&fds, &mut || probe_and_wait(deadline, polls, &interests, &mut probe));
+        return cancellable_on_all(&fds, &mut || {
+            probe_and_wait(deadline, polls, &interests, &mut probe)
+        });
     }
     probe_and_wait(deadline, polls, &interests, &mut probe)
 }
@@ -41,7 +45,7 @@ fn probe_and_wait(
     interests: &dyn Fn() -> Vec<(RawFd, Direction)>,
     probe: &mut dyn FnMut() -> SysResult,
 ) -> SysResult {
-    take_turns();
+    count_call();
     let found = probe();
     if found != Ok(0) || deadline.has_passed() {
         return found;
@@ -49,8 +53,9 @@ fn probe_and_wait(
     let interests = interests();
     let mut waiting = Waiting::new(Reason::Poll, deadline);
     waiting.polls = polls;
-    on_files(interests.iter().map(|&(fd, _)| fd), |files| {
-        // Asking the table of mounts whether it has changed uses the change up, so epoll must not.
+    holding_all(interests.iter().map(|&(fd, _)| fd), |files| {
+        // `/proc/mounts` reports a change only once. If our epoll took that report, the caller's
+        // probe would find nothing. So such a file is polled instead.
         let is_in_proc = |fd| file_system(fd) == Ok(libc::PROC_SUPER_MAGIC);
         let arm = |index: usize, waker| match interests[index].1 {
             Direction::Priority if files[index].with_fd(is_in_proc) => Err(Errno::INVAL),
@@ -83,10 +88,12 @@ fn directions(events: c_short) -> impl Iterator<Item = Direction> {
     wanted.into_iter().filter_map(|(wanted, direction)| wanted.then_some(direction))
 }
 
-/// A signal that `mask` lets in is noticed by probing with that mask now and then.
+/// `mask` may let in a signal that is otherwise blocked. No wake announces one, so with a mask this
+/// also probes now and then.
 ///
 /// # Safety
-/// As for `ppoll`, which `probe` is with no time to wait.
+/// The arguments must be valid for `ppoll`, and `probe` must be that call with a time limit of
+/// zero.
 unsafe fn poll_until(
     entries: *mut pollfd,
     count: nfds_t,
@@ -94,7 +101,8 @@ unsafe fn poll_until(
     mask: *const sigset_t,
     probe: impl Fn() -> c_int,
 ) -> SysResult {
-    // SAFETY: the caller's promise.
+    // SAFETY: the entries are read only after the kernel has accepted them, and `mask` is null or
+    // readable.
     unsafe {
         let interests = || {
             let entries = (0..count as usize)

@@ -26,7 +26,9 @@ fn is_valid(list: *const iovec, count: usize) -> bool {
         && (is_on_stack() || memory::is_readable(list.addr()..end))
 }
 
-/// `original` is the caller's own call, which `is_hooked` if another library wants to see it.
+/// Makes any read or write, on any kind of file. `original` is the caller's own call. If it
+/// `is_hooked` by a preloaded library, we only wait for the file and then make that call, so that
+/// the library sees it.
 ///
 /// # Safety
 /// As for `preadv2` or `pwritev2`.
@@ -38,7 +40,7 @@ unsafe fn vectored(
 ) -> isize {
     let (transfer, count) = (Transfer { direction, offset, flags }, count as usize);
     let original = |fd| capture(|| original(fd));
-    // SAFETY: the caller's promise.
+    // SAFETY: the buffers are valid for the kernel, and we read the list only after `is_valid`.
     report(on_file(fd, |file| unsafe {
         let buffers = Buffers::new(list, count);
         if !is_valid(list, count) || buffers.len() == 0 || flags & libc::RWF_NOWAIT != 0 {
@@ -49,7 +51,8 @@ unsafe fn vectored(
             .filter(|cache| cache.is_usable() && offset == HERE && !is_hooked)
         {
             match socket::transfer(direction, file, &buffers) {
-                // The number has been closed unseen.
+                // The number has been closed without our shim, and now names a file that is not a
+                // socket.
                 Err(Errno(libc::ENOTSOCK)) => cache.clear(),
                 result => return result,
             }

@@ -1,7 +1,7 @@
-//! Waiting for one message, or for some of a stream. On a busy socket the wait begins on
-//! [`CachedReadiness`].
+//! Waiting for one message, or for some bytes of a stream. On a busy socket the first wait relies
+//! on [`CachedReadiness`].
 
-use super::retry::{Attempt, Waiting, attempts, obediently};
+use super::retry::{Attempt, Waiting, attempts, cancellable};
 use super::timeouts::socket_timeout;
 use crate::scheduler::reactor::Direction::Read;
 use crate::scheduler::{Deadline, Reason};
@@ -13,12 +13,13 @@ use libc::{MSG_DONTWAIT, c_int};
 use std::os::fd::RawFd;
 use std::time::Duration;
 
-/// A time limit starts only once the wait has been verified, which is harmless if it is at least
-/// this long.
+/// With cached readiness, a socket's time limit starts to count only after the wait has been
+/// rechecked. That delay is negligible if the limit is at least this long.
 const SHORTEST_LIMIT: Duration = Duration::from_millis(900);
 
-/// `original` is the caller's own call. Only one that gives the `room` in its buffers can rely on
-/// cache.
+/// Receives through `original`, which is the caller's own call with other flags. The cache is used
+/// only if the caller gives the `room` in its buffers, since that tells a short read from a full
+/// one.
 #[inline]
 pub(super) fn receive(
     file: &HeldFile,
@@ -31,7 +32,7 @@ pub(super) fn receive(
         let read = || capture(|| original(fd, flags | MSG_DONTWAIT));
         cache.map_or_else(read, |(cache, room)| cache.reading(room, read))
     };
-    obediently(file, Read, socket_timeout, || {
+    cancellable(file, Read, socket_timeout, || {
         if let Some((cache, _)) = cache.filter(|(cache, _)| cache.is_usable()) {
             match receive_cached(file, cache, &attempt) {
                 Err(Errno::AGAIN) => {}
@@ -41,7 +42,8 @@ pub(super) fn receive(
         let mut has_waited = false;
         let result = attempts(file, Read, socket_timeout, |fd| {
             let result = match attempt(fd) {
-                // A datagram socket that is shut down says so only to a call that may block.
+                // On a datagram socket that is shut down, a blocking call returns zero at once, but
+                // a call with `MSG_DONTWAIT` keeps failing. So here we make the blocking call.
                 Err(Errno::AGAIN)
                     if std::mem::replace(&mut has_waited, true) && is_shut_down(fd) =>
                 {
@@ -59,12 +61,13 @@ pub(super) fn receive(
 }
 
 fn is_suitable(fd: RawFd) -> bool {
-    let is_patient = |limit: Deadline| limit.remaining().is_none_or(|time| time >= SHORTEST_LIMIT);
+    let is_long = |limit: Deadline| limit.remaining().is_none_or(|time| time >= SHORTEST_LIMIT);
     socket_option(fd, libc::SO_TYPE) == Ok(libc::SOCK_STREAM)
-        && socket_timeout(fd, Read).is_some_and(is_patient)
+        && socket_timeout(fd, Read).is_some_and(is_long)
 }
 
-/// Waits at most once, and gives `EAGAIN` if the kernel must be asked after all.
+/// Receives with at most one wait, which relies on the cache. It fails with `EAGAIN` if the caller
+/// must go on in the ordinary way.
 #[inline]
 fn receive_cached(
     file: &HeldFile,
@@ -83,11 +86,11 @@ fn receive_cached(
     };
     Waiting::new(Reason::Read(file.with_fd(|fd| fd)), Deadline::NEVER)
         .wait(std::slice::from_ref(file), arm_cached)?;
-    let is_verifying = !cache.has_new_event() && cache.is_usable();
+    let is_recheck = !cache.has_new_event() && cache.is_usable();
     let result = file.with_fd(attempt);
     match result {
-        Err(Errno::AGAIN) if is_verifying => cache.note_slow(),
-        _ if is_verifying => cache.note_wrong(),
+        Err(Errno::AGAIN) if is_recheck => cache.note_slow(),
+        _ if is_recheck => cache.note_wrong(),
         _ => {}
     }
     result

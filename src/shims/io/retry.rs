@@ -1,9 +1,10 @@
-//! A blocking call on a descriptor, made of attempts that do not block and waits in between.
+//! A blocking call on a descriptor, made of *attempts* that do not block, with waits in between.
 //!
-//! The descriptor's flags and time limits are read at each wait: duplicates and other processes
-//! share them, and can change them unseen.
+//! A call reads the descriptor's flags and time limit when it first has to wait. It cannot remember
+//! them from an earlier call, because a duplicate or another process can change them without our
+//! seeing it.
 
-use super::cancellation::obeying;
+use super::cancellation::cancellable_on;
 use crate::scheduler::reactor::Direction;
 use crate::scheduler::{Deadline, Parker, Reason, Waker};
 use crate::shims::fd::HeldFile;
@@ -14,25 +15,28 @@ use crate::shims::result::SysResult;
 use crate::sys::{Errno, gate};
 use std::os::fd::RawFd;
 
-/// After this many wakes in a row that brought nothing, readiness is not what the call needs.
+/// Some calls fail with `EAGAIN` although epoll reports their file as ready. After this many wakes
+/// in a row that brought nothing, a call pauses before each wait, so that it does not spin.
 const FRUITLESS_WAKES: u32 = 4;
 
-/// What an attempt has achieved, if it did not fail. `EAGAIN` means nothing yet.
+/// What a successful attempt has achieved. An attempt that could do nothing yet fails with
+/// `EAGAIN`.
 pub(super) enum Attempt {
     Done(usize),
     /// Some bytes have moved, and the call goes on.
     Progress,
 }
 
-/// How long a call may wait, asked at its first wait. `None` if it may not wait at all.
+/// Finds out how long a call on this descriptor may wait. It gives `None` if the call may not wait
+/// at all.
 pub(super) type DeadlineOf = fn(RawFd, Direction) -> Option<Deadline>;
 
 pub(super) fn unless_nonblocking(fd: RawFd, _: Direction) -> Option<Deadline> {
     is_blocking(fd).then_some(Deadline::NEVER)
 }
 
-/// Repeats `attempt` until it is done or fails. Gives `EAGAIN` when patience runs out, after a last
-/// attempt, so that data which came in time always beats the timer.
+/// Repeats `attempt` until it is done or fails. At the deadline this makes one last attempt, so
+/// that data which came in time is never missed, and then fails with `EAGAIN`.
 #[inline]
 pub(super) fn retry(
     file: &HeldFile,
@@ -40,25 +44,26 @@ pub(super) fn retry(
     deadline_of: DeadlineOf,
     mut attempt: impl FnMut(RawFd) -> Result<Attempt, Errno>,
 ) -> SysResult {
-    obediently(file, direction, deadline_of, || {
+    cancellable(file, direction, deadline_of, || {
         attempts(file, direction, deadline_of, &mut attempt)
     })
 }
 
-/// Makes a call that inside `interruptible` obeys a cancellation.
+/// Makes a call which, inside `interruptible`, ends when its task is cancelled.
 #[inline]
-pub(super) fn obediently(
+pub(super) fn cancellable(
     file: &HeldFile,
     direction: Direction,
     deadline_of: DeadlineOf,
     mut call: impl FnMut() -> SysResult,
 ) -> SysResult {
     if gate::is_interruptible() {
-        return obeying(file, &|fd| deadline_of(fd, direction).is_some(), &mut call);
+        return cancellable_on(file, &|fd| deadline_of(fd, direction).is_some(), &mut call);
     }
     call()
 }
 
+/// Like [`retry`], for a caller that has seen to cancellation already.
 #[inline]
 pub(super) fn attempts(
     file: &HeldFile,
@@ -70,7 +75,11 @@ pub(super) fn attempts(
     loop {
         match file.with_fd(&mut attempt) {
             Ok(Attempt::Done(count)) => return Ok(count),
-            Ok(Attempt::Progress) => waiting.iter_mut().for_each(|waiting| waiting.fruitless = 0),
+            Ok(Attempt::Progress) => {
+                if let Some(waiting) = &mut waiting {
+                    waiting.fruitless = 0;
+                }
+            }
             Err(Errno::AGAIN) => {
                 let reason =
                     if direction == Direction::Write { Reason::Write } else { Reason::Read };
@@ -105,7 +114,8 @@ pub(crate) struct Waiting {
     deadline: Deadline,
     fruitless: u32,
     backoff: Backoff,
-    /// Whether something that the files do not cover can end the call.
+    /// Whether the call must also look now and then without a wake, because no event covers all
+    /// that can end it.
     pub(crate) polls: bool,
     expired: bool,
 }
@@ -128,10 +138,11 @@ impl Waiting {
         self
     }
 
-    /// Waits until one of the files may be ready. `arm` is given each one's index.
+    /// Waits until one of the files may be ready. It calls `arm` with the index of each, and polls
+    /// if that fails.
     ///
-    /// Fails with `EAGAIN` if the wait before this one reached the deadline, and with `ECANCELED`
-    /// or `EINTR` if it is interrupted.
+    /// It fails with `EAGAIN` if the *previous* wait reached the deadline, which leaves the caller
+    /// one last attempt. It fails with `ECANCELED` or `EINTR` if the wait is ended early.
     #[inline]
     pub(crate) fn wait(
         &mut self,
@@ -156,7 +167,8 @@ impl Waiting {
                 self.fruitless = 0;
                 break;
             }
-            // A close alone does not wake a thread either.
+            // If there is no event, a file has only moved to a duplicate. A `close` does not wake a
+            // blocked thread, so we arm the duplicate and wait on.
             if files.iter().any(HeldFile::has_event) {
                 break;
             }

@@ -29,7 +29,7 @@ impl Set {
     /// # Safety
     /// `set` must be null, or have that many words.
     unsafe fn read(set: *mut fd_set, words: usize) -> Self {
-        // SAFETY: the caller's promise.
+        // SAFETY: a set that is not null has that many words.
         Self(
             (0..if set.is_null() { 0 } else { words })
                 .map(|word| unsafe { set.cast::<u64>().add(word).read() })
@@ -40,17 +40,19 @@ impl Set {
     /// # Safety
     /// `set` must be the one that this was read from.
     unsafe fn write(&self, set: *mut fd_set) {
-        // SAFETY: the caller's promise.
-        self.0
-            .iter()
-            .enumerate()
-            .for_each(|(word, &bits)| unsafe { set.cast::<u64>().add(word).write(bits) });
+        // SAFETY: the set has as many words as this copy of it.
+        for (word, &bits) in self.0.iter().enumerate() {
+            unsafe { set.cast::<u64>().add(word).write(bits) };
+        }
     }
 }
 
-/// How many bits of a set the kernel looks at: callers pass limits far above their sets' size. It
-/// stops at the end of its table of descriptors, which is a power of two, and only within that
-/// refuses a closed one.
+/// How many bits of each set the kernel would look at.
+///
+/// Callers often pass a `limit` far above the size of their sets, which is safe because the kernel
+/// stops at the end of its table of descriptors. We must stop there too. The table's size is a
+/// power of two, and `select` fails on a closed descriptor only if it lies within the table, which
+/// is how we find the end.
 fn bits_in_use(limit: usize) -> usize {
     let is_in_table = |fd: usize| {
         let (mut only, mut no_time) = (Set(vec![0; fd / 64 + 1]), NO_TIME);
@@ -74,11 +76,13 @@ unsafe fn select_until(
     look: impl Fn(c_int) -> c_int,
 ) -> SysResult {
     let bits = bits_in_use(limit as usize);
-    // SAFETY: the caller's promise covers that many words of each set.
+    // SAFETY: the kernel would read that many words of each set.
     let read = || sets.map(|set| unsafe { Set::read(set, bits.div_ceil(64)) });
     let write = |copies: &[Set; 3]| {
         // SAFETY: as above.
-        copies.iter().zip(sets).for_each(|(copy, set)| unsafe { copy.write(set) });
+        for (copy, set) in copies.iter().zip(sets) {
+            unsafe { copy.write(set) };
+        }
     };
     let (asked, mut has_begun) = (read(), false);
     let members = |index: usize| asked[index].members().take_while(|&fd| (fd as usize) < bits);
@@ -93,14 +97,17 @@ unsafe fn select_until(
         write(wanted);
         capture(|| look(bits as c_int))
     };
-    // A number that is closed during the wait counts as ready, where at its start it is an error.
+    // A closed number is an error when `select` begins. But if it is closed during the wait, the
+    // kernel reports it as ready. So we probe without those numbers, and add them afterwards.
     let probe_with_closed = || {
         let is_closed = |&(_, fd): &(usize, RawFd)| status_flags(fd).is_err();
         let closed = Vec::from_iter(
             (0..3).flat_map(|index| members(index).map(move |fd| (index, fd))).filter(is_closed),
         );
         let flipped = |mut copies: [Set; 3]| {
-            closed.iter().for_each(|&(index, fd)| copies[index].flip(fd));
+            for &(index, fd) in &closed {
+                copies[index].flip(fd);
+            }
             copies
         };
         let ready = probe(&flipped(asked.clone()))?;

@@ -1,7 +1,7 @@
 //! Receiving and sending on sockets, with `MSG_DONTWAIT` for each attempt.
 
 use super::buffers::{Buffers, message, single};
-use super::call::{on_file, take_turns};
+use super::call::{count_call, on_file};
 use super::receive::receive;
 use super::retry::{Attempt, retry};
 use super::timeouts::socket_timeout;
@@ -15,27 +15,33 @@ use crate::sys::{Errno, clock, gate};
 use libc::{MSG_DONTWAIT, c_int, c_uint, c_void, mmsghdr, msghdr, sockaddr, socklen_t, timespec};
 use std::os::fd::RawFd;
 
-/// Whether a call with these flags needs us. One that never waits only counts towards a yield.
+/// Whether a call with these flags must go through our shim. A call that never waits need not, but
+/// it counts towards the task's next yield.
 #[inline]
-fn may_wait(flags: c_int, never_waits: c_int) -> bool {
-    gate::diverts_io() && (flags & (MSG_DONTWAIT | never_waits) == 0 || (take_turns(), false).1)
+fn diverts(flags: c_int, never_waits: c_int) -> bool {
+    let may_wait = flags & (MSG_DONTWAIT | never_waits) == 0;
+    if gate::diverts_io() && !may_wait {
+        count_call();
+    }
+    gate::diverts_io() && may_wait
 }
 
 #[inline]
-fn receive_may_wait(flags: c_int) -> bool {
-    may_wait(flags, libc::MSG_ERRQUEUE | libc::MSG_OOB)
+fn diverts_receive(flags: c_int) -> bool {
+    diverts(flags, libc::MSG_ERRQUEUE | libc::MSG_OOB)
 }
 
-/// `MSG_FASTOPEN` also connects, which an attempt cannot resume.
+/// A send with `MSG_FASTOPEN` also connects, and a second attempt could not resume that. So it goes
+/// straight to libc.
 #[inline]
-fn send_may_wait(flags: c_int) -> bool {
-    may_wait(flags, libc::MSG_FASTOPEN)
+fn diverts_send(flags: c_int) -> bool {
+    diverts(flags, libc::MSG_FASTOPEN)
 }
 
 /// # Safety
 /// As for `recvmsg`.
 unsafe fn receive_message(file: &HeldFile, header: *mut msghdr, flags: c_int) -> SysResult {
-    // SAFETY: the caller's promise.
+    // SAFETY: the header is valid for `recvmsg`.
     unsafe {
         let original = |fd, header, flags| real::recvmsg(fd, header, flags);
         match wait_all::applies(file, flags) {
@@ -46,7 +52,7 @@ unsafe fn receive_message(file: &HeldFile, header: *mut msghdr, flags: c_int) ->
 }
 
 /// # Safety
-/// As for `recvfrom`, which `original` is, or else `recv`.
+/// The arguments must be valid for `recvfrom`. `original` must be that function or `recv`.
 #[inline]
 unsafe fn receive_into(
     fd: RawFd,
@@ -56,7 +62,7 @@ unsafe fn receive_into(
     original: impl Fn(RawFd, c_int) -> isize,
 ) -> isize {
     report(on_file(fd, |file| match wait_all::applies(file, flags) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the buffer and the address are valid for `recvfrom`.
         true => unsafe {
             wait_all::receive_all_into(file, whole, flags, from, |fd, header, flags| {
                 real::recvmsg(fd, header, flags)
@@ -81,11 +87,12 @@ unsafe fn send_all(
     let result = retry(file, Direction::Write, socket_timeout, |fd| match &mut progress {
         None => capture(|| original(fd, flags | MSG_DONTWAIT))
             .map(|bytes| progress.insert(buffers()).advance(bytes)),
-        // A call that has moved bytes leaves an error for the next one to report.
+        // Another attempt would take the socket's pending error. A blocking call that has sent some
+        // bytes returns their count, and leaves the error for the next call.
         Some(rest) if has_failed(fd) => Ok(Attempt::Done(rest.moved)),
         Some(rest) => {
             let (header, flags) = (message(rest.list()), flags | MSG_DONTWAIT | libc::MSG_NOSIGNAL);
-            // SAFETY: the caller's promise.
+            // SAFETY: the header describes the rest of the caller's buffers, which are readable.
             capture(|| unsafe { real::sendmsg(fd, &header, flags) })
                 .map(|bytes| rest.advance(bytes))
         }
@@ -96,7 +103,7 @@ unsafe fn send_all(
 /// # Safety
 /// As for `sendmsg`.
 unsafe fn send_message(file: &HeldFile, header: *const msghdr, flags: c_int) -> SysResult {
-    // SAFETY: the caller's promise. The header is read only after the kernel has accepted it.
+    // SAFETY: we read the header only after the kernel has accepted it.
     unsafe {
         let buffers = || Buffers::new((*header).msg_iov, (*header).msg_iovlen);
         send_all(file, flags, buffers, |fd, flags| real::sendmsg(fd, header, flags))
@@ -114,7 +121,7 @@ pub(super) unsafe fn transfer(
 ) -> SysResult {
     let mut header = message(buffers.list());
     let header = &raw mut header;
-    // SAFETY: the caller's promise.
+    // SAFETY: the header describes `buffers`, which are valid for the kernel.
     unsafe {
         match direction {
             Direction::Write => send_message(file, header, 0),
@@ -125,7 +132,7 @@ pub(super) unsafe fn transfer(
     }
 }
 
-/// A batch reports a pending error before any data.
+/// `recvmmsg` reports a socket's pending error before any data, unlike `recvmsg`.
 fn take_error(file: &HeldFile) -> Result<(), Errno> {
     match file.with_fd(|fd| socket_option(fd, libc::SO_ERROR))? {
         0 => Ok(()),
@@ -149,7 +156,7 @@ unsafe fn receive_next(
         events if events & libc::POLLERR != 0 => Err(Errno(libc::EIO)),
         _ => Ok(Attempt::Done(0)),
     })?;
-    // SAFETY: the caller's promise.
+    // SAFETY: the header is valid for `recvmsg`.
     unsafe {
         match waits {
             true => receive_message(file, header, flags),
@@ -172,7 +179,7 @@ unsafe fn each_message(
         let entry = messages.wrapping_add(index);
         match one(index, entry.cast()) {
             Ok((bytes, stop)) => {
-                // SAFETY: the caller's promise.
+                // SAFETY: `index` is below `count`, so the entry is writable.
                 unsafe { (*entry).msg_len = bytes as c_uint };
                 if stop {
                     return Ok(index + 1);
@@ -186,7 +193,7 @@ unsafe fn each_message(
 }
 
 shims! {
-    unsafe extern "C" fn recv(fd: c_int, buffer: *mut c_void, length: usize, flags: c_int) -> isize where (receive_may_wait(flags)) {
+    unsafe extern "C" fn recv(fd: c_int, buffer: *mut c_void, length: usize, flags: c_int) -> isize where (diverts_receive(flags)) {
         receive_into(fd, single(buffer, length), flags, Default::default(), |fd, flags| real::recv(fd, buffer, length, flags))
     }
 
@@ -197,7 +204,7 @@ shims! {
         flags: c_int,
         from: *mut sockaddr,
         from_length: *mut socklen_t,
-    ) -> isize where (receive_may_wait(flags)) {
+    ) -> isize where (diverts_receive(flags)) {
         receive_into(fd, single(buffer, length), flags, (from, from_length), |fd, flags| {
             real::recvfrom(fd, buffer, length, flags, from, from_length)
         })
@@ -220,13 +227,13 @@ shims! {
         recvfrom(fd, buffer, length, flags, from, from_length)
     }
 
-    unsafe extern "C" fn recvmsg(fd: c_int, header: *mut msghdr, flags: c_int) -> isize where (receive_may_wait(flags)) {
+    unsafe extern "C" fn recvmsg(fd: c_int, header: *mut msghdr, flags: c_int) -> isize where (diverts_receive(flags)) {
         report(on_file(fd, |file| receive_message(file, header, flags)))
     }
 
     // As in the kernel, the time limit is looked at only after each message.
     unsafe extern "C" fn recvmmsg(fd: c_int, messages: *mut mmsghdr, count: c_uint, flags: c_int, limit: *mut timespec) -> c_int
-    where (receive_may_wait(flags) && count > 0 && limit.as_ref().is_none_or(|limit| clock::duration(limit).is_some())) {
+    where (diverts_receive(flags) && count > 0 && limit.as_ref().is_none_or(|limit| clock::duration(limit).is_some())) {
         let deadline = limit.as_ref().and_then(clock::duration).map_or(Deadline::NEVER, Deadline::after);
         let (only_first_waits, flags) = (flags & libc::MSG_WAITFORONE != 0, flags & !libc::MSG_WAITFORONE);
         report_int(on_file(fd, |file| each_message(messages, count, |index, header| {
@@ -234,12 +241,14 @@ shims! {
                 0 => take_error(file).and_then(|()| receive_message(file, header, flags)),
                 _ => receive_next(file, header, flags, !only_first_waits),
             }?;
-            deadline.remaining().into_iter().for_each(|left| limit.write(clock::timespec(left)));
+            if let Some(left) = deadline.remaining() {
+                limit.write(clock::timespec(left));
+            }
             Ok((bytes, deadline.has_passed()))
         })))
     }
 
-    unsafe extern "C" fn send(fd: c_int, buffer: *const c_void, length: usize, flags: c_int) -> isize where (send_may_wait(flags)) {
+    unsafe extern "C" fn send(fd: c_int, buffer: *const c_void, length: usize, flags: c_int) -> isize where (diverts_send(flags)) {
         let (whole, original) = (single(buffer, length), |fd, flags| real::send(fd, buffer, length, flags));
         report(on_file(fd, |file| send_all(file, flags, || Buffers::new(&whole, 1), original)))
     }
@@ -251,17 +260,17 @@ shims! {
         flags: c_int,
         to: *const sockaddr,
         to_length: socklen_t,
-    ) -> isize where (send_may_wait(flags)) {
+    ) -> isize where (diverts_send(flags)) {
         let (whole, original) = (single(buffer, length), |fd, flags| real::sendto(fd, buffer, length, flags, to, to_length));
         report(on_file(fd, |file| send_all(file, flags, || Buffers::new(&whole, 1), original)))
     }
 
-    unsafe extern "C" fn sendmsg(fd: c_int, header: *const msghdr, flags: c_int) -> isize where (send_may_wait(flags)) {
+    unsafe extern "C" fn sendmsg(fd: c_int, header: *const msghdr, flags: c_int) -> isize where (diverts_send(flags)) {
         report(on_file(fd, |file| send_message(file, header, flags)))
     }
 
     unsafe extern "C" fn sendmmsg(fd: c_int, messages: *mut mmsghdr, count: c_uint, flags: c_int) -> c_int
-    where (send_may_wait(flags) && count > 0) {
+    where (diverts_send(flags) && count > 0) {
         report_int(on_file(fd, |file| each_message(messages, count, |_, header| {
             let bytes = send_message(file, header, flags)?;
             let mut sent = Buffers::new((*header).msg_iov, (*header).msg_iovlen);

@@ -26,7 +26,7 @@ fn with_both(
     from.with_fd(|from| to.with_fd(|to| capture(|| call(from, to))))
 }
 
-/// `sendfile` to a socket, which cannot be told not to block, as reads and writes.
+/// `sendfile` to a socket cannot be told not to block. So this does its work with reads and writes.
 ///
 /// # Safety
 /// `offset` must be null or valid.
@@ -37,9 +37,9 @@ unsafe fn copy_to_socket(
     offset: *mut off_t,
     count: usize,
 ) -> SysResult {
-    // SAFETY: the caller's promise, and the buffer has the lengths given.
+    // SAFETY: `offset` is null or valid, and the buffer has the lengths given.
     unsafe {
-        // Moving nothing checks the arguments.
+        // A call that moves no bytes lets the kernel check the arguments.
         with_both(from, to, |from, to| real::sendfile(to, from, offset, 0))?;
         let seek = |by: usize, whence| from.with_fd(|fd| syscall!(SYS_lseek, fd, by, whence));
         let start =
@@ -95,15 +95,17 @@ unsafe fn through_pipe(
     {
         return attempt(length, flags);
     }
-    // The flag covers pipes, and reads of a Unix socket. So does a pipe's own `O_NONBLOCK`.
+    // `SPLICE_F_NONBLOCK` keeps the kernel from waiting for a pipe, or for data from a Unix socket.
+    // It still waits for any other socket. `O_NONBLOCK` on either pipe acts like that flag.
     let blocks = |file: &HeldFile, kind| kind != Kind::Pipe || file.with_fd(is_blocking);
     let pipes_wait = flags & SPLICE_F_NONBLOCK == 0 && blocks(from, source) && blocks(to, sink);
     let is_unix = |fd| socket_option(fd, libc::SO_DOMAIN) == Ok(libc::AF_UNIX);
     let source_waits = pipes_wait || source != Kind::Pipe && !from.with_fd(is_unix);
     let await_data =
         || if source_waits { await_ready(from, Direction::Read, socket_timeout) } else { Ok(0) };
-    // A socket that polls as writable has room for this much. A Unix one has it long before it says
-    // so.
+    // The write to a socket would block if it did not fit. A socket that polls as writable has room
+    // for a quarter of its buffer. A Unix socket has that room long before it polls so, so there we
+    // ask how much is queued.
     let send_buffer = to
         .with_fd(|fd| socket_option::<c_int>(fd, libc::SO_SNDBUF).ok().filter(|_| is_blocking(fd)));
     let room = send_buffer.map_or(length, |size| size as usize / 4);
@@ -132,7 +134,7 @@ unsafe fn through_pipe(
         }
         let attempt = || attempt(length, flags | SPLICE_F_NONBLOCK);
         let may_wait_for_disk = (source.is_file() || sink.is_file()) && gate::parks();
-        // SAFETY: the caller's promise.
+        // SAFETY: `call` only calls libc.
         if may_wait_for_disk { unsafe { off_carrier(attempt) } } else { attempt() }
     };
     let mut moved = 0;
@@ -140,7 +142,7 @@ unsafe fn through_pipe(
         match step(room.min(length - moved)) {
             Ok(bytes) => {
                 moved += bytes;
-                // What did not fit in that room is still the same call's.
+                // If `room` was what cut the step short, the kernel's own call would have gone on.
                 if bytes < room || moved == length || events(from, libc::POLLIN) & libc::POLLIN == 0
                 {
                     return Ok(moved);
@@ -149,15 +151,15 @@ unsafe fn through_pipe(
             Err(_) if moved > 0 => return Ok(moved),
             Err(Errno::AGAIN)
                 if pipes_wait
-                    && is_patient(from, Direction::Read)
-                    && is_patient(to, Direction::Write) => {}
+                    && waits_for_ever(from, Direction::Read)
+                    && waits_for_ever(to, Direction::Write) => {}
             Err(errno) => return Err(errno),
         }
     }
 }
 
 /// Whether the file would wait for ever, so that an `EAGAIN` can only mean a lost race.
-fn is_patient(file: &HeldFile, direction: Direction) -> bool {
+fn waits_for_ever(file: &HeldFile, direction: Direction) -> bool {
     file.with_fd(|fd| socket_timeout(fd, direction))
         .is_some_and(|deadline| deadline.remaining().is_none())
 }
@@ -165,7 +167,7 @@ fn is_patient(file: &HeldFile, direction: Direction) -> bool {
 /// # Safety
 /// As for `sendfile`.
 unsafe fn send_file(to: RawFd, from: RawFd, offset: *mut off_t, count: usize) -> isize {
-    // SAFETY: the caller's promise.
+    // SAFETY: `offset` is null or valid, and the closures only call libc.
     report(on_two_files(from, to, |from, to| unsafe {
         let original = || with_both(from, to, |from, to| real::sendfile(to, from, offset, count));
         match (from.with_fd(Kind::of), to.with_fd(Kind::of)) {

@@ -35,7 +35,7 @@ pub(super) unsafe fn transfer(
     let deadline_of: DeadlineOf = if is_terminal { terminal_timeout } else { unless_nonblocking };
     // Only pipes and terminals go on until all is written.
     let goes_on = transfer.direction == Write && (kind == Kind::Pipe || is_terminal);
-    // SAFETY: the caller's promise.
+    // SAFETY: the buffers are valid for the kernel.
     let attempt = |fd| unsafe {
         let mut result =
             if has_nowait { transfer.once(fd, buffers.list(), libc::RWF_NOWAIT) } else { Ok(0) };
@@ -47,13 +47,14 @@ pub(super) unsafe fn transfer(
     };
     let call = || retry(file, transfer.direction, deadline_of, attempt);
     let result = match terminal.filter(|_| file.with_fd(is_blocking)) {
-        // The kernel lets one write to a terminal end before the next begins.
+        // The kernel finishes one write to a terminal before it begins the next. Our write is made
+        // of several attempts, so we must keep others out ourselves.
         Some(terminal) if goes_on => {
             let fd = file.with_fd(|fd| fd);
             let alone = || exclusive::run(terminal, Reason::Write(fd), call);
             if is_standard_output(fd) { uninterrupted(alone) } else { alone() }
         }
-        // A read whose timer has run out has read nothing.
+        // When a terminal's own timer runs out, `read` returns zero and not an error.
         Some(_) => call().or_else(|errno| if errno == Errno::AGAIN { Ok(0) } else { Err(errno) }),
         None => call(),
     };
@@ -72,6 +73,9 @@ fn is_master(fd: RawFd) -> bool {
     ask(fd, libc::TIOCGPTN).is_ok()
 }
 
+/// One attempt on a file that refuses `RWF_NOWAIT`. It checks that the file is ready, and then
+/// writes no more than is sure to fit.
+///
 /// # Safety
 /// The buffers must be valid for the kernel.
 unsafe fn without_nowait(
@@ -88,7 +92,7 @@ unsafe fn without_nowait(
     };
     let clipped = most.and_then(|most| buffers.clipped(most));
     let list = clipped.as_ref().map_or(buffers.list(), |buffer| (buffer, 1));
-    // SAFETY: the caller's promise.
+    // SAFETY: the buffers are valid for the kernel, and `clipped` is a part of them.
     unsafe {
         if !is_blocking(fd) {
             return transfer.once(fd, buffers.list(), 0);
@@ -105,7 +109,7 @@ fn terminal_settings(fd: RawFd) -> Option<libc::termios> {
     }
 }
 
-/// A raw terminal with no least count reads nothing once its own timer has run out.
+/// A raw terminal with `VMIN` at zero ends a read after `VTIME` tenths of a second.
 fn terminal_timeout(fd: RawFd, direction: Direction) -> Option<Deadline> {
     let never = unless_nonblocking(fd, direction)?;
     let is_timed = |raw: &libc::termios| {

@@ -1,4 +1,4 @@
-//! A socket's own time limits.
+//! A socket's own time limits, `SO_RCVTIMEO` and `SO_SNDTIMEO`.
 
 use super::retry::unless_nonblocking;
 use crate::scheduler::Deadline;
@@ -14,19 +14,20 @@ use std::time::Duration;
 
 const SO_COOKIE: c_int = 57;
 
-/// A negative limit means no wait at all, but reads back as no limit. So the sockets that have been
-/// given one are noted, by cookie and option.
-static IMPATIENT: Lock<BTreeSet<(u64, c_int)>> = Lock::new(BTreeSet::new());
-static ANY_IMPATIENT: AtomicBool = AtomicBool::new(false);
+/// A negative limit means no wait at all, but `getsockopt` reads it back as no limit. So we note
+/// each such limit, by the socket's cookie and the option. It is not in the descriptor's record,
+/// because a limit belongs to the socket and applies to all its duplicates.
+static NEGATIVE_LIMITS: Lock<BTreeSet<(u64, c_int)>> = Lock::new(BTreeSet::new());
+static ANY_NEGATIVE_LIMIT: AtomicBool = AtomicBool::new(false);
 
 fn with_note<R>(
     fd: RawFd,
     option: c_int,
     f: impl FnOnce(&mut BTreeSet<(u64, c_int)>, (u64, c_int)) -> R,
 ) -> Option<R> {
-    let cookie = (ANY_IMPATIENT.load(Ordering::Relaxed) && !fork::is_child())
+    let cookie = (ANY_NEGATIVE_LIMIT.load(Ordering::Relaxed) && !fork::is_child())
         .then(|| socket_option(fd, SO_COOKIE))?;
-    Some(f(&mut IMPATIENT.lock(), (cookie.ok()?, option)))
+    Some(f(&mut NEGATIVE_LIMITS.lock(), (cookie.ok()?, option)))
 }
 
 pub(super) fn socket_timeout(fd: RawFd, direction: Direction) -> Option<Deadline> {
@@ -51,7 +52,7 @@ shims! {
             record::invalidate_readiness(fd);
             let is_negative = value.cast::<libc::timeval>().read_unaligned().tv_sec < 0;
             if is_negative {
-                ANY_IMPATIENT.store(true, Ordering::Relaxed);
+                ANY_NEGATIVE_LIMIT.store(true, Ordering::Relaxed);
             }
             with_note(fd, option, |noted, key| if is_negative { noted.insert(key) } else { noted.remove(&key) });
         }

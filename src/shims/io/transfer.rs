@@ -27,7 +27,8 @@ impl Transfer {
         extra_flags: c_int,
     ) -> SysResult {
         let (offset, flags) = (self.offset, self.flags | extra_flags);
-        // SAFETY: the caller's promise. The older calls serve where a sandbox refuses the newer.
+        // Where they will do, the older calls are used, because a sandbox may refuse the newer.
+        // SAFETY: the list and its buffers are valid for the kernel.
         unsafe {
             match (self.direction, offset, flags) {
                 (Write, HERE, 0) => syscall!(SYS_writev, fd, list, count),

@@ -15,7 +15,7 @@ const SIOCATMARK: libc::Ioctl = 0x8905;
 
 #[inline]
 pub(super) fn applies(file: &HeldFile, flags: c_int) -> bool {
-    // A peek at a Unix socket is content with what it finds.
+    // On a Unix socket, the kernel ignores `MSG_WAITALL` in a peek.
     flags & libc::MSG_WAITALL != 0
         && file.with_fd(|fd| {
             socket_option(fd, libc::SO_TYPE) == Ok(libc::SOCK_STREAM)
@@ -27,8 +27,8 @@ fn is_unix(fd: RawFd) -> bool {
     socket_option(fd, libc::SO_DOMAIN) == Ok(libc::AF_UNIX)
 }
 
-/// The credentials that come with the next byte. There is no room for descriptors, so none is
-/// received.
+/// Peeks at the credentials that come with the next byte. The control buffer has no room for
+/// descriptors, so none is received.
 fn next_sender(fd: RawFd) -> Result<[u64; 4], Errno> {
     let (mut byte, mut control) = (0u8, [0u64; 4]);
     let buffer = single((&raw mut byte).cast(), 1);
@@ -42,7 +42,7 @@ fn next_sender(fd: RawFd) -> Result<[u64; 4], Errno> {
 /// # Safety
 /// The kernel must have filled in the header.
 unsafe fn has_descriptors(header: &msghdr) -> bool {
-    // SAFETY: the caller's promise.
+    // SAFETY: the kernel has filled in the header, so its control messages are well formed.
     unsafe {
         let messages = std::iter::successors(libc::CMSG_FIRSTHDR(header).as_ref(), |last| {
             libc::CMSG_NXTHDR(header, *last).as_ref()
@@ -54,7 +54,7 @@ unsafe fn has_descriptors(header: &msghdr) -> bool {
 }
 
 /// # Safety
-/// As for `recvmsg`, which `recvmsg` is.
+/// `header` must be valid for `recvmsg`, and the last argument must be that function.
 #[inline(never)]
 pub(super) unsafe fn receive_all(
     file: &HeldFile,
@@ -64,18 +64,19 @@ pub(super) unsafe fn receive_all(
 ) -> SysResult {
     let is_unix = file.with_fd(is_unix);
     let names_senders = is_unix && file.with_fd(|fd| socket_option(fd, libc::SO_PASSCRED)) == Ok(1);
-    // SAFETY: the caller's promise.
+    // SAFETY: `header` is null or readable.
     let Some(asked) = (unsafe { header.as_ref() }).copied() else {
         return Err(Errno(libc::EFAULT));
     };
     // SAFETY: the list is read only once the kernel has accepted it.
     let whole = || unsafe { Buffers::new(asked.msg_iov, asked.msg_iovlen) };
     let (mut buffers, mut sender, mut all_flags) = (whole(), None, 0);
-    // SAFETY: the caller's promise.
+    // SAFETY: `header` is writable, and its buffers are valid for the kernel.
     let result = retry(file, Direction::Read, socket_timeout, |fd| unsafe {
         let next_sender = names_senders.then(|| next_sender(fd)).transpose()?;
         let is_last_peek = flags & MSG_PEEK != 0 && is_shut_down(fd);
-        // The kernel stops at the urgent mark, between two senders, and before an error of TCP's.
+        // The kernel's own `MSG_WAITALL` stops early at the mark of urgent data, where the sender's
+        // credentials change, and when a TCP connection has failed. So must we.
         if buffers.moved > 0
             && flags & MSG_PEEK == 0
             && (ask(fd, SIOCATMARK) == Ok(1)
@@ -106,7 +107,8 @@ pub(super) unsafe fn receive_all(
                 Err(Errno::AGAIN)
             };
         }
-        // It also stops after descriptors, whether or not there was room for them.
+        // The kernel also stops after a message that carried descriptors, whether or not there was
+        // room for them.
         let were_dropped = part.msg_flags & libc::MSG_CTRUNC != 0 && !names_senders;
         Ok(match buffers.advance(bytes) {
             Attempt::Progress if is_unix && (were_dropped || has_descriptors(&part)) => {
@@ -129,14 +131,16 @@ pub(super) unsafe fn receive_all_into(
     recvmsg: impl Fn(RawFd, *mut msghdr, c_int) -> isize,
 ) -> SysResult {
     let mut header = message((&whole, 1));
-    // SAFETY: the caller's promise.
+    // SAFETY: `from_length` is null or writable, and the header describes the caller's own buffers.
     unsafe {
         let from_length = from_length.as_mut().filter(|_| !from.is_null());
         if let Some(length) = &from_length {
             (header.msg_name, header.msg_namelen) = (from.cast(), **length);
         }
         let bytes = receive_all(file, &mut header, flags, recvmsg)?;
-        from_length.into_iter().for_each(|length| *length = header.msg_namelen);
+        if let Some(length) = from_length {
+            *length = header.msg_namelen;
+        }
         Ok(bytes)
     }
 }

@@ -39,7 +39,7 @@ fn await_child(
         return await_end(id as pid_t, options, attempt);
     }
     if virtual_pthread::own_handle().is_some() {
-        // A helper's wait could not be cancelled.
+        // A virtual pthread can be cancelled, but a helper that blocks for it could not be stopped.
         return poll_for(Reason::Process, attempt);
     }
     let await_change = || {
@@ -52,7 +52,8 @@ fn await_child(
     })
 }
 
-/// An exit is announced by a pidfd, or else, like a stop, by the thread that watches them all.
+/// Waits for one child to exit or stop. An exit makes the child's pidfd readable. For a stop, or if
+/// there is no pidfd, the [`exit_watcher`] wakes us.
 fn await_end(pid: pid_t, options: c_int, attempt: impl Fn() -> Option<SysResult>) -> SysResult {
     static PIDFDS: AtomicUsize = AtomicUsize::new(0);
     let budget = kernel::soft_limit(libc::RLIMIT_NOFILE) / SHARE_OF_DESCRIPTORS;
@@ -64,13 +65,16 @@ fn await_end(pid: pid_t, options: c_int, attempt: impl Fn() -> Option<SysResult>
     };
     let pidfd = (is_in_budget && options & libc::WSTOPPED == 0).then(open).flatten();
 
-    // A tracer is also told of stops, which nothing announces, so it looks more and more rarely.
-    let mut pauses =
-        [2, 16, 128, 300].into_iter().chain(std::iter::repeat(30_000)).map(Duration::from_millis);
-    let mut until_found = |wait: &mut dyn FnMut(Deadline)| {
-        pauses
-            .find_map(|pause| (wait(Deadline::after(pause)), attempt()).1)
-            .expect("there is always another")
+    // If the caller traces the child, `waitid` also reports its stops, and nothing announces those.
+    // So the wait also polls, more and more rarely.
+    let until_found = |wait: &mut dyn FnMut(Deadline)| {
+        let mut pauses = [2, 16, 128, 300].into_iter();
+        loop {
+            wait(Deadline::after(Duration::from_millis(pauses.next().unwrap_or(30_000))));
+            if let Some(result) = attempt() {
+                return result;
+            }
+        }
     };
     match pidfd {
         Some(pidfd) => on_file(pidfd.as_raw_fd(), |file| {
@@ -89,7 +93,7 @@ fn await_end(pid: pid_t, options: c_int, attempt: impl Fn() -> Option<SysResult>
     }
 }
 
-/// `waitid`'s way to name the children that `wait4` names by one number.
+/// Waits as `wait4` does, by turning its `pid` into the arguments of `waitid`.
 fn await_pid(pid: pid_t, options: c_int, original: impl Fn(c_int) -> pid_t) -> pid_t {
     let (kind, id) = match pid {
         -1 => (libc::P_ALL, 0),

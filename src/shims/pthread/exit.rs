@@ -16,7 +16,11 @@ fn exit_with_the_last_thread() {
             && scheduler::task_counts().0 == created
     };
     // Twice in a row, since a thread of ours may end between the two counts.
-    while !(0..2).all(|_| (futex::sleep(Duration::from_millis(10)), is_over()).1) {}
+    let mut times_over = 0;
+    while times_over < 2 {
+        futex::sleep(Duration::from_millis(10));
+        times_over = if is_over() { times_over + 1 } else { 0 };
+    }
     gate::opened(|| std::process::exit(0));
 }
 
@@ -33,8 +37,8 @@ shims! {
     // It is always passed on, so that no frame of ours is unwound.
     unsafe extern "C" fn pthread_exit(value: *mut c_void) where (before_thread_exit(value)) {}
 
-    // It destroys the caller's thread-locals, of which suspended confined tasks may hold borrows. So a
-    // destructor that waits must not switch to one.
+    // It destroys the caller's thread-locals, of which suspended confined tasks may hold borrows.
+    // So a destructor that waits must not switch to one.
     unsafe extern "C" fn exit(status: c_int) {
         std::mem::forget(gate::close());
         real::exit(status)

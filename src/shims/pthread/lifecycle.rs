@@ -42,7 +42,7 @@ struct Request {
 unsafe fn read(attributes: *const pthread_attr_t) -> Option<Request> {
     let (mut stack, mut given, mut stack_size) = (ptr::null_mut(), 0, 0);
     let (mut detach, mut inherit, mut policy) = (0, 0, 0);
-    // SAFETY: the caller's promise, and each value is valid for its write.
+    // SAFETY: `attributes` is valid, and each value is valid for its write.
     unsafe {
         let (mut cpus, mut mask): (libc::cpu_set_t, libc::sigset_t) = mem::zeroed();
         libc::pthread_attr_getstack(attributes, &mut stack, &mut given);
@@ -70,14 +70,18 @@ unsafe fn read(attributes: *const pthread_attr_t) -> Option<Request> {
 /// # Safety
 /// `attributes` must be null or valid.
 unsafe fn read_or_default(attributes: *const pthread_attr_t) -> Option<Request> {
-    // SAFETY: the caller's promise, and the default attributes are ours.
+    // SAFETY: `attributes` is null or valid, and the default attributes are ours.
     unsafe {
         if !attributes.is_null() {
             return read(attributes);
         }
         let mut default = mem::zeroed();
-        (pthread_getattr_default_np(&mut default) == 0)
-            .then(|| (read(&default), libc::pthread_attr_destroy(&mut default)).0)?
+        if pthread_getattr_default_np(&mut default) != 0 {
+            return None;
+        }
+        let request = read(&default);
+        libc::pthread_attr_destroy(&mut default);
+        request
     }
 }
 
@@ -94,7 +98,7 @@ pub(crate) unsafe fn create(
     if creation::kind_to_create() == Threads::Os {
         return None;
     }
-    // SAFETY: the caller's promise.
+    // SAFETY: `pthread_create` requires `attributes` to be null or valid.
     let request = unsafe { read_or_default(attributes) }.filter(|_| {
         !fork::is_child()
             && scheduler::start().is_ok()
@@ -133,7 +137,7 @@ pub(crate) unsafe fn create(
     }
     thread.work.state.lock().stack = runnable.stack();
     virtual_pthread::register(&thread);
-    // SAFETY: the caller's promise.
+    // SAFETY: `pthread_create` requires `handle` to be writable.
     unsafe { handle.write(thread.work.handle) };
     creation::count(Threads::Virtual);
     runnable.schedule(Placement::Next);

@@ -55,7 +55,7 @@ unsafe extern "C-unwind" fn begin(start: *mut c_void) -> *mut c_void {
     static ANNOUNCEMENT: KeyLocal<Announcement> = KeyLocal::new();
     let will_announce = ANNOUNCEMENT.with(|| Announcement, |_| ()).is_some();
     WILL_ANNOUNCE.with(|will| will.store(will_announce, Ordering::SeqCst));
-    // SAFETY: the caller's promise.
+    // SAFETY: `start` is a `Start` from `malloc`, and its argument is fit for its routine.
     unsafe {
         let Start { routine, argument, kind } = start.cast::<Start>().read();
         choose_kind(kind);
@@ -73,16 +73,22 @@ unsafe fn join(
     time: *const timespec,
 ) -> c_int {
     let long_ago = clock::timespec(Duration::ZERO);
-    // SAFETY: the caller's promise.
+    // SAFETY: the thread is joinable, `value` is null or writable, and `time` is null or readable.
     unsafe {
         let Ok(deadline) = deadline::of_timed_call(clock, time) else { return libc::EINVAL };
         if is_self(thread) {
             return libc::EDEADLK;
         }
         if is_handle(thread) {
-            let result = lifecycle::join(thread, deadline);
-            result.iter().zip(value.as_mut()).for_each(|(result, value)| *value = *result);
-            return result.err().unwrap_or(0);
+            return match lifecycle::join(thread, deadline) {
+                Ok(result) => {
+                    if let Some(value) = value.as_mut() {
+                        *value = result;
+                    }
+                    0
+                }
+                Err(status) => status,
+            };
         }
         let attempt = || {
             Some(real::pthread_timedjoin_np(thread, value, &long_ago))

@@ -81,7 +81,9 @@ pub(crate) fn on_switch(is_running: bool) {
         }
         deliver(thread);
         // A handler may have run since its wait last looked.
-        virtual_pthread::find(thread.handle).into_iter().for_each(|own| wake(own));
+        if let Some(own) = virtual_pthread::find(thread.handle) {
+            wake(own);
+        }
     }
     if has_pending && !call_state::defer_signals() {
         deliver(thread);
@@ -97,7 +99,7 @@ pub(crate) unsafe fn with_mask<R>(mask: *const libc::sigset_t, call: impl FnOnce
     if mask.is_null() || virtual_pthread::current().is_none() {
         return call();
     }
-    // SAFETY: the caller's promise, and the other set is ours.
+    // SAFETY: `mask` is valid, and the other set is ours.
     unsafe {
         let mut before = std::mem::zeroed();
         libc::pthread_sigmask(libc::SIG_SETMASK, mask, &mut before);
@@ -140,9 +142,11 @@ pub(crate) unsafe fn await_signal(set: u64, info: *mut siginfo_t, deadline: Dead
         let refused = state.refused;
         state.refused &= !set;
         drop(state);
-        first.into_iter().for_each(|signal| _ = send(kernel::thread_id(), signal));
+        if let Some(signal) = first {
+            send(kernel::thread_id(), signal);
+        }
         let time = clock::timespec(deadline.remaining().map_or(LOOK, |left| left.min(LOOK)));
-        // SAFETY: the caller's promise, and the kernel only reads the other two.
+        // SAFETY: `info` is null or writable, and the kernel only reads the other two.
         let result =
             unsafe { syscall!(SYS_rt_sigtimedwait, &raw const set, info, &raw const time, 8) };
         thread.state.lock().refused = refused;

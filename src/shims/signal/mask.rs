@@ -50,7 +50,10 @@ shims! {
     unsafe extern "C" fn sigwait(set: *const sigset_t, signal: *mut c_int) -> c_int where (waits_as_virtual_thread()) {
         loop {
             match delivery::await_signal(set.cast::<u64>().read(), std::ptr::null_mut(), Deadline::NEVER) {
-                Ok(taken) => return (signal.write(taken as c_int), 0).1,
+                Ok(taken) => {
+                    signal.write(taken as c_int);
+                    return 0;
+                }
                 Err(Errno(libc::EINTR)) if !call_state::observe_cancellation() => {}
                 Err(errno) => return errno.0,
             }

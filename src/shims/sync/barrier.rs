@@ -1,7 +1,7 @@
 //! pthread barriers.
 //!
-//! A barrier cannot be tried, so a private one is ours altogether, on every thread. A process-shared
-//! one is left to glibc.
+//! A barrier has no "try" function for a fibre to use. So we implement private barriers ourselves,
+//! for fibres and OS threads alike. A process-shared one is left to glibc.
 
 use super::futex;
 use libc::{c_int, c_uint, pthread_barrier_t, pthread_barrierattr_t};
@@ -24,7 +24,7 @@ const _: () = assert!(size_of::<Barrier>() <= size_of::<pthread_barrier_t>());
 /// # Safety
 /// `barrier` must be initialised, and the reference not used once it may have been destroyed.
 unsafe fn private<'a>(barrier: *mut pthread_barrier_t) -> Option<&'a Barrier> {
-    // SAFETY: the caller's promise.
+    // SAFETY: the barrier is initialised, and `Barrier` fits inside it.
     Some(unsafe { &*barrier.cast::<Barrier>() }).filter(|barrier| barrier.shared == 0)
 }
 

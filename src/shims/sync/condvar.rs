@@ -51,7 +51,7 @@ unsafe fn wait(
     (clock, time): (Option<clockid_t>, *const timespec),
     in_glibc: impl FnOnce() -> c_int,
 ) -> c_int {
-    // SAFETY: the caller's promise.
+    // SAFETY: the variable and the mutex are initialised, and `time` is null or readable.
     unsafe {
         // Another process signals a shared one only through the kernel.
         if !gate::parks() || attributes(cond) & SHARED != 0 {
@@ -72,6 +72,7 @@ unsafe fn wait(
         };
         let target = Target::new(cond.addr());
         let outcome = interrupt::wait_on_address(target, Reason::Condition, deadline, None, unlock);
+        // A thread that is about to exit must pass its signal on to another waiter.
         if outcome == WaitResult::Woken && call_state::has_given_up() {
             wake_fibres(cond, 1);
         }
@@ -112,10 +113,15 @@ shims! {
     // glibc goes first, since a fibre that wakes may destroy the variable. With both kinds waiting,
     // one of each wakes, which POSIX allows.
     unsafe extern "C" fn pthread_cond_signal(cond: *mut pthread_cond_t) -> c_int {
-        (real::pthread_cond_signal(cond), wake_fibres(cond, 1)).0
+        let status = original(cond);
+        wake_fibres(cond, 1);
+        status
     }
 
     unsafe extern "C" fn pthread_cond_broadcast(cond: *mut pthread_cond_t) -> c_int {
-        (real::pthread_cond_broadcast(cond), wake_fibres(cond, usize::MAX)).0
+        let status = original(cond);
+        wake_fibres(cond, usize::MAX);
+        status
     }
+
 }

@@ -16,15 +16,17 @@ use std::cell::Cell;
 use std::sync::atomic::{AtomicU32, Ordering, fence};
 use std::time::Duration;
 
-/// Kernel waiters go first in one wake out of this many, so that fibres cannot starve them.
-const KERNEL_TURN: u8 = 64;
+/// A wake normally goes to fibres first. One wake in this many goes to the kernel first, so that
+/// fibres cannot starve OS threads.
+const KERNEL_FIRST_EVERY: u8 = 64;
 
 /// The runtime's own code waits at most this long before it looks at the word again.
 const LONGEST_RUNTIME_WAIT: Duration = Duration::from_millis(1);
 
 thread_local! {
-    /// The low half of the address that the caller has last waited on, and how often in a row. One
-    /// that gets a lock in between wakes the next waiter, which ends the row.
+    /// The low half of the address that the caller last waited on, and how many times in a row it
+    /// has. A caller that gets the lock will wake the next waiter when it unlocks, and that resets
+    /// the count.
     static WAITS_IN_A_ROW: Cell<(u32, u32)> = const { Cell::new((0, 0)) };
 }
 
@@ -44,7 +46,7 @@ impl Call {
     /// The call must be valid for the kernel.
     unsafe fn in_kernel(self) -> SysResult {
         let Self { word, operation, value, timeout, second_word, mask } = self;
-        // SAFETY: the caller's promise.
+        // SAFETY: the call is valid for the kernel.
         capture(|| unsafe {
             real::syscall(
                 libc::SYS_futex,
@@ -60,13 +62,13 @@ impl Call {
 
     /// # Safety
     /// The call must be valid for the kernel, and the word mapped.
-    // One frame with `wait` and the shim: it stays on the stack of every task that waits for a
-    // lock.
+    // This and `wait` are inlined into the shim, because their frames stay on the stack of every
+    // task that waits for a lock.
     #[inline(always)]
     unsafe fn make(self) -> SysResult {
         let command = self.operation & !(libc::FUTEX_PRIVATE_FLAG | libc::FUTEX_CLOCK_REALTIME);
         let can_park = || gate::parks() && self.word != 0 && self.word.is_multiple_of(4);
-        // SAFETY: the caller's promise.
+        // SAFETY: the call is valid for the kernel, and `can_park` checks that the word is aligned.
         unsafe {
             match command {
                 libc::FUTEX_WAIT if can_park() => self.wait(ANY, true),
@@ -81,7 +83,8 @@ impl Call {
                 libc::FUTEX_WAKE => self.wake(ANY),
                 libc::FUTEX_WAKE_BITSET => self.wake(self.mask),
                 libc::FUTEX_REQUEUE | libc::FUTEX_CMP_REQUEUE | libc::FUTEX_WAKE_OP => {
-                    // A waiter must allow for needless wakes, so all are woken and none is moved.
+                    // We do not move fibres to the second word. We wake them all, which is correct
+                    // because a futex waiter must expect spurious wakes.
                     let in_kernel = self.in_kernel()?;
                     fence(Ordering::SeqCst);
                     let woken = |word| wait_table::wake(word, ANY, usize::MAX);
@@ -94,9 +97,9 @@ impl Call {
         }
     }
 
-    /// The runtime can come to wait for a lock in the global allocator. That lock's one wake may go
-    /// to a fibre, which is queued behind us. So we wake for no reason, which a caller must allow
-    /// for.
+    /// A wait by the runtime's own code, for a lock in the global allocator. That lock's one wake
+    /// may go to a fibre instead, and that fibre may be queued for this very carrier. So this wait
+    /// ends by itself after a moment, which to the caller is a spurious wake.
     ///
     /// # Safety
     /// The call must be valid for the kernel.
@@ -104,7 +107,7 @@ impl Call {
     unsafe fn wait_briefly(self) -> SysResult {
         let time = clock::timespec(LONGEST_RUNTIME_WAIT);
         let operation = libc::FUTEX_WAIT | self.operation & libc::FUTEX_PRIVATE_FLAG;
-        // SAFETY: the caller's promise, and the time outlives the call.
+        // SAFETY: only the timeout differs from the caller's valid call, and it outlives the call.
         match unsafe { Self { operation, timeout: (&raw const time) as usize, ..self }.in_kernel() }
         {
             Err(Errno::TIMEDOUT) => Ok(0),
@@ -121,10 +124,10 @@ impl Call {
         WAITS_IN_A_ROW.set((self.word as u32, waits));
         let target = Target { address: self.word, mask, earlier_waits: waits };
         if self.timeout != 0 || self.operation & libc::FUTEX_PRIVATE_FLAG == 0 {
-            // SAFETY: the caller's promise.
+            // SAFETY: the word is aligned and mapped, and the timeout is null or readable.
             return unsafe { self.wait_in_steps(target, relative) };
         }
-        // SAFETY: the caller's promise.
+        // SAFETY: the word is aligned and mapped.
         let unchanged = || unsafe { self.is_unchanged() };
         match wait_table::wait(target, Reason::Futex, Deadline::NEVER, unchanged, || false) {
             WaitResult::NotNeeded => Err(Errno::AGAIN),
@@ -136,7 +139,7 @@ impl Call {
     /// The word must be aligned and mapped.
     #[inline]
     unsafe fn is_unchanged(&self) -> bool {
-        // SAFETY: the caller's promise.
+        // SAFETY: the word is aligned and mapped.
         unsafe { AtomicU32::from_ptr(self.word as _) }.load(Ordering::SeqCst) == self.value
     }
 
@@ -146,7 +149,7 @@ impl Call {
     /// As for [`wait`](Self::wait).
     #[inline(always)]
     unsafe fn wait_in_steps(self, target: Target, relative: bool) -> SysResult {
-        // SAFETY: the caller's promise.
+        // SAFETY: the timeout is null or readable.
         let time = unsafe { (self.timeout as *const timespec).as_ref() };
         let realtime = self.operation & libc::FUTEX_CLOCK_REALTIME != 0;
         let deadline = match time.map(clock::duration) {
@@ -161,7 +164,7 @@ impl Call {
         let mut changed = Err(Errno::AGAIN);
         loop {
             let next_look = deadline.or_after(polling.as_mut().map(Backoff::next_pause));
-            // SAFETY: the caller's promise.
+            // SAFETY: the word is aligned and mapped.
             let unchanged = || unsafe { self.is_unchanged() };
             match wait_table::wait(target, Reason::Futex, next_look, unchanged, || false) {
                 WaitResult::Woken => return Ok(0),
@@ -183,10 +186,10 @@ impl Call {
         }
         WAITS_IN_A_ROW.set((0, 0));
         let most = (self.value as c_int).max(1) as usize;
-        // SAFETY: the caller's promise.
+        // SAFETY: only the count differs from the caller's valid call.
         let in_kernel = |most: usize| unsafe { Self { value: most as u32, ..self }.in_kernel() };
         fence(Ordering::SeqCst);
-        if WAKES.replace(WAKES.get().wrapping_add(1)).is_multiple_of(KERNEL_TURN) {
+        if WAKES.replace(WAKES.get().wrapping_add(1)).is_multiple_of(KERNEL_FIRST_EVERY) {
             let threads = in_kernel(most)?;
             return Ok(threads + wait_table::wake(self.word, mask, most.saturating_sub(threads)));
         }

@@ -1,8 +1,8 @@
 //! Waiting for one of glibc's locks.
 //!
-//! glibc keeps the lock's state, so fibres and OS threads share it freely. A fibre only ever
-//! *tries* to take it, and waits in the wait table in between; each release is followed by a wake
-//! there.
+//! glibc keeps the lock's state, so fibres and OS threads can share a lock freely. A fibre only
+//! ever *tries* to take it, and between tries it waits in the wait table. The shim that releases
+//! the lock wakes a fibre there.
 
 use crate::arch;
 use crate::scheduler::wait_table::{self};

@@ -1,4 +1,7 @@
-//! Futexes, and the locks that libc builds on them.
+//! Futexes, and libc's locks, condition variables, semaphores and barriers. Read [`futex`] first.
+//!
+//! Fibres wait in the scheduler's wait table, and OS threads in the kernel. This folder may use
+//! `interrupt`, `time` and `fd`.
 
 mod barrier;
 pub(super) mod condvar;

@@ -12,11 +12,12 @@ use std::ptr;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 const TYPE_BITS: u32 = 3;
-/// Robust, priority-inheriting, priority-protected or process-shared.
+/// The flags of a mutex that the kernel or another process may release: robust,
+/// priority-inheriting, priority-protected and process-shared.
 const INVOLVES_OTHERS: u32 = 16 | 32 | 64 | 128;
 
-/// For each stripe of mutexes, how many threads are in glibc's own `pthread_cond_wait`, which
-/// unlocks without a shim.
+/// How many OS threads are in glibc's own `pthread_cond_wait`, hashed by their mutex. That function
+/// unlocks the mutex without passing through our shim, so it wakes no fibre.
 static UNSEEN_UNLOCKERS: [AtomicU32; 251] = [const { AtomicU32::new(0) }; _];
 
 fn unseen_unlockers(mutex: *mut pthread_mutex_t) -> &'static AtomicU32 {
@@ -27,7 +28,7 @@ fn unseen_unlockers(mutex: *mut pthread_mutex_t) -> &'static AtomicU32 {
 pub(super) fn unlocking_unseen<R>(mutex: *mut pthread_mutex_t, call: impl FnOnce() -> R) -> R {
     unseen_unlockers(mutex).fetch_add(1, Ordering::SeqCst);
     lock_wait::released(mutex.addr(), 1);
-    // The call is a cancellation point.
+    // `pthread_cancel` may unwind out of the call, so the count needs a guard.
     defer!(unseen_unlockers(mutex).fetch_sub(1, Ordering::SeqCst););
     call()
 }
@@ -35,7 +36,8 @@ pub(super) fn unlocking_unseen<R>(mutex: *mut pthread_mutex_t, call: impl FnOnce
 /// # Safety
 /// As for `pthread_mutex_clocklock`, where `time` may be null. The caller must be a virtual thread.
 unsafe fn lock(mutex: *mut pthread_mutex_t, clock: clockid_t, time: *const timespec) -> c_int {
-    // SAFETY: the caller's promise. The words are aligned parts of the mutex.
+    // SAFETY: the mutex is initialised, the words are aligned parts of it, and `time` is null or
+    // readable.
     unsafe {
         let attempt = || libc::pthread_mutex_trylock(mutex);
         let status = attempt();
@@ -95,7 +97,7 @@ shims! {
 
     unsafe extern "C" fn flockfile(file: *mut FILE) where (gate::parks()) {
         let attempt = || if ftrylockfile(file) == 0 { 0 } else { libc::EBUSY };
-        // Every stdio function takes and releases this lock unseen.
+        // Every stdio function releases this lock without passing through our shim.
         lock_wait::acquire(file.addr(), Reason::Lock, Deadline::NEVER, || true, attempt);
     }
 

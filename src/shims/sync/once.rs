@@ -17,7 +17,8 @@ const DONE: u32 = 2;
 /// A C++ routine may throw.
 pub(crate) type Routine = unsafe extern "C-unwind" fn();
 
-/// The value that glibc gives a control word while its routine runs.
+/// Finds the value that glibc gives a control word while its routine runs, by running a sample. The
+/// value changes at each `fork`.
 fn running_mark() -> u32 {
     thread_local! {
         static SAMPLE: Cell<pthread_once_t> = const { Cell::new(0) };
@@ -54,7 +55,7 @@ unsafe fn run_as_fibre(control: &AtomicU32, routine: Routine) {
         control.store(outcome.get(), Ordering::Release);
         futex::wake_all(control);
     }
-    // SAFETY: the caller's promise.
+    // SAFETY: the routine is safe to call.
     unsafe { routine() };
     outcome.set(DONE);
 }

@@ -29,7 +29,8 @@ unsafe fn lock(
     clock: clockid_t,
     time: *const timespec,
 ) -> c_int {
-    // SAFETY: the caller's promise. The words are aligned parts of the lock.
+    // SAFETY: the lock is initialised, the words are aligned parts of it, and `time` is null or
+    // readable.
     unsafe {
         let Ok(deadline) = deadline::of_timed_call(clock, time) else { return libc::EINVAL };
         let word =
@@ -37,7 +38,7 @@ unsafe fn lock(
         if word(WRITER) == glibc::get().own_thread_id() {
             return libc::EDEADLK;
         }
-        // Where writers are preferred, one that gives up waiting admits readers with no unlock.
+        // If the lock prefers writers, a writer that times out lets readers in without any unlock.
         let unseen = || word(SHARED) != 0 || word(PREFERENCE) != 0;
         lock_wait::acquire(lock.addr() + access as usize, Reason::Lock, deadline, unseen, || {
             match access {
@@ -79,7 +80,7 @@ shims! {
 
     unsafe extern "C" fn pthread_rwlock_unlock(rwlock: *mut pthread_rwlock_t) -> c_int {
         let status = real::pthread_rwlock_unlock(rwlock);
-        // glibc's last step may be a plain store.
+        // glibc's last step may be a plain store, and `released` expects an atomic exchange.
         std::sync::atomic::fence(Ordering::SeqCst);
         lock_wait::released(rwlock.addr() + Access::Write as usize, 1);
         lock_wait::released(rwlock.addr() + Access::Read as usize, usize::MAX);

@@ -14,8 +14,8 @@ const SHARED: usize = 2;
 /// # Safety
 /// As for `sem_clockwait`, where `time` may be null.
 unsafe fn wait(semaphore: *mut sem_t, clock: clockid_t, time: *const timespec) -> c_int {
-    // SAFETY: the caller's promise. The word is an aligned part of the semaphore, and never
-    // changes.
+    // SAFETY: the semaphore is initialised, the word is an aligned part of it that never changes,
+    // and `time` is null or readable.
     report_int(unsafe { deadline::of_timed_call(clock, time) }.and_then(|deadline| unsafe {
         let shared = semaphore.cast::<u32>().add(SHARED).read() != 0;
         let attempt = || match capture(|| libc::sem_trywait(semaphore)) {
@@ -46,6 +46,8 @@ shims! {
     }
 
     unsafe extern "C" fn sem_post(semaphore: *mut sem_t) -> c_int {
-        (real::sem_post(semaphore), lock_wait::released(semaphore.addr(), 1)).0
+        let status = original(semaphore);
+        lock_wait::released(semaphore.addr(), 1);
+        status
     }
 }

@@ -70,7 +70,9 @@ pub fn try_with_context<T: Send>(
     ensure_active()?;
     Frame::with(|Frame { deadline, .. }| {
         let in_time = || {
-            deadline.into_iter().for_each(TimeoutToken::fire_if_due);
+            if let Some(timeout) = deadline {
+                timeout.fire_if_due();
+            }
             // Another thread may be half-way through passing the cancellation down.
             ensure_active()
                 .ok()
@@ -120,7 +122,9 @@ pub fn abandonable<T: Send + 'static>(
             Err(error) if !error.is_cancelled() => error.raise(),
             _ => {}
         }
-        frame.deadline.into_iter().for_each(TimeoutToken::fire_if_due);
+        if let Some(timeout) = frame.deadline {
+            timeout.fire_if_due();
+        }
         note_seen_cancellation();
         Err(Cancelled)
     })
@@ -138,12 +142,18 @@ fn switch<T: Send>(target: Route, cancellable: bool, f: impl FnOnce() -> T + Sen
             if let Some(clock) = origin.clock() {
                 clock.note_departure(task.to_task_ref());
             }
-            let has_arrived = match cancellable {
-                true => move_unless_cancelled(task, &target),
-                false => (task.move_to(target), true).1,
+            let has_arrived = if cancellable {
+                move_unless_cancelled(task, &target)
+            } else {
+                task.move_to(target);
+                true
             };
             let mut origin = Some(origin).filter(|origin| task.with_route(|here| here != origin));
-            defer!(origin.take().into_iter().for_each(|origin| task.move_to(origin)));
+            defer! {
+                if let Some(origin) = origin.take() {
+                    task.move_to(origin);
+                }
+            }
             return has_arrived.then(f);
         }
     }
@@ -175,7 +185,9 @@ fn move_unless_cancelled(task: current::Current, target: &Route) -> bool {
             task.move_to(target.clone());
         }
         request.0.header.bar_withdrawal();
-        outer.into_iter().for_each(|(token, outer)| _ = token.replace_waiter(outer));
+        if let Some((token, outer)) = outer {
+            token.replace_waiter(outer);
+        }
     });
     has_arrived()
 }
@@ -218,7 +230,12 @@ fn run_child(
         launch.inherited = Some(Box::new(Inherited { identity, runs_regardless: !cancellable }));
         launch.interruptible = gate::is_interruptible();
         // SAFETY: `run` waits for the group, and the handle stays in here.
-        let child = unsafe { launch.start(|| (body.call(), Ok(())).1) };
+        let child = unsafe {
+            launch.start(|| {
+                body.call();
+                Ok(())
+            })
+        };
         if let Some(meanwhile) = meanwhile {
             meanwhile(&|| child.is_finished());
         }

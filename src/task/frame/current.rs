@@ -45,7 +45,9 @@ impl<'a> Frame<'a> {
 
     #[inline]
     pub(crate) fn note(self, mark: Mark) {
-        self.innermost_token.into_iter().for_each(|token| token.note(mark));
+        if let Some(token) = self.innermost_token {
+            token.note(mark);
+        }
     }
 
     /// Shows the innermost frame.
@@ -69,8 +71,8 @@ impl<'a> Frame<'a> {
     pub(crate) fn adopting<R>(self, node: Arc<dyn Cancellable>, f: impl FnOnce() -> R) -> R {
         let attached = self.token.map(|parent| (parent, parent.attach(node.clone())));
         defer! {
-            attached.into_iter().for_each(|(parent, key)| parent.detach(key));
-            self.innermost_token.into_iter().for_each(|outer| outer.inherit(node.token()));
+            if let Some((parent, key)) = attached { parent.detach(key); }
+            if let Some(outer) = self.innermost_token { outer.inherit(node.token()); }
         }
         f()
     }

@@ -23,7 +23,9 @@ pub(crate) trait Cancellable: Send + Sync {
     /// Cancels this node and all below it.
     fn cancel(&self) {
         self.token().cancel();
-        self.task().into_iter().for_each(withdraw);
+        if let Some(task) = self.task() {
+            withdraw(task);
+        }
     }
 }
 
@@ -69,7 +71,8 @@ impl CancelToken {
         }
     }
 
-    /// Takes over the marks of a child that has ended, but not those of a cancellation that was its alone.
+    /// Takes over the marks of a child that has ended, but not those of a cancellation that was its
+    /// alone.
     #[inline]
     pub(crate) fn inherit(&self, child: &Self) {
         if child.has(Mark::MovedItem) {
@@ -89,8 +92,12 @@ impl CancelToken {
             tasks.extend(node.task().is_some().then_some(node));
         }
         // Only now, so that no child whose turn has not come can see a sibling's reaction first.
-        waiters.iter().for_each(Waker::wake);
-        tasks.iter().filter_map(|node| node.task()).for_each(withdraw);
+        for waker in &waiters {
+            waker.wake();
+        }
+        for task in tasks.iter().filter_map(|node| node.task()) {
+            withdraw(task);
+        }
     }
 
     fn mark(&self, pending: &mut Vec<Arc<dyn Cancellable>>, waiters: &mut Vec<Waker>) {
@@ -129,7 +136,8 @@ impl CancelToken {
         }
     }
 
-    /// Once the frame with this token has ended: lets go of the task, which may hold the token in turn.
+    /// Once the frame with this token has ended: lets go of the task, which may hold the token in
+    /// turn.
     #[inline]
     pub(crate) fn release_waiter(&self) {
         if self.has_standing_waiter.load(Ordering::Relaxed) {

@@ -91,7 +91,9 @@ impl Context {
     #[inline]
     pub(crate) fn installing<R>(&self, installed: &Installed, f: impl FnOnce() -> R) -> R {
         defer!(installed.truncate(0));
-        self.entries().iter().for_each(|(_, element)| installed.push(element.clone()));
+        for (_, element) in self.entries().iter() {
+            installed.push(element.clone());
+        }
         f()
     }
 }
@@ -123,8 +125,8 @@ impl Installed {
         }
     }
 
-    /// Runs a wait with everything undone, since other tasks will use the same thread-locals. A hook
-    /// that panics cannot cut the wait short, for others may borrow from the waiter.
+    /// Runs a wait with everything undone, since other tasks will use the same thread-locals. A
+    /// hook that panics cannot cut the wait short, for others may borrow from the waiter.
     pub(crate) fn lifted<R>(&self, wait: impl FnOnce() -> R) -> R {
         let lifted = self.lift();
         let result = wait();
@@ -141,7 +143,9 @@ impl Installed {
     }
 
     fn put_back(&self, lifted: Vec<Arc<dyn Element>>) {
-        lifted.into_iter().rev().for_each(|element| contain_panic(|| self.push(element)));
+        for element in lifted.into_iter().rev() {
+            contain_panic(|| self.push(element));
+        }
     }
 }
 

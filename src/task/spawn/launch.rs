@@ -136,8 +136,8 @@ impl Launch {
         let parent = current::task();
         let (identity, stack_size) = builder.resolve(parent);
         let spawned = Spawned::new(Control::new(group, inherited, interruptible), context, body);
-        // SAFETY: the caller's promise. A completed spawned holds nothing borrowed, but for the
-        // handle.
+        // SAFETY: what `body` borrows stays valid until the task has completed. After that it holds
+        // nothing borrowed, but for the handle.
         let (task, runnable) = unsafe { Task::new(identity, stack_size, route, spawned) };
         // SAFETY: only the lifetime changes, and the tree uses nothing but the token.
         let node = || unsafe {

@@ -27,7 +27,9 @@ pub fn join_all<'scope, T>(
     handles: impl IntoIterator<Item = ScopedJoinHandle<'scope, T>>,
 ) -> Result<Vec<T>, JoinError> {
     let mut handles = Vec::from_iter(handles);
-    handles.iter().for_each(ScopedJoinHandle::refuse_self_wait);
+    for handle in &handles {
+        handle.refuse_self_wait();
+    }
     // A forked child cannot use the queue of `failures`.
     let watches_failures = handles.len() >= MANY && !fork::is_child();
     let have_ended = watches_failures && await_all_until_any_failure(&handles)?;
@@ -112,7 +114,9 @@ pub fn try_join_all<'scope, T, E: From<Cancelled>>(
     handles: impl IntoIterator<Item = ScopedJoinHandle<'scope, Result<T, E>>>,
 ) -> Result<Vec<T>, E> {
     let mut finishers = guard(Finishers::watch(handles), |finishers| finishers.cancel());
-    finishers.handles.iter().flatten().for_each(ScopedJoinHandle::refuse_self_wait);
+    for handle in finishers.handles.iter().flatten() {
+        handle.refuse_self_wait();
+    }
     let mut values: Vec<Option<T>> = finishers.handles.iter().map(|_| None).collect();
     for _ in 0..values.len() {
         let (index, handle) = finishers.next()?;
@@ -133,7 +137,9 @@ pub fn race_ok<'scope, T, E: From<Cancelled>>(
     handles: impl IntoIterator<Item = ScopedJoinHandle<'scope, Result<T, E>>>,
 ) -> Result<T, Vec<E>> {
     let mut finishers = guard(Finishers::watch(handles), |finishers| finishers.cancel());
-    finishers.handles.iter().flatten().for_each(ScopedJoinHandle::refuse_self_wait);
+    for handle in finishers.handles.iter().flatten() {
+        handle.refuse_self_wait();
+    }
     let mut errors: Vec<Option<E>> = finishers.handles.iter().map(|_| None).collect();
     for _ in 0..errors.len() {
         match finishers.next().map(|(index, handle)| (index, flatten(handle.join()))) {
@@ -165,7 +171,9 @@ pub fn as_completed<'scope, T>(
     handles: impl IntoIterator<Item = ScopedJoinHandle<'scope, T>>,
 ) -> impl Iterator<Item = Result<T, JoinError>> {
     let mut finishers = Finishers::watch(handles);
-    finishers.handles.iter().flatten().for_each(ScopedJoinHandle::refuse_self_wait);
+    for handle in finishers.handles.iter().flatten() {
+        handle.refuse_self_wait();
+    }
     let mut left = finishers.handles.len();
     std::iter::from_fn(move || {
         left = left.checked_sub(1)?;
@@ -223,7 +231,9 @@ impl<'scope, T> Finishers<'scope, T> {
     }
 
     fn cancel(&self) {
-        self.handles.iter().flatten().for_each(ScopedJoinHandle::cancel);
+        for handle in self.handles.iter().flatten() {
+            handle.cancel();
+        }
     }
 
     fn next(&mut self) -> Result<(usize, ScopedJoinHandle<'scope, T>), Cancelled> {
