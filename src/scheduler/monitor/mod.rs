@@ -15,6 +15,7 @@ mod trimming;
 use super::tick::{self, Mode};
 use super::wait::table;
 use crate::scheduler::runtime;
+use crate::scheduler::runtime::Runtime;
 use crate::sys::moment::Moment;
 use handoff::Handoffs;
 use thread_supply::ThreadSupply;
@@ -24,7 +25,8 @@ const QUIET_TICKS_BEFORE_SLEEP: u32 = 5;
 
 pub(super) fn run() {
     let (mut handoffs, mut thread_supply) = (Handoffs::new(), ThreadSupply::default());
-    let (reactor, mut turns) = (&runtime::get().reactor, 0);
+    let (Runtime { processors, reactor, .. }, mut turns) = (runtime::get(), 0);
+    let carriers_are_active = || processors.idle_count() < processors.all.len();
     let (mut trimming, mut next_tick, mut quiet_ticks) = (Trimming::new(), Moment(0), 0);
     let mut ticks_to_linger = QUIET_TICKS_BEFORE_SLEEP;
     loop {
@@ -34,8 +36,7 @@ pub(super) fn run() {
         if is_tick {
             let is_active = carriers_are_active();
             next_tick = now.plus(if is_active { handoffs.tick(now) } else { tick::PERIOD });
-            let has_run_tasks =
-                std::mem::replace(&mut turns, runtime::get().processors.turns()) != turns;
+            let has_run_tasks = std::mem::replace(&mut turns, processors.turns()) != turns;
             let needs_another =
                 thread_supply.tick(now) | reactor.tick(now, !is_active && !has_run_tasks);
             quiet_ticks = if is_active || needs_another { 0 } else { quiet_ticks + 1 };
@@ -48,6 +49,7 @@ pub(super) fn run() {
             tick::sleep(next_tick);
             continue;
         }
+        // Work that came before the mode changed has not woken us, so we look once more.
         tick::set_mode(Mode::Idle);
         if !carriers_are_active() && !thread_supply.tick(Moment::now()) && !reactor.tick(now, false)
         {
@@ -58,8 +60,4 @@ pub(super) fn run() {
         let was_long = Moment::now().since(now) > QUIET_TICKS_BEFORE_SLEEP * tick::PERIOD;
         (quiet_ticks, ticks_to_linger) = (0, if was_long { 1 } else { QUIET_TICKS_BEFORE_SLEEP });
     }
-}
-
-fn carriers_are_active() -> bool {
-    runtime::get().processors.idle_count() < runtime::get().processors.all.len()
 }

@@ -4,6 +4,7 @@ use super::epoll::{self, EVENTS_PER_POLL, INTERRUPTION, Reactor};
 use crate::scheduler::{processor::PollLimit, tick};
 use crate::sys::{clock, kernel, lock::LockGuard, moment::Moment, syscall};
 use mio::{Events, Poll};
+use scopeguard::defer;
 use std::os::fd::AsRawFd;
 use std::sync::atomic::Ordering::Relaxed;
 use std::{io, time::Duration};
@@ -28,10 +29,7 @@ impl Reactor {
 
     /// Passes on the events that are ready now, unless another thread is polling.
     pub(in crate::scheduler) fn poll_now(&self, limit: PollLimit) {
-        let now = tick::coarse_now().0;
-        if self.last_polled.load(Relaxed) != now {
-            self.last_polled.store(now, Relaxed);
-        }
+        self.note_poll();
         if self.listener.get().is_some()
             && let Some(polling) = self.polling.try_lock()
         {
@@ -43,6 +41,13 @@ impl Reactor {
                     break;
                 }
             }
+        }
+    }
+
+    fn note_poll(&self) {
+        let now = tick::coarse_now().0;
+        if self.last_polled.load(Relaxed) != now {
+            self.last_polled.store(now, Relaxed);
         }
     }
 
@@ -59,6 +64,10 @@ impl Poller<'_> {
     /// next call waits for the rest in `ppoll`. That wakes the thread twice. So if the last wait
     /// ran to its deadline, as this one then probably will, `ppoll` does all of it.
     pub(in crate::scheduler) fn wait(&mut self, deadline: Moment) {
+        // The reactor has been watched until this call ends. If the monitor took it for neglected,
+        // it would wake a second carrier for nothing.
+        let reactor = self.reactor;
+        defer!(reactor.note_poll());
         if deadline == Moment::NEVER {
             return self.poll(None);
         }
