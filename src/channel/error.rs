@@ -195,7 +195,8 @@ impl<T> From<SendError<T>> for io::Error {
     }
 }
 
-/// `Error` for a type whose `Cancelled` variant has that as its source, which marks it as an echo.
+/// `Error` for a type whose `Cancelled` variant has that as its source, which shows that it only
+/// reports a cancellation.
 macro_rules! may_echo {
     ($($error:ident $(<$item:ident>)?),*) => {$(
         impl$(<$item>)? Error for $error$(<$item>)? {

@@ -1,4 +1,5 @@
-//! What a task runs on. This is the seam: the one place where the two back ends part.
+//! What a task runs on. This is the one place where the two back ends part. Read this file first.
+//! The folder may use `fibre` and `sys`.
 //!
 //! | the task has          | on fibres               | on threads                      |
 //! |-----------------------|-------------------------|---------------------------------|

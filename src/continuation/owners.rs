@@ -28,8 +28,8 @@ impl Drop for Listing {
 /// Shows the owner of each stack in use. It cannot leave meanwhile, so `visit` must be brief.
 pub(crate) fn for_each_stack_owner(mut visit: impl FnMut(&dyn StackOwner)) {
     fibre::for_each_stack_owner(&mut visit);
-    // SAFETY: a owner outlives its lease, which takes this lock when it is dropped.
     for (_, (owner, _)) in OWNERS.lock().iter() {
+        // SAFETY: a owner outlives its lease, which takes this lock when it is dropped.
         visit(unsafe { owner.0.as_ref() });
     }
 }

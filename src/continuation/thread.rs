@@ -138,11 +138,11 @@ impl TaskThread {
             refusal(format!("{error}; {THREAD_LIMITS}"))
         })?);
         MOST_ALIVE.fetch_max(before + 1, Ordering::Relaxed);
-        // SAFETY: `owner` outlives this value.
         Ok(Self {
             turns,
             has_finished,
             thread,
+            // SAFETY: `owner` outlives this value.
             _listing: unsafe { Listing::new(owner, stack_size) },
         })
     }

@@ -1,7 +1,7 @@
 //! A snapshot of the runtime's counters.
 
 use crate::dispatcher::{limited, standing_limits};
-use crate::scheduler::{self, backend, runtime};
+use crate::scheduler::{self, Dispatch, backend, runtime};
 use crate::{Dispatchers, continuation, fibre};
 use std::sync::atomic::Ordering;
 
@@ -69,23 +69,15 @@ pub fn metrics() -> Metrics {
     if !scheduler::is_started() {
         return Metrics { threads_left_real, ..Metrics::default() };
     }
-    let backend::Stats {
-        limit,
-        running,
-        queued,
-        steals,
-        threads,
-        peak_threads,
-        idle_threads,
-        awaiting_thread,
-    } = backend::stats();
+    let stats = backend::stats();
+    let backend::Stats { limit, running, queued, .. } = stats;
     let name = Dispatchers::virtual_threads().to_string();
     let mut dispatchers = vec![DispatcherMetrics { name, limit, in_use: running, queued }];
     let views = limited::views();
     for view in standing_limits().into_iter().chain(views.iter().map(|view| &**view)) {
         let (in_use, queued) = view.load();
         dispatchers.push(DispatcherMetrics {
-            name: view.to_string(),
+            name: view.name(),
             limit: view.limit(),
             in_use,
             queued,
@@ -102,13 +94,13 @@ pub fn metrics() -> Metrics {
         tasks_spawned,
         tasks_alive: tasks_spawned.saturating_sub(tasks_ended),
         dispatchers,
-        threads,
-        peak_threads,
+        threads: stats.threads,
+        peak_threads: stats.peak_threads,
         threads_made_virtual,
         threads_left_real,
-        idle_threads,
-        awaiting_thread,
-        steals,
+        idle_threads: stats.idle_threads,
+        awaiting_thread: stats.awaiting_thread,
+        steals: stats.steals,
         handoffs: runtime::get().handoffs.load(Ordering::Relaxed),
         stacks_in_use,
         stacks_pooled,

@@ -1,4 +1,6 @@
 //! Seeing inside: task dumps, metrics, and a hook for tasks that hold a carrier.
+//!
+//! Start with [`dump()`] and [`metrics()`].
 
 mod dump;
 mod metrics;
@@ -19,8 +21,9 @@ use std::time::Duration;
 /// Calls `hook` whenever a virtual thread has held its carrier for `threshold` or longer, with the
 /// task and the time, which is good to a few milliseconds. It replaces any earlier hook.
 ///
-/// The hook runs on a virtual thread of its own when the task lets go, and may block. If that was the
-/// task's last turn, a join waits up to 100 ms for it. To find a task that never lets go, take a [`dump`].
+/// The hook runs on a virtual thread of its own when the task lets go, and may block. If that was
+/// the task's last turn, a join waits up to 100 ms for it. To find a task that never lets go, take
+/// a [`dump`].
 ///
 /// ```
 /// use std::time::Duration;

@@ -1,10 +1,11 @@
 //! The settings in effect.
 
 use crate::Guards;
-use crate::settings::{CONFIG, Config};
+use crate::settings::CONFIG;
 use std::time::Duration;
 
-/// What each of the [`Settings`](crate::Settings) has come to, from code, the environment or its default.
+/// What each of the [`Settings`](crate::Settings) has come to, from code, the environment or its
+/// default.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SettingsInEffect {
@@ -26,23 +27,14 @@ pub struct SettingsInEffect {
 
 /// The settings in effect, or `None` before the runtime's first use.
 pub fn settings() -> Option<SettingsInEffect> {
-    let &Config {
-        carriers,
-        default_parallelism,
-        io_parallelism,
-        max_threads,
-        stack_size,
-        guards,
-        keep_alive,
-        ..
-    } = CONFIG.get()?;
+    let config = CONFIG.get()?;
     Some(SettingsInEffect {
-        carriers,
-        default_parallelism,
-        io_parallelism,
-        max_threads,
-        stack_size,
-        guards,
-        keep_alive,
+        carriers: config.carriers,
+        default_parallelism: config.default_parallelism,
+        io_parallelism: config.io_parallelism,
+        max_threads: config.max_threads,
+        stack_size: config.stack_size,
+        guards: config.guards,
+        keep_alive: config.keep_alive,
     })
 }

@@ -5,7 +5,6 @@ use super::limited::Limited;
 use crate::scheduler::quota::Client;
 use crate::scheduler::{Dispatch, Placement, Route, Runnable, backend};
 use crate::settings::config;
-use std::fmt;
 use std::sync::LazyLock;
 
 pub(super) static DEFAULT: LazyLock<Limited> = LazyLock::new(|| {
@@ -35,17 +34,15 @@ pub(super) fn is_elastic(route: &Route) -> bool {
 struct Pool(Client);
 
 impl Dispatch for Pool {
+    fn name(&self) -> String {
+        "Dispatchers.IO.unbounded".into()
+    }
+
     fn dispatch(&self, task: Runnable, _: Placement) {
         backend::submit_to_pool(task, self.0);
     }
 
     fn dispatch_from_pool(&self, task: Runnable) -> Option<(Runnable, Client)> {
         Some((task, self.0))
-    }
-}
-
-impl fmt::Display for Pool {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Dispatchers.IO.unbounded")
     }
 }

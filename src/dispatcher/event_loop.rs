@@ -17,7 +17,6 @@ use crate::scheduler::{
 use crate::settings::StartError;
 use crate::sys::Lock;
 use std::collections::BTreeMap;
-use std::fmt;
 use std::num::NonZero;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -100,7 +99,8 @@ impl EventLoop {
 
     /// Binds a task to this thread, on which the caller is about to run it.
     pub(super) fn admit(&self, task: &mut Runnable) {
-        assert!(self.is_own_thread(), "a job of the dispatcher '{self}' was run on another thread");
+        let name = &self.name;
+        assert!(self.is_own_thread(), "a job of the dispatcher '{name}' was run on another thread");
         if task.confined_to().is_some() {
             return;
         }
@@ -116,12 +116,14 @@ impl EventLoop {
     }
 
     fn run_one(&self) -> bool {
-        let task = self.state.lock().ready.pop();
-        task.map(|mut task| {
-            self.admit(&mut task);
-            if self.is_ours() { user_code::run_in_loop(task) } else { task.run() }
-        })
-        .is_some()
+        let Some(mut task) = self.state.lock().ready.pop() else { return false };
+        self.admit(&mut task);
+        if self.is_ours() {
+            user_code::run_in_loop(task);
+        } else {
+            task.run();
+        }
+        true
     }
 
     /// Runs tasks until `is_done`, which must change only through them. While none is ready it
@@ -180,10 +182,10 @@ impl Pump for EventLoop {
         let ready = state.ready.len();
         drop(state);
         if ready > 0 {
-            let proper = self.is_own_thread() && !executor::is_posting();
+            let (name, ok) = (&self.name, self.is_own_thread() && !executor::is_posting());
             assert!(
-                proper,
-                "a job of the dispatcher '{self}' must be queued, and run on its own thread"
+                ok,
+                "a job of the dispatcher '{name}' must be queued, and run on its own thread"
             );
             in_place::pausing(|| {
                 for _ in 0..ready {
@@ -201,12 +203,17 @@ impl Pump for EventLoop {
 }
 
 impl Dispatch for EventLoop {
+    fn name(&self) -> String {
+        self.name.clone()
+    }
+
     fn dispatch(&self, task: Runnable, _: Placement) {
         let mut state = self.state.lock();
         if state.phase == Phase::Closed {
             drop(state);
             // The thread may be gone, and no other will do.
-            let error = format!("the dispatcher '{self}' has closed, since its loop has ended");
+            let error =
+                format!("the dispatcher '{}' has closed, since its loop has ended", self.name);
             task.task().work.cancel();
             return user_code::abandon(task, StartError::new(error));
         }
@@ -223,7 +230,8 @@ impl Dispatch for EventLoop {
         }
     }
 
-    /// A loop that is running will come to the task soon enough, and keeps its order.
+    /// If the loop's own thread cancels a task, the loop is running and will soon come to it.
+    /// Leaving the task in the queue keeps the order.
     fn take_out(&self, task: &Header) -> Option<Runnable> {
         (!self.is_own_thread()).then(|| self.state.lock().ready.take_out(task))?
     }
@@ -235,11 +243,5 @@ impl Dispatch for EventLoop {
 
     fn kind(&self) -> DispatchKind {
         DispatchKind::Confined
-    }
-}
-
-impl fmt::Display for EventLoop {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.name)
     }
 }

@@ -110,17 +110,15 @@ pub(super) struct OverExecutor {
 }
 
 impl Dispatch for OverExecutor {
+    fn name(&self) -> String {
+        self.name.clone()
+    }
+
     fn dispatch(&self, task: Runnable, _: Placement) {
         post(&self.executor, Payload::Turn(task));
     }
 
     fn kind(&self) -> DispatchKind {
         DispatchKind::Confined
-    }
-}
-
-impl fmt::Display for OverExecutor {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.name)
     }
 }

@@ -6,7 +6,6 @@ use super::limited::Relabelled;
 use super::thread_group::ThreadGroup;
 use crate::scheduler::{Dispatch, Placement, Route, Runnable};
 use crate::sys::gate;
-use std::fmt;
 
 /// The event loop that runs this dispatcher's tasks, if one does.
 pub(crate) fn loop_behind(route: &Route) -> Option<&EventLoop> {
@@ -20,6 +19,10 @@ pub(super) struct Immediate {
 }
 
 impl Dispatch for Immediate {
+    fn name(&self) -> String {
+        format!("{}.immediate", &*self.queued)
+    }
+
     fn dispatch(&self, mut task: Runnable, placement: Placement) {
         if placement != Placement::Back && !gate::is_closed() {
             if let Some(event_loop) = self.queued.downcast::<EventLoop>()
@@ -39,11 +42,5 @@ impl Dispatch for Immediate {
 
     fn parent(&self) -> Option<&Route> {
         Some(&self.queued)
-    }
-}
-
-impl fmt::Display for Immediate {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}.immediate", &*self.queued)
     }
 }

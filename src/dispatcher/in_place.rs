@@ -12,7 +12,7 @@ use crate::scheduler::{
 use crate::sys::gate;
 use scopeguard::defer;
 use std::cell::RefCell;
-use std::{fmt, ptr};
+use std::ptr;
 
 struct InPlaceQueue {
     /// The thread pointer that the tasks will be run with.
@@ -73,6 +73,10 @@ pub(super) struct Unconfined {
 }
 
 impl Dispatch for Unconfined {
+    fn name(&self) -> String {
+        self.name.into()
+    }
+
     fn dispatch(&self, task: Runnable, _: Placement) {
         // A closed gate means runtime code, such as a timer firing, which runs no tasks of its own.
         if gate::is_closed() || !runtime::get().may_run_in_place() {
@@ -84,11 +88,5 @@ impl Dispatch for Unconfined {
 
     fn dispatch_from_pool(&self, task: Runnable) -> Option<(Runnable, Client)> {
         Some((task, Client::Unconfined))
-    }
-}
-
-impl fmt::Display for Unconfined {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.name)
     }
 }

@@ -9,7 +9,6 @@ use crate::scheduler::quota::Client;
 use crate::scheduler::{Dispatch, DispatchQueue, Header, Placement, Route, Runnable};
 use crate::sys::Lock;
 use crossbeam_utils::CachePadded;
-use std::fmt;
 use std::sync::{Arc, Weak};
 
 /// Every view, for metrics.
@@ -76,6 +75,10 @@ pub(crate) fn views() -> Vec<Arc<Limited>> {
 }
 
 impl Dispatch for Limited {
+    fn name(&self) -> String {
+        self.name.clone()
+    }
+
     fn dispatch(&self, task: Runnable, placement: Placement) {
         if let Some(task) = self.acquire(task) {
             self.parent.dispatch(task, placement);
@@ -106,12 +109,6 @@ impl Dispatch for Limited {
     }
 }
 
-impl fmt::Display for Limited {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.name)
-    }
-}
-
 /// Another name for a dispatcher, which adds no limit.
 pub(super) struct Relabelled {
     pub(super) inner: Route,
@@ -128,6 +125,10 @@ impl Relabelled {
 }
 
 impl Dispatch for Relabelled {
+    fn name(&self) -> String {
+        self.name.clone()
+    }
+
     fn dispatch(&self, task: Runnable, placement: Placement) {
         self.inner.dispatch(task, placement);
     }
@@ -138,11 +139,5 @@ impl Dispatch for Relabelled {
 
     fn parent(&self) -> Option<&Route> {
         Some(&self.inner)
-    }
-}
-
-impl fmt::Display for Relabelled {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.name)
     }
 }

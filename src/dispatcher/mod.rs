@@ -1,4 +1,8 @@
-//! Dispatchers: where a task runs, and how many run at once.
+//! Dispatchers: where a task runs, and how many run at once. Read [`handle`] first, which is the
+//! public type, and then [`limited`].
+//!
+//! Each other file is one kind of dispatcher. This folder may use the scheduler, and knows nothing
+//! of scopes or join handles.
 
 mod builtin;
 mod dispatchers;

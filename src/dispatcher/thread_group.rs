@@ -15,7 +15,7 @@ use crate::sys::parker::ThreadParker;
 use crate::sys::thread::THREAD_LIMITS;
 use crate::thread_state::creation::creating;
 use std::sync::Arc;
-use std::{fmt, io, thread};
+use std::{io, thread};
 
 pub(super) struct ThreadGroup {
     name: String,
@@ -60,8 +60,11 @@ impl ThreadGroup {
         });
         let group = Self { name, shared };
         for member in 0..threads {
-            let name =
-                if threads == 1 { group.name.clone() } else { format!("{group}-{}", member + 1) };
+            let name = if threads == 1 {
+                group.name.clone()
+            } else {
+                format!("{}-{}", group.name, member + 1)
+            };
             let shared = group.shared.clone();
             creating(Threads::Os, || {
                 thread::Builder::new().name(name).spawn(move || shared.serve(member))
@@ -95,7 +98,8 @@ impl Shared {
             }
             let task = sources.into_iter().find_map(DispatchQueue::pop);
             members[member].is_idle = task.is_none();
-            // We may have been roused for a new task, and have taken one of our own instead.
+            // This thread may have been woken for a new task, and have taken one of its own
+            // instead. Then another must be woken for the new one.
             let helper =
                 (!queues.unstarted.is_empty()).then(|| queues.claim_idle_member()).flatten();
             let released = queues.released;
@@ -124,6 +128,10 @@ impl Queues {
 }
 
 impl Dispatch for ThreadGroup {
+    fn name(&self) -> String {
+        self.name.clone()
+    }
+
     fn dispatch(&self, task: Runnable, _: Placement) {
         let mut queues = self.shared.queues.lock();
         let (asked, to_wake) = match task.confined_to().or((queues.members.len() == 1).then_some(0))
@@ -147,7 +155,7 @@ impl Dispatch for ThreadGroup {
     fn take_out(&self, task: &Header) -> Option<Runnable> {
         let Queues { unstarted, members, .. } = &mut *self.shared.queues.lock();
         match &mut **members {
-            // It will come to the task soon enough, and keeps its order.
+            // The caller is the group's thread, so it will soon come to the task, and in order.
             [only] if only.thread_pointer == arch::thread_pointer().addr() => None,
             [only] => only.ready.take_out(task),
             _ => unstarted.take_out(task),
@@ -165,11 +173,5 @@ impl Drop for ThreadGroup {
         for parker in &self.shared.parkers {
             parker.unpark();
         }
-    }
-}
-
-impl fmt::Display for ThreadGroup {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.name)
     }
 }

@@ -9,8 +9,8 @@ use crate::settings::{Backend, StartError};
 use crate::sys::thread::THREAD_LIMITS;
 use crate::sys::{gate, glibc, real};
 
-/// Enables the shims if they work, and prepares what all fibres share unless threads are `wanted`. It must be called on
-/// an OS thread, and not again once it has decided.
+/// Enables the shims if they work, and prepares what all fibres share unless threads are `wanted`.
+/// It must be called on an OS thread, and not again once it has decided.
 pub(crate) fn examine(wanted: Option<Backend>) -> Result<(), Unfit> {
     let here = |reason: String| Unfit::Here(StartError::new(reason));
     if !real::is_in_program() {
@@ -28,11 +28,11 @@ pub(crate) fn examine(wanted: Option<Backend>) -> Result<(), Unfit> {
         ));
     }
     address_space::share_arena_if_cramped();
-    glibc::discover().map_err(|reason| match glibc::run_brief_thread() {
-        true => here(reason),
-        false => Unfit::Undecided(StartError::new(format!(
-            "no thread could be started; {THREAD_LIMITS}"
-        ))),
+    glibc::discover().map_err(|reason| {
+        if glibc::run_brief_thread() {
+            return here(reason);
+        }
+        Unfit::Undecided(StartError::new(format!("no thread could be started; {THREAD_LIMITS}")))
     })?;
     gate::enable_shims();
     match wanted {
@@ -52,7 +52,8 @@ fn prepare() -> Result<(), StartError> {
     Ok(())
 }
 
-/// One that is linked to C code of the program's, or preloaded. A build with Rust's own has no fibres to begin with.
+/// One that is linked to C code of the program's, or preloaded. A build with Rust's own has no
+/// fibres to begin with.
 fn sanitizer() -> Option<&'static str> {
     let entries = [
         (c"__asan_init", "AddressSanitizer"),

@@ -9,10 +9,11 @@ use std::sync::Arc;
 
 /// A recipe for a stream of `T` that may fail with `E`. Each collection runs it afresh.
 ///
-/// `E` must be able to hold a [`Cancelled`], as `io::Error`, `anyhow::Error` and `Box<dyn Error + Send + Sync>` can.
+/// `E` must be able to hold a [`Cancelled`], as `io::Error`, `anyhow::Error` and `Box<dyn Error +
+/// Send + Sync>` can.
 ///
-/// The operators that start tasks put them on the collector's dispatcher. **Collected on a plain thread that is
-/// Default**, where few can block at once. If such stages block, end the chain with
+/// The operators that start tasks put them on the collector's dispatcher. **Collected on a plain
+/// thread that is Default**, where few can block at once. If such stages block, end the chain with
 /// [`flow_on(&Dispatchers::virtual_threads())`](Self::flow_on).
 #[must_use = "a flow does nothing until it is collected"]
 pub struct Flow<'a, T, E = Cancelled> {
@@ -23,10 +24,11 @@ pub struct Flow<'a, T, E = Cancelled> {
 
 /// A flow of the values that `produce` emits.
 ///
-/// It runs once for each collection, so it is an `Fn`: keep what it changes inside it, or behind a lock.
+/// It runs once for each collection, so it is an `Fn`: keep what it changes inside it, or behind a
+/// lock.
 ///
-/// Write `emit(value)?` and end with `Ok(())`. Returning the result of `emit` as it is would make [`Cancelled`] the
-/// flow's error type, which no other error converts to.
+/// Write `emit(value)?` and end with `Ok(())`. Returning the result of `emit` as it is would make
+/// [`Cancelled`] the flow's error type, which no other error converts to.
 ///
 /// ```
 /// use fibreloom::flow::{self, Flow};
@@ -48,8 +50,8 @@ pub fn flow<'a, T, E: From<Cancelled>>(
 }
 
 /// A flow of the items. It does not check for cancellation unless it is made
-/// [`cancellable`](Flow::cancellable). Each collection clones `items`. For an iterator that is not `Clone`, such as
-/// `reader.lines()`, use [`from_iter_once`].
+/// [`cancellable`](Flow::cancellable). Each collection clones `items`. For an iterator that is not
+/// `Clone`, such as `reader.lines()`, use [`from_iter_once`].
 ///
 /// Where nothing else fixes the type of the error, as before a `?`, name it:
 ///
@@ -66,8 +68,9 @@ pub fn from_iter<'a, T, E: From<Cancelled>>(
     Flow::new(move |sink| Ok(items.clone().into_iter().try_for_each(sink)?))
 }
 
-/// A flow of an iterator that can be run only once, such as a reader's lines. A later collection goes on where the
-/// last one stopped. If the items are `Result`s, [`try_map`](Flow::try_map) makes an `Err` fail the flow.
+/// A flow of an iterator that can be run only once, such as a reader's lines. A later collection
+/// goes on where the last one stopped. If the items are `Result`s, [`try_map`](Flow::try_map) makes
+/// an `Err` fail the flow.
 pub fn from_iter_once<'a, T, E: From<Cancelled>>(
     items: impl IntoIterator<Item = T, IntoIter: Send + 'a>,
 ) -> Flow<'a, T, E> {
@@ -115,8 +118,8 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
             })
         });
         match (failure, outcome) {
-            (Some(echo), Err(real))
-                if is_stop(&echo) == Some(true) && is_stop(&real) == Some(false) =>
+            (Some(stop), Err(real))
+                if is_stop(&stop) == Some(true) && is_stop(&real) == Some(false) =>
             {
                 Err(real)
             }

@@ -1,4 +1,5 @@
-//! `<threads.h>`. glibc builds it on its pthread functions, but calls them past the shims.
+//! `<threads.h>`. glibc builds it on its pthread functions, but calls those directly and not
+//! through our shims. So each needs a shim of its own.
 
 use super::pthread::{exit, thread};
 use super::sync::{condvar, mutex, once};
@@ -51,7 +52,8 @@ shims! {
         once::pthread_once(flag, routine);
     }
 
-    // The routine's `int` comes back in the register of a pointer, of which a join keeps the low half.
+    // The routine's `int` comes back in the register of a pointer, of which a join keeps the low
+    // half.
     unsafe extern "C" fn thrd_create(id: *mut pthread_t, routine: *const c_void, argument: *mut c_void) -> c_int {
         translate(thread::pthread_create(id, std::ptr::null(), routine, argument))
     }
@@ -64,7 +66,7 @@ shims! {
         translate(thread::pthread_detach(id))
     }
 
-    // It is always passed on, so that no frame of ours is unwound.
+    // As with `pthread_exit`, the condition does the work and the call always goes on to libc.
     unsafe extern "C" fn thrd_exit(result: c_int) where (exit::before_thread_exit(result as _)) {}
 
     unsafe extern "C" fn thrd_join(id: pthread_t, result: *mut c_int) -> c_int where (gate::parks() || is_handle(id)) {

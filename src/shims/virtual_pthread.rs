@@ -1,4 +1,5 @@
-//! What is kept about each virtual thread, and the way from a handle to it.
+//! What is kept about each *virtual pthread*, a thread from `pthread_create` that runs as a task,
+//! and how its `pthread_t` leads to it.
 
 use crate::scheduler::Task;
 use crate::sys::{Lock, fork};
@@ -9,7 +10,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicPtr};
 
-/// Set in each handle of ours. The rest is the task's id, aligned as programs expect of a `pthread_t`.
+/// Set in each handle of ours. The rest is the task's id, aligned as programs expect of a
+/// `pthread_t`.
 const TAG: pthread_t = 1 << 62;
 const ALIGNMENT_BITS: u32 = 6;
 
@@ -18,7 +20,7 @@ const ALIGNMENT_BITS: u32 = 6;
 ///      '--pthread_detach--> Detached
 /// ```
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Fate {
+pub(crate) enum JoinState {
     Joinable,
     Joining,
     Detached,
@@ -36,11 +38,11 @@ pub(crate) struct Thread {
 }
 
 pub(crate) struct State {
-    pub(crate) fate: Fate,
+    pub(crate) join_state: JoinState,
 
     pub(crate) stack: (Range<usize>, usize),
 
-    /// The signals that it has blocked, and is not waiting for.
+    /// The signals that the thread has blocked, apart from any that it waits for in `sigwait`.
     pub(crate) refused: u64,
     pub(crate) pending: u64,
     /// The OS thread that is running it.
@@ -51,13 +53,13 @@ pub(crate) struct State {
 
 impl State {
     pub(crate) fn is_detached(&self) -> bool {
-        self.fate == Fate::Detached
+        self.join_state == JoinState::Detached
     }
 }
 
 pub(crate) type ThreadRef = Arc<Task<Thread>>;
 
-/// Those that have not ended, or have not been joined.
+/// The virtual pthreads that are running, or have ended and wait to be joined.
 static THREADS: Lock<BTreeMap<pthread_t, ThreadRef>> = Lock::new(BTreeMap::new());
 
 thread_local!(static CURRENT: Cell<*const Thread> = const { Cell::new(std::ptr::null()) });
@@ -80,7 +82,8 @@ pub(crate) fn forget(handle: pthread_t) {
     drop(record);
 }
 
-/// A forked child has none of the others.
+/// Finds a thread by its handle. In a forked child it finds none, because the other threads were
+/// not copied.
 pub(crate) fn find(handle: pthread_t) -> Option<ThreadRef> {
     (!fork::is_child()).then(|| THREADS.lock().get(&handle).cloned())?
 }
@@ -98,7 +101,8 @@ pub(crate) fn own_handle() -> Option<pthread_t> {
     current().map(|thread| thread.handle)
 }
 
-/// The calling virtual thread. Do not hand it to another.
+/// The calling virtual pthread. The reference must not be passed to another thread, which could
+/// outlive it.
 #[inline]
 pub(crate) fn current() -> Option<&'static Thread> {
     // SAFETY: a task outlives the use of its TLS block.

@@ -234,10 +234,10 @@ fn stops_thread_creation(word: &'static AtomicU32) -> bool {
         run_brief_thread();
     });
     let Some(join) = creator else { return false };
-    let patience = Moment::after(Duration::from_secs(2));
+    let limit = Moment::after(Duration::from_secs(2));
     let until = |is_done: &dyn Fn() -> bool| loop {
         match is_done() {
-            false if !patience.has_passed() => futex::sleep(Duration::from_micros(20)),
+            false if !limit.has_passed() => futex::sleep(Duration::from_micros(20)),
             is_done => return is_done,
         }
     };
@@ -294,7 +294,7 @@ fn start_thread(stack_size: Option<usize>, body: fn()) -> Option<impl FnOnce()> 
     }
 }
 
-/// Finds the count two words after a field that debuggers are told of, and trusts it only if it
+/// Finds the count two words after a field that debuggers are told of, and uses it only if it
 /// says where the loaded modules' TLS ends. From 2.41 it also covers a small area of glibc's own.
 fn find_static_tls_used(libc: &Library, area: &Range<isize>) -> Option<&'static AtomicUsize> {
     type Search<'a> = (&'a Range<isize>, usize);

@@ -1,4 +1,5 @@
-//! The ground floor: raw kernel calls, facts about glibc, and the lock that runtime code uses.
+//! The lowest layer: raw kernel calls, facts about glibc, and the lock that runtime code uses. Read
+//! [`gate`] first. This folder uses only `arch`, and decides no policy.
 //!
 //! Nothing here waits through a shim, so all of it may run inside one. A target that has no fibres
 //! gets what the rest of the crate needs from `portable.rs`, under the same names.

@@ -16,11 +16,12 @@ pub(super) type Payload = Box<dyn Any + Send>;
 /// As an [`io::Error`] it is `ECANCELED`, like a call that [`interruptible`](crate::interruptible)
 /// has ended.
 ///
-/// # Echoes
+/// # Errors that only report a cancellation
 ///
-/// An error that is this one, or has it among its sources, only *echoes* a cancellation. Scopes, timeouts and
-/// flows never report an echo in place of a real error. They can look into this crate's errors, [`io::Error`] and
-/// `Box<dyn Error>`. An error of any other type counts as an echo if its task had been told of the cancellation.
+/// An error that is this one, or has it among its sources, only reports a cancellation. Scopes,
+/// timeouts and flows never return such an error in place of a real error. They can look into this
+/// crate's errors, [`io::Error`] and `Box<dyn Error>`. An error of any other type counts as such a
+/// report if its task had been told of the cancellation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Cancelled;
 
@@ -155,7 +156,8 @@ impl JoinError {
         }))
     }
 
-    /// Like [`panicked`](Self::panicked), for a panic that only the calling task's handle will show.
+    /// Like [`panicked`](Self::panicked), for a panic that only the calling task's handle will
+    /// show.
     pub(super) fn panicked_alone(payload: Payload) -> Self {
         let mut error = Self::panicked(payload);
         if let (Cause::Panicked { test, .. }, Some(task)) = (&mut *error.0, current::task()) {

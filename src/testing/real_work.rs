@@ -15,7 +15,8 @@ const SOCKETS_SHARE: u32 = 10;
 #[derive(Default)]
 pub(super) struct RealWork {
     tasks: BTreeMap<NonZero<u64>, (TaskRef, Moment)>,
-    /// When one was seen to have ended, unless a task has had a turn since. Its joiner may be about to wake.
+    /// When one was seen to have ended, unless a task has had a turn since. Its joiner may be about
+    /// to wake.
     ended: Option<Moment>,
 }
 
@@ -39,31 +40,31 @@ impl RealWork {
         self.ended = other.ended;
     }
 
-    pub(super) fn holds_clock(&mut self, patience: Duration) -> bool {
+    pub(super) fn holds_clock(&mut self, limit: Duration) -> bool {
         let (now, mut is_held) = (Moment::now(), false);
         self.tasks.retain(|_, (task, since)| {
             let Some(route) = task.header.current_route() else {
                 self.ended = Some(now);
                 return false;
             };
-            let (patience, is_at_work) = match (Runnable::wait_of(task), route.clock()) {
-                (None, _) => (patience, true),
+            let (limit, is_at_work) = match (Runnable::wait_of(task), route.clock()) {
+                (None, _) => (limit, true),
                 (Some(wait), _)
                     if matches!(wait.reason, Reason::Read(_) | Reason::Write(_) | Reason::Poll) =>
                 {
-                    (patience / SOCKETS_SHARE, true)
+                    (limit / SOCKETS_SHARE, true)
                 }
                 (Some(wait), None) => (
-                    patience,
+                    limit,
                     wait.is_timed || !matches!(wait.reason, Reason::Channel | Reason::Permit),
                 ),
-                (Some(wait), Some(_)) if is_for_kernel(wait.reason) => (patience, true),
+                (Some(wait), Some(_)) if is_for_kernel(wait.reason) => (limit, true),
                 (Some(_), Some(_)) => return false,
             };
-            let is_recent = now.since(*since) < patience;
+            let is_recent = now.since(*since) < limit;
             is_held |= is_at_work && is_recent;
             is_recent
         });
-        is_held || self.ended.is_some_and(|ended| now.since(ended) < patience / SOCKETS_SHARE)
+        is_held || self.ended.is_some_and(|ended| now.since(ended) < limit / SOCKETS_SHARE)
     }
 }

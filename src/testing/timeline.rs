@@ -10,7 +10,6 @@ use crate::scheduler::{
 use crate::sys::moment::Moment;
 use crate::sys::{Lock, gate};
 use std::collections::{BTreeMap, VecDeque};
-use std::fmt;
 use std::num::NonZero;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -90,7 +89,7 @@ impl Timeline {
     }
 
     /// The time to the next timer, and its number, if there is one and real work is under way.
-    pub(super) fn held_gap(&self, patience: Duration) -> Option<(Duration, u64)> {
+    pub(super) fn held_gap(&self, limit: Duration) -> Option<(Duration, u64)> {
         let mut state = self.0.lock();
         let gap = state
             .timers
@@ -100,7 +99,7 @@ impl Timeline {
         // Looking at a task may hand it to this timeline.
         let mut real_work = std::mem::take(&mut state.real_work);
         drop(state);
-        let is_held = real_work.holds_clock(patience);
+        let is_held = real_work.holds_clock(limit);
         self.0.lock().real_work.absorb(real_work);
         is_held.then_some(gap)
     }
@@ -191,6 +190,15 @@ struct Entry {
 }
 
 impl Dispatch for Entry {
+    fn name(&self) -> String {
+        let name = match self.mode {
+            Mode::Standard => "TestDispatcher",
+            Mode::Eager => "TestDispatcher.unconfined",
+            Mode::Background => "TestDispatcher.background",
+        };
+        name.into()
+    }
+
     fn dispatch(&self, task: Runnable, placement: Placement) {
         let (id, is_users_call) = (task.task().header.identity.id, !gate::is_closed());
         let mut state = self.timeline.0.lock();
@@ -263,15 +271,5 @@ impl VirtualClock for Entry {
         let timer = state.timers.remove(&key);
         state.foreground_work -= timer.as_ref().map_or(0, |(mode, _)| mode.weight());
         drop(state);
-    }
-}
-
-impl fmt::Display for Entry {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self.mode {
-            Mode::Standard => "TestDispatcher",
-            Mode::Eager => "TestDispatcher.unconfined",
-            Mode::Background => "TestDispatcher.background",
-        })
     }
 }

@@ -93,11 +93,11 @@ fn pipeline(seed: u64, delivered: &Mutex<u64>) -> Result {
 fn round(number: u64, delivered: &Mutex<u64>) -> Result {
     let dispatcher = Dispatchers::virtual_threads();
     let doomed = fibreloom::OwnedScope::new(dispatcher.limited_parallelism(16));
-    for _ in (0..PIPELINES) {
+    for _ in 0..PIPELINES {
         drop(doomed.spawn(|| delay(Duration::MAX)));
     }
     try_scope(|s| -> Result {
-        for index in (0..PIPELINES) {
+        for index in 0..PIPELINES {
             drop(s.spawn_on(&dispatcher, move || pipeline(number * PIPELINES + index, delivered)));
         }
         Ok(())

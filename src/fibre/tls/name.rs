@@ -14,12 +14,13 @@ type Start = Option<(*const c_void, *mut c_void)>;
 
 thread_local!(static WANTED: Cell<*mut Start> = const { Cell::new(std::ptr::null_mut()) });
 
-/// It tells the pretence from a thread that the allocator may start meanwhile.
+/// We ask for this odd stack size, so that the shim can tell our fake thread from a real one that
+/// the allocator may start meanwhile.
 const STACK_SIZE: usize = 1789 << 16;
-/// The pretence's handle.
+/// The fake thread's handle.
 pub(crate) const NO_THREAD: libc::pthread_t = 1;
 
-/// Whether the thread that the caller is creating is the pretence.
+/// Whether the thread that the caller is creating is the fake one.
 ///
 /// # Safety
 /// `attributes` must be null or valid.
@@ -33,7 +34,7 @@ pub(crate) unsafe fn is_fake_thread(attributes: *const libc::pthread_attr_t) -> 
         && size == STACK_SIZE
 }
 
-/// Takes the pretended thread's start.
+/// Takes the fake thread's routine, in place of starting a thread.
 pub(crate) fn hand_over(routine: *const c_void, argument: *mut c_void) {
     // SAFETY: the pointer is set only while `spawn_fake_thread` waits further up this stack.
     if let Some(start) = unsafe { WANTED.get().as_mut() } {

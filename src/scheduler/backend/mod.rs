@@ -12,7 +12,6 @@ use crate::continuation::{self, backend};
 use crate::scheduler::raw_task::{Dispatch, DispatchKind};
 use crate::scheduler::runtime;
 use crate::settings::{Backend, config};
-use std::fmt;
 
 /// The dispatcher whose tasks are virtual threads.
 pub(crate) struct VirtualThreads {
@@ -23,6 +22,10 @@ pub(crate) static VIRTUAL_THREADS: VirtualThreads =
     VirtualThreads { name: "Dispatchers.VirtualThreads" };
 
 impl Dispatch for VirtualThreads {
+    fn name(&self) -> String {
+        self.name.into()
+    }
+
     fn dispatch(&self, task: Runnable, placement: Placement) {
         match backend() {
             Backend::Fibres => runtime::get().submit(task, placement),
@@ -32,12 +35,6 @@ impl Dispatch for VirtualThreads {
 
     fn kind(&self) -> DispatchKind {
         if has_carriers() { DispatchKind::Parking } else { DispatchKind::Blocking }
-    }
-}
-
-impl fmt::Display for VirtualThreads {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.name)
     }
 }
 

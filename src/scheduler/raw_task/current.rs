@@ -29,8 +29,9 @@ thread_local! {
 #[derive(Clone, Copy)]
 pub(crate) struct Current(NonNull<Header>);
 
-/// The task that a suspending call suspends. There is none in a forked child, nor for foreign code
-/// that runs inside the runtime's own: there the call blocks.
+/// The task that a suspending call suspends. There is none in a forked child, and none while the
+/// gate is closed, which means that the runtime's own code is running. In those cases the call
+/// blocks.
 #[inline]
 pub(crate) fn task() -> Option<Current> {
     INNERMOST.get().filter(|_| !gate::is_closed() && !fork::is_child())
@@ -47,7 +48,7 @@ pub(crate) fn owner() -> Option<Current> {
     OWNER.get()
 }
 
-/// The innermost frame of the layer above, or null.
+/// The caller's innermost `task::Frame`, or null.
 #[inline]
 pub(crate) fn frame() -> *const () {
     INNERMOST.get().map_or_else(|| THREAD_FRAME.get(), |task| task.header().frame.get())
@@ -61,7 +62,7 @@ pub(crate) fn set_frame(frame: *const ()) {
     }
 }
 
-/// The life of a task.
+/// The function that each task's stack starts in. It makes the task current, and runs its work.
 ///
 /// # Safety
 /// This must be the body of `task`'s continuation, which has the given `suspender` and `locals`.
@@ -111,7 +112,8 @@ pub(crate) fn as_plain_thread<R>(f: impl FnOnce() -> R) -> R {
     outside_task(f)
 }
 
-/// Runs a switch to or from a confined task, during which other tasks use this TLS block.
+/// Switches to or from a confined task. Other tasks use this TLS block meanwhile, so this saves and
+/// restores the thread-locals that belong to one task.
 #[inline(never)]
 pub(super) fn sharing_locals<R>(switch: impl FnOnce() -> R) -> R {
     let (innermost, interruptible) = (INNERMOST.get(), gate::is_interruptible());
@@ -150,11 +152,12 @@ impl Current {
 
     #[inline]
     pub(crate) fn to_task_ref(self) -> TaskRef {
-        // SAFETY: the task is running, so it has a fibre.
+        // SAFETY: the task is running, so it has a stack.
         unsafe { self.header().to_task_ref() }
     }
 
-    /// Returns after a wake, which may have come earlier and be for something else.
+    /// Returns after a wake. That wake may have come earlier and been meant for something else, so
+    /// the caller must check its condition again.
     #[inline(always)]
     pub(in crate::scheduler) fn park(self, kind: WaitKind, reason: Reason, is_timed: bool) {
         if !self.header().state.take_wake() {
@@ -180,7 +183,7 @@ impl Current {
     #[inline(always)]
     fn switch_out(self, request: Request, kind: WaitKind, reason: Reason, is_timed: bool) {
         let header = self.header();
-        // Only the wait of a parked task is ever shown.
+        // A task dump shows the time only for a parked task, so a yield does not read the clock.
         let since = if request == Request::Park { tick::coarse_now() } else { Moment(0) };
         header.request.set(request);
         header.wait.set(Wait { kind, reason, since, is_timed });

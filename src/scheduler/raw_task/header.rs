@@ -233,7 +233,8 @@ pub(crate) enum Placement {
 ///
 /// A task takes its slots in `dispatch`, and keeps them until it suspends, moves or ends. After a
 /// blocking wait it still has them, so it goes straight to the base.
-pub(crate) trait Dispatch: Any + fmt::Display + Send + Sync {
+pub(crate) trait Dispatch: Any + Send + Sync {
+    fn name(&self) -> String;
     fn dispatch(&self, task: Runnable, placement: Placement);
 
     /// Like `dispatch`, for a pool worker that is free to run the task itself. It gives the task
@@ -266,6 +267,12 @@ pub(crate) trait Dispatch: Any + fmt::Display + Send + Sync {
     /// A base's virtual clock, if it is a test dispatcher.
     fn virtual_clock(&self) -> Option<Arc<dyn VirtualClock>> {
         None
+    }
+}
+
+impl fmt::Display for dyn Dispatch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.name())
     }
 }
 

@@ -6,8 +6,8 @@
 //! | `NOTIFIED` | a thread or a queue         | no change         | refused         |
 //! | `PARKED`   | this word                   | `AWAKE`, takes it | does not happen |
 //!
-//! A `wake` that races with `publish` may leave `NOTIFIED` in place of `AWAKE` as it takes the right.
-//! Either way, what that waker wrote reaches the task through the queue that it is put into.
+//! A `wake` that races with `publish` may leave `NOTIFIED` in place of `AWAKE` as it takes the
+//! right. Either way, what that waker wrote reaches the task through the queue that it is put into.
 //!
 //! The task itself moves `NOTIFIED` back to `AWAKE`, and then looks at what it waits for. A waker
 //! changes that first and this word second, so either the look sees the change or the next park is
@@ -27,7 +27,8 @@ impl ParkState {
         Self(AtomicU32::new(AWAKE))
     }
 
-    /// By anyone. True if the caller has gained the right to run the task, and must schedule it.
+    /// Any thread may call this. It gives true if the caller has gained the right to run the task,
+    /// and must schedule it.
     #[inline]
     #[must_use]
     pub(crate) fn wake(&self) -> bool {
@@ -36,21 +37,23 @@ impl ParkState {
             || self.0.swap(NOTIFIED, Ordering::AcqRel) == PARKED
     }
 
-    /// By the running task. True if a wake had come.
+    /// The running task calls this to use up a wake. It gives true if one had come.
     #[inline]
     pub(crate) fn take_wake(&self) -> bool {
         self.0.load(Ordering::Relaxed) == NOTIFIED
             && self.0.swap(AWAKE, Ordering::Acquire) == NOTIFIED
     }
 
-    /// By the holder of the right to run, to give it up. False if a wake has come, and it is kept.
+    /// Gives up the right to run. If a wake has come, this gives false and the caller keeps that
+    /// right.
     #[inline]
     #[must_use]
     pub(crate) fn publish(&self) -> bool {
         self.0.compare_exchange(AWAKE, PARKED, Ordering::Release, Ordering::Relaxed).is_ok()
     }
 
-    /// By an inspector. True if it has borrowed the right to run, to give back with `publish`.
+    /// Borrows the right to run from a parked task, so that a task dump can look at its stack. If
+    /// this gives true, the caller must `publish` afterwards.
     #[must_use]
     pub(crate) fn borrow(&self) -> bool {
         self.0.compare_exchange(PARKED, AWAKE, Ordering::Acquire, Ordering::Relaxed).is_ok()

@@ -169,12 +169,12 @@ impl Runnable {
         // SAFETY: a task uses its host's TLS only after `confine`, which requires that it always
         // runs with the same block.
         unsafe {
-            // The two arms do not share a closure, because that would add a frame around each
+            // The two paths do not share a closure, because that would add a frame around each
             // switch.
-            match is_confined {
-                true => current::sharing_locals(|| continuation.resume()),
-                false => continuation.resume(),
+            if is_confined {
+                return current::sharing_locals(|| continuation.resume());
             }
+            continuation.resume()
         }
     }
 

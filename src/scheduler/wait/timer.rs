@@ -75,7 +75,7 @@ impl TimerThread {
     fn start(moment: Moment, waker: Waker) -> Self {
         let shared = Arc::new((ThreadParker::new(), AtomicBool::new(false)));
         let theirs = shared.clone();
-        let _ = baseline::spawn_thread(c"fibreloom-alarm", move || {
+        let _ = baseline::spawn_thread(c"fibreloom-timer", move || {
             let (parker, is_cancelled) = &*theirs;
             while !is_cancelled.load(Ordering::Acquire) {
                 if moment.has_passed() {

@@ -351,7 +351,7 @@ impl<S: System> Held<S> {
 
     /// Asks for a wake when the file may be ready, or has [moved](Self::has_moved). It fails for a
     /// file that cannot be polled, and with `EBADF` for one that is lost.
-    pub(crate) fn arm(
+    pub(crate) fn arm_with(
         &self,
         direction: Direction,
         waker: S::Waker,
@@ -390,15 +390,15 @@ impl<S: System> Held<S> {
     }
 
     #[inline]
-    pub(crate) fn cached_readiness(&self) -> Option<&'static CachedReadiness> {
+    pub(crate) fn cache(&self) -> Option<&'static CachedReadiness> {
         self.calls.get().map(|calls| &calls.cache)
     }
 
-    /// Like [`arm`](Self::arm) for reading, but relies on the registration that an earlier call has
-    /// left. It gives the number that the monitor must recheck. If the cache cannot be relied on,
-    /// it gives `None`, and the call [has an event](Self::has_event) at once.
+    /// Like [`arm_with`](Self::arm_with) for reading, but relies on the registration that an
+    /// earlier call has left. It gives the number that the monitor must recheck. If the cache
+    /// cannot be relied on, it gives `None`, and the call [has an event](Self::has_event) at once.
     #[inline]
-    pub(crate) fn arm_cached(&self, waker: S::Waker) -> Option<RawFd> {
+    pub(crate) fn wait_on_cache(&self, waker: S::Waker) -> Option<RawFd> {
         self.call.has_event.store(true, Ordering::Relaxed);
         let (calls, reading) = (self.calls.get()?, Direction::Read as usize);
         let mut locked = calls.locked.lock();
@@ -420,7 +420,7 @@ impl<S: System> Held<S> {
     }
 
     /// Passes the number to `deregister`, unless other calls may need its registration.
-    pub(crate) fn disarm(&self, deregister: impl FnOnce(RawFd)) {
+    pub(crate) fn disarm_with(&self, deregister: impl FnOnce(RawFd)) {
         let Some(calls) = self.calls.get() else { return };
         let _locked = calls.locked.lock();
         if !self.has_moved() && calls.listed.load(Ordering::Relaxed) == 1 {

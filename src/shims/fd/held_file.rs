@@ -11,14 +11,14 @@ use crate::sys::{Errno, moment::Moment};
 use std::os::fd::RawFd;
 
 /// A call's hold on an open file, which lasts even if the file's number is closed or reused.
-pub(crate) struct HeldFile(Held<Linux>);
+pub(crate) type HeldFile = Held<Linux>;
 
 /// Runs a call with a hold on the file that `fd` names now.
 #[inline]
 pub(crate) fn holding<R>(fd: RawFd, call: impl FnOnce(&HeldFile) -> R) -> R {
-    let file = HeldFile(Held::new(fd));
+    let file = Held::new(fd);
     // SAFETY: the hold stays in this frame until it is dropped.
-    unsafe { file.0.hold() };
+    unsafe { file.hold() };
     call(&file)
 }
 
@@ -27,26 +27,20 @@ pub(crate) fn holding_all<R>(
     fds: impl Iterator<Item = RawFd>,
     call: impl FnOnce(&[HeldFile]) -> R,
 ) -> R {
-    let files = Vec::from_iter(fds.map(|fd| HeldFile(Held::new(fd))));
+    let files = Vec::from_iter(fds.map(Held::new));
     for file in &files {
         // SAFETY: the holds stay in the vector until it is dropped.
-        unsafe { file.0.hold() };
+        unsafe { file.hold() };
     }
     call(&files)
 }
 
 impl HeldFile {
-    /// See [`Held::with_fd`].
-    #[inline]
-    pub(crate) fn with_fd<R>(&self, attempt: impl FnOnce(RawFd) -> R) -> R {
-        self.0.with_fd(attempt)
-    }
-
-    /// Asks the reactor for a wake when the file may be ready. See [`Held::arm`].
+    /// Asks the reactor for a wake when the file may be ready. See [`Held::arm_with`].
     pub(crate) fn arm(&self, direction: Direction, waker: Waker) -> Result<(), Errno> {
         let runtime = runtime::get();
         runtime.reactor.listen(&Linux);
-        self.0.arm(direction, waker, Linux::register)?;
+        self.arm_with(direction, waker, Linux::register)?;
         runtime.ensure_poller();
         Ok(())
     }
@@ -55,13 +49,13 @@ impl HeldFile {
     /// poll.
     #[inline]
     pub(crate) fn cached_readiness(&self) -> Option<&'static CachedReadiness> {
-        self.0.cached_readiness().filter(|_| runtime::is_on_carrier())
+        self.cache().filter(|_| runtime::is_on_carrier())
     }
 
-    /// See [`Held::arm_cached`].
+    /// See [`Held::wait_on_cache`].
     #[inline]
     pub(crate) fn arm_cached(&self, waker: Waker) {
-        if let Some(fd) = self.0.arm_cached(waker) {
+        if let Some(fd) = self.wait_on_cache(waker) {
             recheck::request(fd);
         }
     }
@@ -69,27 +63,17 @@ impl HeldFile {
     /// Like [`arm`](Self::arm) for reading, but a helper watches the file with `ppoll`, and it
     /// stays out of our epoll. The call must [`disarm`](Self::disarm) before it returns.
     pub(crate) fn arm_with_ppoll(&self, waker: Waker) -> Result<(), Errno> {
-        self.0.arm(Direction::Read, waker, |key, _| {
+        self.arm_with(Direction::Read, waker, |key, _| {
             ppoll_watcher::register(key).map(|()| Registration::Elsewhere)
         })
     }
 
     /// Stops watching the file, unless other calls are in flight on it.
     pub(crate) fn disarm(&self) {
-        self.0.disarm(|fd| {
+        self.disarm_with(|fd| {
             ppoll_watcher::deregister(fd);
             runtime::get().reactor.deregister(fd);
         });
-    }
-
-    #[inline]
-    pub(crate) fn has_event(&self) -> bool {
-        self.0.has_event()
-    }
-
-    #[inline]
-    pub(crate) fn has_moved(&self) -> bool {
-        self.0.has_moved()
     }
 }
 

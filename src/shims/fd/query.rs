@@ -23,6 +23,12 @@ pub(crate) fn is_blocking(fd: RawFd) -> bool {
     status_flags(fd).is_ok_and(|flags| flags & libc::O_NONBLOCK == 0)
 }
 
+/// The file's position, or zero if it has none.
+pub(crate) fn position(fd: RawFd) -> libc::off_t {
+    // SAFETY: the call takes no pointers.
+    unsafe { syscall!(SYS_lseek, fd, 0, libc::SEEK_CUR) }.unwrap_or(0) as libc::off_t
+}
+
 pub(crate) fn stat(fd: RawFd) -> Result<libc::stat, Errno> {
     // SAFETY: zeroes are a valid `stat`, whose layout is the kernel's on both targets.
     unsafe {
@@ -107,7 +113,7 @@ pub(crate) fn ready_now(fd: RawFd, events: c_short) -> c_short {
 
 /// Whether a connection has ended with an error, which the next call that finds no data will take.
 pub(crate) fn has_failed(fd: RawFd) -> bool {
-    // Alone, `POLLERR` may only mean that timestamps wait in the error queue.
+    // Without `POLLHUP`, `POLLERR` may only mean that timestamps wait in the error queue.
     ready_now(fd, 0) == libc::POLLERR | libc::POLLHUP
 }
 

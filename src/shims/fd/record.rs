@@ -119,7 +119,7 @@ pub(super) fn wake_ready(key: EventKey, ready: Interests) {
 }
 
 /// A duplicate that calls in flight go on with, after the program has closed their descriptor.
-pub(super) struct Duplicate {
+pub(crate) struct Duplicate {
     pub(super) fd: RawFd,
     /// False once the program has closed this number too.
     pub(super) is_ours: AtomicBool,
@@ -141,7 +141,7 @@ impl Drop for Duplicate {
 }
 
 /// The real [`System`].
-pub(super) struct Linux;
+pub(crate) struct Linux;
 
 impl System for Linux {
     type Waker = Waker;

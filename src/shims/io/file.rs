@@ -6,10 +6,10 @@ use super::call::{off_carrier, on_file};
 use super::transfer::{HERE, Transfer, means_no_nowait};
 use crate::scheduler::reactor::Direction;
 use crate::shims::fd::HeldFile;
-use crate::shims::fd::query::{Kind, file_system, status_flags};
+use crate::shims::fd::query::{Kind, file_system, position, status_flags};
 use crate::shims::result::SysResult;
+use crate::sys::gate;
 use crate::sys::moment::Moment;
-use crate::sys::{gate, syscall};
 use libc::{c_int, c_uint, c_void, dev_t, off_t};
 use std::os::fd::RawFd;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -51,9 +51,7 @@ fn place_of_read(fd: RawFd, (size, device): (off_t, dev_t), offset: off_t, lengt
     if unprobed.device.load(Ordering::Relaxed) == device {
         return Place::HereUnlessSlow(unprobed);
     }
-    // SAFETY: the call takes no pointers.
-    let position = || unsafe { syscall!(SYS_lseek, fd, 0, libc::SEEK_CUR) }.unwrap_or(0) as off_t;
-    let start = if offset == HERE { position() } else { offset };
+    let start = if offset == HERE { position(fd) } else { offset };
     let last = start.saturating_add_unsigned(length as u64).min(size).max(1) - 1;
     let mut byte = 0u8;
     let probe = Transfer { direction: Direction::Read, offset: last, flags: libc::RWF_NOWAIT };

@@ -6,11 +6,11 @@ use crate::scheduler::Reason;
 use crate::shims::exclusive;
 use crate::shims::exclusive::Resource;
 use crate::shims::fd::close::note_record_locks;
-use crate::shims::fd::query::stat;
+use crate::shims::fd::query::{position, stat};
 use crate::shims::fd::record;
 use crate::shims::polling::poll_or_block;
 use crate::shims::result::{SysResult, capture, report_int};
-use crate::sys::{gate, syscall};
+use crate::sys::gate;
 use libc::{c_int, off_t};
 use std::os::fd::RawFd;
 
@@ -55,11 +55,6 @@ fn may_hold_lock(fd: RawFd) -> bool {
     let _closed = gate::close();
     std::fs::read_to_string(format!("/proc/self/fdinfo/{fd}"))
         .map_or(true, |it| it.contains("lock:"))
-}
-
-fn position(fd: RawFd) -> off_t {
-    // SAFETY: the call takes no pointers.
-    unsafe { syscall!(SYS_lseek, fd, 0, libc::SEEK_CUR) }.unwrap_or(0) as off_t
 }
 
 /// # Safety

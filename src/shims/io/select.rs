@@ -40,8 +40,8 @@ impl Set {
     /// # Safety
     /// `set` must be the one that this was read from.
     unsafe fn write(&self, set: *mut fd_set) {
-        // SAFETY: the set has as many words as this copy of it.
         for (word, &bits) in self.0.iter().enumerate() {
+            // SAFETY: the set has as many words as this copy of it.
             unsafe { set.cast::<u64>().add(word).write(bits) };
         }
     }
@@ -79,8 +79,8 @@ unsafe fn select_until(
     // SAFETY: the kernel would read that many words of each set.
     let read = || sets.map(|set| unsafe { Set::read(set, bits.div_ceil(64)) });
     let write = |copies: &[Set; 3]| {
-        // SAFETY: as above.
         for (copy, set) in copies.iter().zip(sets) {
+            // SAFETY: as above.
             unsafe { copy.write(set) };
         }
     };

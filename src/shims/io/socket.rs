@@ -43,11 +43,11 @@ fn diverts_send(flags: c_int) -> bool {
 unsafe fn receive_message(file: &HeldFile, header: *mut msghdr, flags: c_int) -> SysResult {
     // SAFETY: the header is valid for `recvmsg`.
     unsafe {
-        let original = |fd, header, flags| real::recvmsg(fd, header, flags);
-        match wait_all::applies(file, flags) {
-            true => wait_all::receive_all(file, header, flags, original),
-            false => receive(file, flags, None, |fd, flags| original(fd, header, flags)),
+        let original = real::recvmsg;
+        if wait_all::applies(file, flags) {
+            return wait_all::receive_all(file, header, flags, original);
         }
+        receive(file, flags, None, |fd, flags| original(fd, header, flags))
     }
 }
 
@@ -61,14 +61,12 @@ unsafe fn receive_into(
     from: (*mut sockaddr, *mut socklen_t),
     original: impl Fn(RawFd, c_int) -> isize,
 ) -> isize {
-    report(on_file(fd, |file| match wait_all::applies(file, flags) {
-        // SAFETY: the buffer and the address are valid for `recvfrom`.
-        true => unsafe {
-            wait_all::receive_all_into(file, whole, flags, from, |fd, header, flags| {
-                real::recvmsg(fd, header, flags)
-            })
-        },
-        false => receive(file, flags, Some(whole.iov_len), original),
+    report(on_file(fd, |file| {
+        if wait_all::applies(file, flags) {
+            // SAFETY: the buffer and the address are valid for `recvfrom`.
+            return unsafe { wait_all::receive_all_into(file, whole, flags, from, real::recvmsg) };
+        }
+        receive(file, flags, Some(whole.iov_len), original)
     }))
 }
 
@@ -158,10 +156,10 @@ unsafe fn receive_next(
     })?;
     // SAFETY: the header is valid for `recvmsg`.
     unsafe {
-        match waits {
-            true => receive_message(file, header, flags),
-            false => file.with_fd(|fd| capture(|| real::recvmsg(fd, header, flags | MSG_DONTWAIT))),
+        if waits {
+            return receive_message(file, header, flags);
         }
+        file.with_fd(|fd| capture(|| real::recvmsg(fd, header, flags | MSG_DONTWAIT)))
     }
 }
 

@@ -60,7 +60,7 @@ pub(super) unsafe fn receive_all(
     file: &HeldFile,
     header: *mut msghdr,
     flags: c_int,
-    recvmsg: impl Fn(RawFd, *mut msghdr, c_int) -> isize,
+    recvmsg: unsafe fn(RawFd, *mut msghdr, c_int) -> isize,
 ) -> SysResult {
     let is_unix = file.with_fd(is_unix);
     let names_senders = is_unix && file.with_fd(|fd| socket_option(fd, libc::SO_PASSCRED)) == Ok(1);
@@ -128,7 +128,7 @@ pub(super) unsafe fn receive_all_into(
     whole: iovec,
     flags: c_int,
     (from, from_length): (*mut sockaddr, *mut socklen_t),
-    recvmsg: impl Fn(RawFd, *mut msghdr, c_int) -> isize,
+    recvmsg: unsafe fn(RawFd, *mut msghdr, c_int) -> isize,
 ) -> SysResult {
     let mut header = message((&whole, 1));
     // SAFETY: `from_length` is null or writable, and the header describes the caller's own buffers.

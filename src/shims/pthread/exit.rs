@@ -7,7 +7,9 @@ use crate::thread_state::{baseline, main_mask};
 use libc::{c_int, c_void};
 use std::time::Duration;
 
-/// A process ends with its last thread. The runtime's own do not count for that, and its tasks do.
+/// After the main thread has called `pthread_exit`, a process ends with its last thread. The
+/// runtime's own threads would keep it alive for ever. So this thread ends the process once they
+/// are the only ones left, and every task has ended.
 fn exit_with_the_last_thread() {
     let is_over = || {
         let (created, ended) = scheduler::task_counts();
@@ -15,7 +17,8 @@ fn exit_with_the_last_thread() {
             && glibc::try_get().is_some_and(|glibc| glibc.thread_count() <= thread::running())
             && scheduler::task_counts().0 == created
     };
-    // Twice in a row, since a thread of ours may end between the two counts.
+    // We must see that twice in a row, because a thread of ours may end between the two counts in
+    // `is_over`.
     let mut times_over = 0;
     while times_over < 2 {
         futex::sleep(Duration::from_millis(10));
@@ -24,7 +27,8 @@ fn exit_with_the_last_thread() {
     gate::opened(|| std::process::exit(0));
 }
 
-/// Always false, for a shim's condition.
+/// Prepares for the calling thread's exit. This is a shim's condition, and always gives false so
+/// that the shim jumps to libc. A shim's body would be a frame of ours for libc to unwind.
 pub(crate) fn before_thread_exit(value: *mut c_void) -> bool {
     lifecycle::note_exit(value);
     if main_mask::is_main() && scheduler::is_started() && !fork::is_child() {
@@ -34,11 +38,11 @@ pub(crate) fn before_thread_exit(value: *mut c_void) -> bool {
 }
 
 shims! {
-    // It is always passed on, so that no frame of ours is unwound.
+
     unsafe extern "C" fn pthread_exit(value: *mut c_void) where (before_thread_exit(value)) {}
 
-    // It destroys the caller's thread-locals, of which suspended confined tasks may hold borrows.
-    // So a destructor that waits must not switch to one.
+    // `exit` destroys the caller's thread-locals, and suspended confined tasks may still borrow
+    // those. Closing the gate keeps a destructor that waits from switching to such a task.
     unsafe extern "C" fn exit(status: c_int) {
         std::mem::forget(gate::close());
         real::exit(status)

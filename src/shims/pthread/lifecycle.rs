@@ -1,4 +1,4 @@
-//! Creating, ending, joining and cancelling a virtual thread.
+//! Creating, ending, joining and cancelling a virtual pthread.
 
 use crate::scheduler::wait_table::{self};
 use crate::scheduler::{self, Deadline, Identity, Placement, Reason, Task, Work, current};
@@ -7,7 +7,7 @@ use crate::shims::interrupt;
 use crate::shims::interrupt::call_state;
 use crate::shims::pthread::lifecycle::wait_table::{ANY, Target};
 use crate::shims::signal::delivery;
-use crate::shims::virtual_pthread::{self, Fate, State, Thread};
+use crate::shims::virtual_pthread::{self, JoinState, State, Thread};
 use crate::sys::{Lock, fork, glibc, syscall};
 use crate::thread_state::carried::{self, Attribute};
 use crate::thread_state::creation;
@@ -110,7 +110,7 @@ pub(crate) unsafe fn create(
     };
     let identity = Identity::new(None, current::task().map(|parent| parent.identity().id));
     let state = State {
-        fate: if is_detached { Fate::Detached } else { Fate::Joinable },
+        join_state: if is_detached { JoinState::Detached } else { JoinState::Joinable },
 
         stack: (0..stack_size, 0),
 
@@ -130,7 +130,7 @@ pub(crate) unsafe fn create(
     // SAFETY: the work borrows nothing.
     let (thread, mut runnable) =
         unsafe { Task::new(identity, stack_size, Dispatchers::virtual_threads().route(), work) };
-    // Nobody could be told later that it has no stack.
+    // Only `pthread_create` can report that there is no stack, so the task gets its stack now.
     if let Err(error) = runnable.reserve_stack() {
         runnable.refuse(error);
         return Some(libc::EAGAIN);
@@ -154,6 +154,8 @@ impl Work for Thread {
         mask.apply(libc::SIG_SETMASK);
         carried::observe_switches(delivery::on_switch);
         delivery::on_switch(true);
+        // `pthread_exit` and `pthread_cancel` unwind as far as the jump buffer that is registered
+        // here.
         let mut buffer = [0u128; 32];
         // SAFETY: the routine and its argument are the program's, and the buffer is larger than
         // glibc's on any CPU.
@@ -186,7 +188,8 @@ impl Work for Thread {
     }
 }
 
-/// There it is the main thread, and the process ends with its last.
+/// A virtual pthread that has forked is the child's main thread. When its routine returns, only
+/// that thread exits, unless it is the last.
 fn end_in_forked_child() {
     // SAFETY: the routine has returned, and nothing runs on this thread afterwards.
     unsafe {
@@ -198,7 +201,7 @@ fn end_in_forked_child() {
     }
 }
 
-/// Before glibc unwinds the calling thread.
+/// Records the value given to `pthread_exit`, before glibc unwinds the calling thread.
 pub(crate) fn note_exit(value: *mut c_void) {
     if let Some(thread) = virtual_pthread::current() {
         thread.value.store(value, Ordering::Relaxed);
@@ -213,8 +216,8 @@ pub(crate) fn join(handle: pthread_t, deadline: Deadline) -> Result<*mut c_void,
     }
     let task = virtual_pthread::find(handle).ok_or(libc::ESRCH)?;
     let thread = &task.work;
-    match &mut thread.state.lock().fate {
-        fate @ Fate::Joinable => *fate = Fate::Joining,
+    match &mut thread.state.lock().join_state {
+        join_state @ JoinState::Joinable => *join_state = JoinState::Joining,
         _ => return Err(libc::EINVAL),
     }
     let is_running = || !thread.has_ended.load(Ordering::Acquire);
@@ -223,7 +226,7 @@ pub(crate) fn join(handle: pthread_t, deadline: Deadline) -> Result<*mut c_void,
             break;
         }
         if deadline.has_passed() || interrupt::check(Reason::Thread, deadline) {
-            thread.state.lock().fate = Fate::Joinable;
+            thread.state.lock().join_state = JoinState::Joinable;
             return Err(libc::ETIMEDOUT);
         }
         let target = Target::new(ptr::from_ref(thread).addr());
@@ -238,10 +241,10 @@ pub(crate) fn detach(handle: pthread_t) -> c_int {
         return if virtual_pthread::own_handle() == Some(handle) { 0 } else { libc::ESRCH };
     };
     let mut state = thread.work.state.lock();
-    match state.fate {
-        Fate::Detached => return libc::EINVAL,
-        Fate::Joining => return 0,
-        Fate::Joinable => state.fate = Fate::Detached,
+    match state.join_state {
+        JoinState::Detached => return libc::EINVAL,
+        JoinState::Joining => return 0,
+        JoinState::Joinable => state.join_state = JoinState::Detached,
     }
     let has_ended = thread.work.has_ended.load(Ordering::Relaxed);
     drop(state);

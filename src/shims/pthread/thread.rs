@@ -1,8 +1,8 @@
-//! Creating and joining threads. What concerns virtual ones is passed on.
+//! Creating and joining threads. A call that concerns a virtual pthread goes on to [`lifecycle`].
 //!
-//! The kernel announces a thread's exit only to its own futex waiters. So each thread that starts
-//! through us announces that itself, from a key's destructor, and its joiner polls only for the few
-//! steps that remain.
+//! A fibre that joins an OS thread cannot wait for the kernel's word of its exit, because that goes
+//! only to the kernel's futex waiters. So each OS thread that starts through our shim announces its
+//! own exit, from a key's destructor. Its joiner then polls for the few steps that remain.
 
 use super::lifecycle;
 use crate::fibre;
@@ -21,8 +21,8 @@ use std::ptr;
 use std::sync::atomic::{AtomicBool, Ordering, fence};
 use std::time::Duration;
 
-/// `pthread_exit` and `pthread_cancel` unwind out of it. Where panics abort, saying so would abort
-/// too.
+/// `pthread_exit` and `pthread_cancel` unwind out of a routine. But where panics abort, Rust would
+/// abort at a "C-unwind" boundary.
 #[cfg(panic = "unwind")]
 type Routine = unsafe extern "C-unwind" fn(*mut c_void) -> *mut c_void;
 #[cfg(not(panic = "unwind"))]
@@ -131,7 +131,8 @@ pub(crate) fn is_own_fibre(thread: pthread_t) -> bool {
     host::home().is_some() && is_self(thread)
 }
 
-/// The kernel knows nothing of a fibre, so it is asked about the caller's OS thread.
+/// The handle to use in a call that asks the kernel about a thread. The kernel knows nothing of a
+/// fibre, so for one this gives the caller's OS thread.
 pub(crate) fn known_to_kernel(thread: pthread_t) -> pthread_t {
     match host::home() {
         Some(home) if is_self(thread) || is_handle(thread) => {
@@ -166,7 +167,8 @@ shims! {
         status
     }
 
-    // Nobody can join a task by that handle anyway.
+    // Detaching a task that is not a virtual pthread does nothing, because nobody can join it by
+    // its `pthread_t`.
     unsafe extern "C" fn pthread_detach(thread: pthread_t) -> c_int where (is_own_fibre(thread) || is_handle(thread) || thread == name::NO_THREAD) {
         if is_handle(thread) { lifecycle::detach(thread) } else { 0 }
     }
@@ -175,8 +177,8 @@ shims! {
         own_handle().unwrap_or_default()
     }
 
-    // Programs tell their threads apart by it. It is the id that glibc's locks record, which the
-    // kernel does not know.
+    // Programs tell their threads apart by this id, so each virtual pthread needs its own. It gets
+    // the id that glibc's locks record for it, which the kernel does not know.
     unsafe extern "C" fn gettid() -> libc::pid_t where (own_handle().is_some() && !fork::is_child()) {
         glibc::get().own_thread_id() as libc::pid_t
     }
@@ -185,7 +187,8 @@ shims! {
         lifecycle::cancel(thread)
     }
 
-    // It is only a cancellation point.
+    // The body is empty because `shims!` itself checks for a cancellation at each cancellation
+    // point.
     unsafe extern "C" fn pthread_testcancel() where (own_handle().is_some()) {}
 
     unsafe extern "C" fn pthread_tryjoin_np(thread: pthread_t, value: *mut *mut c_void) -> c_int where (is_handle(thread)) {

@@ -1,4 +1,4 @@
-//! Tells an error that only echoes a cancellation from a real one.
+//! Tells an error that only reports a cancellation from a real one.
 
 use crate::task::{Cancelled, JoinError, TimedOut};
 use std::any::TypeId;
@@ -8,8 +8,8 @@ use std::io;
 /// `None` for a type that cannot be looked into.
 pub(crate) fn is_cancellation<E>(error: &E) -> Option<bool> {
     fn cast<E, Known: 'static>(error: &E) -> Option<&Known> {
-        // SAFETY: the types differ at most in the lifetime of a `dyn Error`. It is only asked for its source,
-        // and whether it is of a type that has none.
+        // SAFETY: the types differ at most in the lifetime of a `dyn Error`. It is only asked for
+        // its source, and whether it is of a type that has none.
         (typeid::of::<E>() == TypeId::of::<Known>())
             .then(|| unsafe { &*std::ptr::from_ref(error).cast() })
     }
@@ -24,7 +24,7 @@ pub(crate) fn is_cancellation<E>(error: &E) -> Option<bool> {
     Some(crate::task::error::is_caused_by_cancellation(error))
 }
 
-/// Keeps the first error, unless that is an echo and a later one is not.
+/// Keeps the first error, unless that only reports a cancellation and a later one is real.
 pub(crate) struct FirstError<E>(Option<(E, bool)>);
 
 impl<E> FirstError<E> {

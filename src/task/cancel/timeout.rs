@@ -86,8 +86,9 @@ pub fn with_timeout<T>(limit: Duration, f: impl FnOnce() -> T) -> Result<T, Time
 /// ```
 ///
 /// # Errors
-/// The error of `f`, or [`TimedOut`] in its place if it [only echoes](crate::Cancelled#echoes) the
-/// deadline. With a `limit` of zero, `f` does not run.
+/// The error of `f`, or [`TimedOut`] in its place if it [only
+/// reports](crate::Cancelled#errors-that-only-report-a-cancellation) the deadline. With a `limit`
+/// of zero, `f` does not run.
 ///
 /// # Panics
 /// If the runtime cannot start.

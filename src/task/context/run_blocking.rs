@@ -19,7 +19,8 @@ const LOOP_BODY_STACK: usize = 8 << 20;
 /// in one blocks them all. A nested call shares the loop, and waits only for its own closure.
 ///
 /// A task that calls this is suspended while the loop has nothing to run, which frees its slots.
-/// As at any suspension, it should hold no `std` lock that other tasks of its dispatcher may block on.
+/// As at any suspension, it should hold no `std` lock that other tasks of its dispatcher may block
+/// on.
 ///
 /// ```
 /// use std::time::Duration;
@@ -40,7 +41,8 @@ pub fn run_blocking<T>(f: impl FnOnce() -> T) -> T {
     let own_loop =
         |route: &Route| loop_behind(route).filter(|own| own.is_ours()).map(EventLoop::route);
     match current::task().and_then(|task| task.with_route(own_loop)) {
-        // Whoever has opened that loop drives it. A second driver, on top of this task, would pin it.
+        // Whoever has opened that loop drives it. A second driver, on top of this task, would keep
+        // the task from going on until that driver returned.
         Some(outer) => run_on_this_thread(outer, f, None),
         None => EventLoop::open("run_blocking".into(), None, Leftovers::Await, |opened| {
             drive(opened, f)

@@ -174,7 +174,8 @@ fn move_unless_cancelled(task: current::Current, target: &Route) -> bool {
         let outer = frame
             .token
             .map(|token| (token, token.replace_waiter(Some(Waker::Callback(request.clone())))));
-        // A cancellation that does not reach the caller may still send it out of the line.
+        // A cancellation that does not reach the caller may still send it out of the dispatcher's
+        // queue.
         while !has_arrived() {
             request.0.header.allow_withdrawal();
             // It pairs with the fence of whoever asks, so that one of the two sees the other.

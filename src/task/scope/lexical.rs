@@ -24,8 +24,8 @@ use std::sync::Arc;
 ///
 /// They inherit the caller's dispatcher, name and task-locals, and are
 /// cancelled with it. **On a plain thread they run on Default**, where few can block at once: for
-/// blocking calls, use [`Dispatcher::scope`]. The first panic, of a child or of `f`, cancels the rest, and goes on in the
-/// caller once they have ended.
+/// blocking calls, use [`Dispatcher::scope`]. The first panic, of a child or of `f`, cancels the
+/// rest, and goes on in the caller once they have ended.
 ///
 /// ```
 /// let words = ["fibre", "loom"];
@@ -64,7 +64,8 @@ pub fn scope<'env, T>(f: impl for<'scope> FnOnce(&'scope Scope<'scope, 'env>) ->
 }
 
 impl Dispatcher {
-    /// Like [`scope`], with children that run on this dispatcher unless told otherwise. `f` runs in the caller.
+    /// Like [`scope`], with children that run on this dispatcher unless told otherwise. `f` runs in
+    /// the caller.
     ///
     /// ```
     /// use std::{thread, time::Duration};
@@ -117,7 +118,8 @@ pub fn supervisor_scope<'env, T>(
 /// `try_scope(|s| -> anyhow::Result<_> { .. })?`.
 ///
 /// # Errors
-/// That first error, or a later one if the first [only echoes](Cancelled#echoes) a cancellation. An echo from a
+/// That first error, or a later one if the first [only
+/// reports](Cancelled#errors-that-only-report-a-cancellation) a cancellation. Such a report from a
 /// child that was cancelled on its own, by its handle or by [`race`](crate::race), is no error.
 ///
 /// # Panics
@@ -272,8 +274,8 @@ impl fmt::Debug for Scope<'_, '_> {
 ///
 /// A child's `Err` goes to the scope. Its handle then reports only that it failed. Clone this for a
 /// child that spawns siblings.
-// It is passed by value: behind a `&'scope`, an `E` such as `Box<dyn Error>` would lead the compiler
-// to demand `'static` of all that children borrow.
+// It is passed by value: behind a `&'scope`, an `E` such as `Box<dyn Error>` would lead the
+// compiler to demand `'static` of all that children borrow.
 pub struct TryScope<'scope, 'env: 'scope, E> {
     inner: &'scope Scope<'scope, 'env>,
     first_error: Arc<Mutex<FirstError<E>>>,

@@ -114,9 +114,7 @@ pub fn try_join_all<'scope, T, E: From<Cancelled>>(
     handles: impl IntoIterator<Item = ScopedJoinHandle<'scope, Result<T, E>>>,
 ) -> Result<Vec<T>, E> {
     let mut finishers = guard(Finishers::watch(handles), |finishers| finishers.cancel());
-    for handle in finishers.handles.iter().flatten() {
-        handle.refuse_self_wait();
-    }
+    finishers.refuse_self_wait();
     let mut values: Vec<Option<T>> = finishers.handles.iter().map(|_| None).collect();
     for _ in 0..values.len() {
         let (index, handle) = finishers.next()?;
@@ -137,9 +135,7 @@ pub fn race_ok<'scope, T, E: From<Cancelled>>(
     handles: impl IntoIterator<Item = ScopedJoinHandle<'scope, Result<T, E>>>,
 ) -> Result<T, Vec<E>> {
     let mut finishers = guard(Finishers::watch(handles), |finishers| finishers.cancel());
-    for handle in finishers.handles.iter().flatten() {
-        handle.refuse_self_wait();
-    }
+    finishers.refuse_self_wait();
     let mut errors: Vec<Option<E>> = finishers.handles.iter().map(|_| None).collect();
     for _ in 0..errors.len() {
         match finishers.next().map(|(index, handle)| (index, flatten(handle.join()))) {
@@ -171,9 +167,7 @@ pub fn as_completed<'scope, T>(
     handles: impl IntoIterator<Item = ScopedJoinHandle<'scope, T>>,
 ) -> impl Iterator<Item = Result<T, JoinError>> {
     let mut finishers = Finishers::watch(handles);
-    for handle in finishers.handles.iter().flatten() {
-        handle.refuse_self_wait();
-    }
+    finishers.refuse_self_wait();
     let mut left = finishers.handles.len();
     std::iter::from_fn(move || {
         left = left.checked_sub(1)?;
@@ -228,6 +222,12 @@ impl<'scope, T> Finishers<'scope, T> {
             }
         }
         Self { handles, finished }
+    }
+
+    fn refuse_self_wait(&self) {
+        for handle in self.handles.iter().flatten() {
+            handle.refuse_self_wait();
+        }
     }
 
     fn cancel(&self) {

@@ -133,7 +133,7 @@ fn read(begun: impl FnOnce()) {
         kernel.bytes.checked_sub(1).map(|left| kernel.bytes = left).is_some()
     };
     while !held.with_fd(attempt) {
-        held.arm(Direction::Read, parker.clone(), Mock::register).unwrap();
+        held.arm_with(Direction::Read, parker.clone(), Mock::register).unwrap();
         while !held.has_event() && !held.has_moved() {
             parker.park(Moment::NEVER);
         }
