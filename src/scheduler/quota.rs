@@ -53,7 +53,6 @@ impl Quota {
     }
 
     /// How many more threads are free for anyone.
-    #[inline]
     pub(super) fn below_cap(&self) -> usize {
         let carriers = self.busy(Client::Carriers) + self.busy(Client::SpareCarrier);
         let exempt = carriers.min(self.processors);
@@ -61,7 +60,6 @@ impl Quota {
     }
 
     /// How many more threads this client may have whatever the others do.
-    #[inline]
     pub(super) fn unused_reserve(&self, client: Client) -> usize {
         self.reserves[client as usize].saturating_sub(self.busy[client as usize])
     }
@@ -71,7 +69,6 @@ impl Quota {
     }
 
     /// Counts one more thread for the client, if it may have one.
-    #[inline]
     #[must_use]
     pub(super) fn acquire(&mut self, client: Client) -> bool {
         // The carriers leave their last thread below the cap to the spare one.
@@ -83,7 +80,6 @@ impl Quota {
         granted
     }
 
-    #[inline]
     pub(super) fn release(&mut self, client: Client) {
         self.busy[client as usize] -= 1;
         self.total -= 1;

@@ -15,7 +15,6 @@ unsafe extern "C" {
 /// Whether the call must leave the fibre's TLS. A look-up may load a library, so a fibre that holds
 /// the loader's lock keeps its own TLS: with another it would be a different thread to glibc, and
 /// wait for itself.
-#[inline]
 fn is_fibre() -> bool {
     host::home().is_some() && !loader::is_locked_by_caller()
 }

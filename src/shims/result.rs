@@ -6,7 +6,6 @@ use crate::sys::Errno;
 pub(super) type SysResult = Result<usize, Errno>;
 
 /// Reports a result as libc does: the value, or -1 with `errno` set.
-#[inline]
 pub(super) fn report(outcome: SysResult) -> isize {
     match outcome {
         Ok(value) => value as isize,
@@ -17,13 +16,11 @@ pub(super) fn report(outcome: SysResult) -> isize {
     }
 }
 
-#[inline]
 pub(super) fn report_int(outcome: SysResult) -> std::ffi::c_int {
     report(outcome) as _
 }
 
 /// Calls libc, and turns its report back into a result with `errno` as it was.
-#[inline]
 pub(super) fn capture<T: TryInto<usize>>(call: impl FnOnce() -> T) -> SysResult {
     let before = Errno::last();
     let outcome = call().try_into().map_err(|_| Errno::last());

@@ -12,7 +12,6 @@ use std::time::Duration;
 const WALL_CLOCK_CHECK: Duration = Duration::from_secs(1);
 
 /// Sleeps. If it is interrupted, it fails with the time that was left.
-#[inline]
 fn sleep_for(time: Duration) -> Result<(), Duration> {
     if time.is_zero() {
         yield_turn();
@@ -29,7 +28,6 @@ fn sleep_for(time: Duration) -> Result<(), Duration> {
 ///
 /// # Safety
 /// `left` must be null or valid.
-#[inline]
 unsafe fn sleep_noting_rest(time: Duration, left: *mut timespec) -> c_int {
     let Err(rest) = sleep_for(time) else { return 0 };
     // SAFETY: `left` is null or writable.

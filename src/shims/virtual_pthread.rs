@@ -68,7 +68,6 @@ pub(crate) fn handle_of(task: u64) -> pthread_t {
     TAG | task << ALIGNMENT_BITS
 }
 
-#[inline]
 pub(crate) fn is_handle(thread: pthread_t) -> bool {
     thread >> 62 == TAG >> 62
 }
@@ -96,14 +95,12 @@ pub(crate) fn with_state(handle: pthread_t, f: impl FnOnce(&mut State) -> c_int)
     }
 }
 
-#[inline]
 pub(crate) fn own_handle() -> Option<pthread_t> {
     current().map(|thread| thread.handle)
 }
 
 /// The calling virtual pthread. The reference must not be passed to another thread, which could
 /// outlive it.
-#[inline]
 pub(crate) fn current() -> Option<&'static Thread> {
     // SAFETY: a task outlives the use of its TLS block.
     unsafe { CURRENT.get().as_ref() }

@@ -39,7 +39,6 @@ impl Dispatch for VirtualThreads {
 }
 
 /// Runs the task within the quota on the pool's threads.
-#[inline]
 pub(crate) fn submit_to_pool(task: Runnable, client: Client) {
     match backend() {
         Backend::Fibres => runtime::get().pool.submit(task, client),
@@ -48,7 +47,6 @@ pub(crate) fn submit_to_pool(task: Runnable, client: Client) {
 }
 
 /// Whether a virtual thread shares its OS thread, and so must not block it.
-#[inline]
 pub(crate) fn has_carriers() -> bool {
     backend() == Backend::Fibres
 }

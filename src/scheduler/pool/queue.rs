@@ -18,18 +18,15 @@ impl PoolQueue {
         Self { queues: Default::default(), next_queue: 0, quota: Quota::new(config()) }
     }
 
-    #[inline]
     pub(in crate::scheduler) fn push(&mut self, task: Runnable, client: Client) {
         self.queues[client as usize].push(task);
     }
 
-    #[inline]
     pub(in crate::scheduler) fn len(&self) -> usize {
         self.queues.iter().map(TaskQueue::len).sum()
     }
 
     /// Whether the quota would let more than `count` tasks start.
-    #[inline]
     pub(in crate::scheduler) fn admits_more_than(&self, count: usize) -> bool {
         let within_reserve =
             |client| self.queues[client as usize].len().min(self.quota.unused_reserve(client));

@@ -50,7 +50,6 @@ host_local! {
 }
 
 impl State {
-    #[inline]
     fn needs_worker(&self) -> bool {
         self.tasks.admits_more_than(self.searching)
     }
@@ -111,7 +110,6 @@ impl Pool {
     }
 
     /// Unlocks the pool, and starts a worker if a queued task needs one.
-    #[inline]
     fn ensure_worker(&'static self, state: Locked) {
         if state.needs_worker() && !self.start_searching_worker(state) {
             tick::wake_monitor();
@@ -242,7 +240,6 @@ impl Pool {
 
     /// Gives false on a [spare carrier](Client::SpareCarrier), unless the quota now has room to
     /// count it as an ordinary carrier.
-    #[inline]
     pub(in crate::scheduler) fn may_run_in_place(&'static self) -> bool {
         JOB_CLIENT.get() != Some(Client::SpareCarrier) || self.make_ordinary_carrier()
     }

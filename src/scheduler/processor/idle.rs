@@ -45,7 +45,6 @@ impl Idle {
 
     /// Picks an idle processor, unless a carrier is searching. The caller has queued work and
     /// fenced, and must now unpark that processor's carrier from the phase that this gives.
-    #[inline]
     #[must_use]
     pub(super) fn wake<'a>(&self, state: impl Fn(usize) -> &'a State) -> Option<(usize, Phase)> {
         let all_are_busy = || self.listed.iter().all(|word| word.load(Ordering::Relaxed) == 0);

@@ -96,14 +96,12 @@ impl<T: Queued> Processors<T> {
     }
 
     /// Queues a task from a thread that is not a carrier.
-    #[inline]
     pub(crate) fn inject(&self, task: T) {
         self.global.push(task);
         self.wake_after_push();
     }
 
     /// Makes the task the next that `own` runs. The caller is the carrier of `own`.
-    #[inline]
     pub(crate) fn push_next(&self, own: &Processor<T>, task: T) {
         if own.queue.push_next(task, &self.global) || !self.has_watcher.load(Ordering::SeqCst) {
             self.wake_after_push();
@@ -112,7 +110,6 @@ impl<T: Queued> Processors<T> {
 
     /// Queues a task that has yielded. The caller is the carrier of `own`, or has lost it during
     /// this turn.
-    #[inline]
     pub(crate) fn push_yielded(&self, own: &Processor<T>, task: T) {
         own.queue.push_yielded(task, &self.global);
         // A carrier between turns is about to take one task itself.
@@ -124,7 +121,6 @@ impl<T: Queued> Processors<T> {
     }
 
     /// Wakes an idle carrier, unless one is searching already.
-    #[inline]
     pub(crate) fn wake_carrier(&self) {
         fence(Ordering::SeqCst);
         self.wake_after_fence();
@@ -132,13 +128,11 @@ impl<T: Queued> Processors<T> {
 
     /// Like [`wake_carrier`](Self::wake_carrier), right after a push. Each push ends in an atomic
     /// exchange, which on x86_64 is a fence already.
-    #[inline]
     pub(super) fn wake_after_push(&self) {
         fence_after_atomic();
         self.wake_after_fence();
     }
 
-    #[inline]
     fn wake_after_fence(&self) {
         if let Some((index, phase)) = self.idle.wake(|index| &self.all[index].state) {
             self.unpark(index, phase);

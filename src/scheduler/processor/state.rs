@@ -48,12 +48,10 @@ pub(crate) struct TurnId(u64);
 
 pub(crate) struct State(AtomicU64);
 
-#[inline]
 fn phase_of(word: u64) -> Phase {
     PHASES[(word & PHASE_MASK) as usize]
 }
 
-#[inline]
 fn with_phase(word: u64, phase: Phase) -> u64 {
     word & !PHASE_MASK | phase as u64
 }
@@ -63,7 +61,6 @@ impl State {
         Self(AtomicU64::new(Vacant as u64))
     }
 
-    #[inline]
     pub(crate) fn phase(&self) -> Phase {
         phase_of(self.0.load(Ordering::Acquire))
     }
@@ -79,7 +76,6 @@ impl State {
         (phase_of(word) == Running).then_some(TurnId(word))
     }
 
-    #[inline]
     fn shift(&self, from: &[Phase], to: Phase) {
         let word = self.0.load(Ordering::Relaxed);
         debug_assert!(from.contains(&phase_of(word)), "{:?} cannot become {to:?}", phase_of(word));
@@ -116,7 +112,6 @@ impl State {
         self.shift(&[Searching], Scheduling);
     }
 
-    #[inline]
     pub(crate) fn begin_turn(&self) -> TurnId {
         let word = self.0.load(Ordering::Relaxed);
         debug_assert_eq!(phase_of(word), Scheduling);
@@ -126,7 +121,6 @@ impl State {
     }
 
     /// True if the caller has the processor now.
-    #[inline]
     #[must_use]
     pub(crate) fn end_turn(&self, TurnId(turn): TurnId) -> bool {
         let between = with_phase(turn, Scheduling);

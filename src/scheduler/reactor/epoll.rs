@@ -63,7 +63,6 @@ impl Reactor {
     }
 
     /// Sets the listener, unless there is one. Call this before the first registration.
-    #[inline]
     pub(crate) fn listen(&self, listener: &'static dyn Listener) {
         if self.listener.get().is_none() {
             let _closed = gate::close();
@@ -116,7 +115,6 @@ impl Reactor {
     }
 
     /// The reactor's own descriptors.
-    #[inline]
     pub(crate) fn descriptors(&self) -> impl Iterator<Item = RawFd> {
         let epoll = [self.number.load(Ordering::Relaxed), self.registry().as_raw_fd()];
         epoll.into_iter().chain(self.interrupter.number())

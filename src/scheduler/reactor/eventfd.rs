@@ -19,7 +19,6 @@ impl EventFd {
         Self { number: AtomicI32::new(-1), changing: Lock::new(()), users: AtomicU32::new(0) }
     }
 
-    #[inline]
     pub(crate) fn number(&self) -> Option<RawFd> {
         Some(self.number.load(Ordering::Relaxed)).filter(|&number| number >= 0)
     }

@@ -25,7 +25,6 @@ impl<T: Queued> GlobalQueue<T> {
         Self { queues: Default::default(), lens: CachePadded::default(), processors }
     }
 
-    #[inline]
     pub(super) fn with<R>(&self, class: Class, change: impl FnOnce(&mut Fifo<T>) -> R) -> R {
         let mut queue = self.queues[class as usize].lock();
         let result = change(&mut queue);
@@ -33,23 +32,19 @@ impl<T: Queued> GlobalQueue<T> {
         result
     }
 
-    #[inline]
     pub(crate) fn push(&self, task: T) {
         self.with(task.class(), |queue| queue.push(task));
     }
 
-    #[inline]
     pub(crate) fn len_of(&self, class: Class) -> usize {
         self.lens[class as usize].load(Ordering::Relaxed)
     }
 
-    #[inline]
     pub(crate) fn len(&self) -> usize {
         Class::ALL.iter().map(|&class| self.len_of(class)).sum()
     }
 
     /// One processor's part of `len` tasks.
-    #[inline]
     pub(super) fn fair_share(&self, len: usize) -> usize {
         if len == 0 { 0 } else { len.div_ceil(self.processors) }
     }

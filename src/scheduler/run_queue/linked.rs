@@ -40,7 +40,6 @@ impl<T: Linked> Fifo<T> {
         self.len == 0
     }
 
-    #[inline]
     pub(crate) fn push(&mut self, task: T) {
         match self.last.replace(task.link()) {
             // SAFETY: the queue owns that task, so its link is alive and ours.
@@ -50,7 +49,6 @@ impl<T: Linked> Fifo<T> {
         self.len += 1;
     }
 
-    #[inline]
     pub(crate) fn pop(&mut self) -> Option<T> {
         let task = self.first.take()?;
         // SAFETY: we own the task, so its link is alive and ours.
@@ -72,7 +70,6 @@ impl<T: Linked> Fifo<T> {
     }
 
     /// Takes tasks from the front for as long as it is asked.
-    #[inline]
     pub(crate) fn drain(&mut self) -> impl Iterator<Item = T> {
         std::iter::from_fn(|| self.pop())
     }
@@ -94,7 +91,6 @@ impl<T: Linked> Default for Fifo<T> {
 }
 
 impl<T: Linked> FromIterator<T> for Fifo<T> {
-    #[inline]
     fn from_iter<I: IntoIterator<Item = T>>(tasks: I) -> Self {
         let mut queue = Self::new();
         for task in tasks {
@@ -121,7 +117,6 @@ impl<T: Linked> RunNext<T> {
     }
 
     /// Puts `task` in, and gives the one before. It is a sequentially consistent read-modify-write.
-    #[inline]
     pub(super) fn replace(&self, task: Option<T>) -> Option<T> {
         let link = task.as_ref().map_or(ptr::null_mut(), |task| task.link().as_ptr());
         // SAFETY: owning a task keeps its link alive and makes it ours. We own the new task until
@@ -134,12 +129,10 @@ impl<T: Linked> RunNext<T> {
         }
     }
 
-    #[inline]
     pub(super) fn take(&self) -> Option<T> {
         if self.is_full() { self.replace(None) } else { None }
     }
 
-    #[inline]
     pub(super) fn is_full(&self) -> bool {
         !self.0.load(Ordering::Relaxed).is_null()
     }

@@ -46,7 +46,6 @@ struct ClassQueue<T: Queued> {
 }
 
 impl<T: Queued> ClassQueue<T> {
-    #[inline]
     fn len(&self) -> usize {
         self.deque.len() + self.overflow.len()
     }
@@ -109,12 +108,10 @@ impl<T: Queued> LocalQueue<T> {
     }
 
     /// How many tasks are in the classes.
-    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.len.load(Ordering::Relaxed)
     }
 
-    #[inline]
     pub(crate) fn has_next(&self) -> bool {
         self.next.is_full()
     }
@@ -124,7 +121,6 @@ impl<T: Queued> LocalQueue<T> {
         self.next_version.load(Ordering::Relaxed)
     }
 
-    #[inline]
     fn with<R>(
         &self,
         tasks: &mut ClassQueue<T>,
@@ -138,7 +134,6 @@ impl<T: Queued> LocalQueue<T> {
 
     /// Fills the run-next place. It gives true if a task was there, which has gone to the back of
     /// its class.
-    #[inline]
     pub(crate) fn push_next(&self, task: T, global: &GlobalQueue<T>) -> bool {
         self.next_version.store(self.next_version().wrapping_add(1), Ordering::Relaxed);
         let Some(displaced) = self.next.replace(Some(task)) else { return false };
@@ -147,13 +142,11 @@ impl<T: Queued> LocalQueue<T> {
     }
 
     /// Queues a task at the back of its class.
-    #[inline]
     pub(crate) fn push(&self, task: T, global: &GlobalQueue<T>) {
         self.push_locked(&mut self.locked.lock(), task, global);
     }
 
     /// Like [`push`](Self::push), for a task that has not run for a while.
-    #[inline]
     pub(crate) fn push_cold(&self, task: T, global: &GlobalQueue<T>) {
         if self.len() < LOCAL_CAPACITY && global.len_of(task.class()) == 0 {
             task.prefetch();
@@ -162,7 +155,6 @@ impl<T: Queued> LocalQueue<T> {
     }
 
     /// Like [`push`](Self::push), for a task that has yielded.
-    #[inline]
     pub(crate) fn push_yielded(&self, task: T, global: &GlobalQueue<T>) {
         self.push_yielded_locked(&mut self.locked.lock(), task, global);
     }

@@ -40,7 +40,6 @@ impl Round {
 
     /// Counts a turn, and gives its class. `waiting` says how many tasks of a class are ours to
     /// run.
-    #[inline]
     pub(super) fn next(&mut self, now: Moment, waiting: impl Fn(Class) -> usize) -> Option<Class> {
         if self.turns_left == 0 || now >= self.ends || waiting(self.class) == 0 {
             let after = |steps| Class::ALL[(self.class as usize + steps) % Class::COUNT];

@@ -23,7 +23,6 @@ impl Timers {
         Self { queue: Lock::new(queue), next_due: AtomicU64::new(Moment::NEVER.0) }
     }
 
-    #[inline]
     pub(crate) fn next_due(&self) -> Moment {
         Moment(self.next_due.load(Ordering::Relaxed))
     }
@@ -35,7 +34,6 @@ impl Timers {
 
     /// Runs `f` while a timer is set that wakes `waker` at `due`. The timer lives in this frame,
     /// and its wake is pending until it fires.
-    #[inline]
     pub(crate) fn while_set<R>(
         &self,
         due: Moment,

@@ -100,7 +100,6 @@ impl<S: System> Call<S> {
         self.waker.take()
     }
 
-    #[inline]
     fn shift(&self, from: Access, to: Access) -> bool {
         let (from, to) = (from as u8, to as u8);
         self.access.compare_exchange(from, to, Ordering::AcqRel, Ordering::Acquire).is_ok()
@@ -123,7 +122,6 @@ impl<S: System> Calls<S> {
         }
     }
 
-    #[inline]
     pub(crate) fn has_calls(&self) -> bool {
         self.listed.load(Ordering::Relaxed) > 0
     }
@@ -133,7 +131,6 @@ impl<S: System> Calls<S> {
     /// # Safety
     /// The call must be in no other descriptor's list, and must stay in place while it is in one of
     /// these.
-    #[inline]
     unsafe fn relist(&self, locked: &mut Locked<S>, call: &Node<Call<S>>, to: Option<usize>) {
         let from = call.list.replace(to);
         // SAFETY: `list` names the list that the call is in. It stays in place while it is in the
@@ -287,7 +284,6 @@ pub(crate) struct Held<S: System> {
 const NO_FILE: RawFd = -1;
 
 impl<S: System> Held<S> {
-    #[inline]
     pub(crate) fn new(fd: RawFd) -> Self {
         let call = Node::new(Call {
             list: Cell::new(None),
@@ -306,7 +302,6 @@ impl<S: System> Held<S> {
     ///
     /// # Safety
     /// Call this once, before any other method, and do not move or leak `self` afterwards.
-    #[inline]
     pub(crate) unsafe fn hold(&self) {
         self.calls.set(S::calls(self.fd.get()).ok());
         if let Some(calls) = self.calls.get() {
@@ -315,7 +310,6 @@ impl<S: System> Held<S> {
         }
     }
 
-    #[inline]
     fn unlist(&self) {
         if let Some(calls) = self.calls.take() {
             // SAFETY: the call is in one of this descriptor's lists, or in none.
@@ -339,7 +333,6 @@ impl<S: System> Held<S> {
 
     /// Passes `attempt` a number for the file. A `close` of that number waits until `attempt`
     /// returns, so `attempt` must not park, nor use this `Held` again.
-    #[inline]
     pub(crate) fn with_fd<R>(&self, attempt: impl FnOnce(RawFd) -> R) -> R {
         while !self.call.shift(Access::Free, Access::Attempting) {
             self.follow();
@@ -389,7 +382,6 @@ impl<S: System> Held<S> {
         }
     }
 
-    #[inline]
     pub(crate) fn cache(&self) -> Option<&'static CachedReadiness> {
         self.calls.get().map(|calls| &calls.cache)
     }
@@ -397,7 +389,6 @@ impl<S: System> Held<S> {
     /// Like [`arm_with`](Self::arm_with) for reading, but relies on the registration that an
     /// earlier call has left. It gives the number that the monitor must recheck. If the cache
     /// cannot be relied on, it gives `None`, and the call [has an event](Self::has_event) at once.
-    #[inline]
     pub(crate) fn wait_on_cache(&self, waker: S::Waker) -> Option<RawFd> {
         self.call.has_event.store(true, Ordering::Relaxed);
         let (calls, reading) = (self.calls.get()?, Direction::Read as usize);
@@ -430,20 +421,17 @@ impl<S: System> Held<S> {
         }
     }
 
-    #[inline]
     pub(crate) fn has_event(&self) -> bool {
         self.call.has_event.load(Ordering::Acquire)
     }
 
     /// Whether the number has been closed since the file was last used or armed.
-    #[inline]
     pub(crate) fn has_moved(&self) -> bool {
         self.call.access.load(Ordering::Acquire) == Access::Evicted as u8
     }
 }
 
 impl<S: System> Drop for Held<S> {
-    #[inline]
     fn drop(&mut self) {
         self.unlist();
     }

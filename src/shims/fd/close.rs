@@ -40,7 +40,6 @@ fn duplicate(fd: RawFd, closing: &RangeInclusive<u32>) -> Option<Arc<Duplicate>>
 
 /// Clears the record of `fd`, which is one of the numbers that are `closing`. Its calls in flight
 /// get a duplicate, and fail with `EBADF` if none can be made.
-#[inline]
 fn clear_record(fd: RawFd, closing: &RangeInclusive<u32>) {
     let Some(record) = record::existing(fd) else { return };
     record.clear();
@@ -52,12 +51,10 @@ fn clear_record(fd: RawFd, closing: &RangeInclusive<u32>) {
     }
 }
 
-#[inline]
 fn before_close(fd: RawFd) {
     clear_record(fd, &(fd as u32..=fd as u32));
 }
 
-#[inline]
 pub(crate) fn closing<T: TryInto<usize>>(fd: RawFd, close: impl FnOnce() -> T) -> SysResult {
     if is_own(fd) {
         return Err(Errno::BADF);

@@ -14,7 +14,6 @@ use std::os::fd::RawFd;
 pub(crate) type HeldFile = Held<Linux>;
 
 /// Runs a call with a hold on the file that `fd` names now.
-#[inline]
 pub(crate) fn holding<R>(fd: RawFd, call: impl FnOnce(&HeldFile) -> R) -> R {
     let file = Held::new(fd);
     // SAFETY: the hold stays in this frame until it is dropped.
@@ -47,13 +46,11 @@ impl HeldFile {
 
     /// The file's cached readiness. Only a carrier gets it, because only then is somebody sure to
     /// poll.
-    #[inline]
     pub(crate) fn cached_readiness(&self) -> Option<&'static CachedReadiness> {
         self.cache().filter(|_| runtime::is_on_carrier())
     }
 
     /// See [`Held::wait_on_cache`].
-    #[inline]
     pub(crate) fn arm_cached(&self, waker: Waker) {
         if let Some(fd) = self.wait_on_cache(waker) {
             recheck::request(fd);

@@ -6,14 +6,12 @@ use crate::scheduler::runtime;
 use crate::sys::{Errno, fork, gate};
 use std::os::fd::RawFd;
 
-#[inline]
 fn numbers() -> impl Iterator<Item = RawFd> {
     let reactor = runtime::try_get().into_iter().flat_map(|runtime| runtime.reactor.descriptors());
     reactor.chain(ppoll_watcher::INTERRUPTER.number())
 }
 
 /// A child process has no runtime, so there the descriptors are ordinary ones.
-#[inline]
 pub(super) fn is_own(fd: RawFd) -> bool {
     numbers().any(|own| own == fd) && !fork::is_any_child()
 }

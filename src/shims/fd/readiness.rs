@@ -53,7 +53,6 @@ pub(crate) struct CachedReadiness {
 }
 
 impl CachedReadiness {
-    #[inline]
     pub(crate) fn is_usable(&self) -> bool {
         self.score.load(Relaxed) == USABLE
     }
@@ -65,7 +64,6 @@ impl CachedReadiness {
         self.score.store(if score < USABLE || is_suitable() { score } else { WRONG }, Relaxed);
     }
 
-    #[inline]
     pub(crate) fn invalidate(&self) {
         if self.score.load(Relaxed) > 0 {
             self.clear();
@@ -86,18 +84,15 @@ impl CachedReadiness {
         self.score.store(WRONG, Relaxed);
     }
 
-    #[inline]
     pub(crate) fn has_new_event(&self) -> bool {
         self.has_new_event.load(Relaxed)
     }
 
-    #[inline]
     pub(crate) fn seems_drained(&self) -> bool {
         self.was_short.load(Relaxed) && !self.has_new_event()
     }
 
     /// Makes a read that does not wait, into a buffer with that much `room`.
-    #[inline]
     pub(crate) fn reading<E>(
         &self,
         room: usize,

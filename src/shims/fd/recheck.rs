@@ -26,7 +26,6 @@ static LAST_SWEEP: AtomicU64 = AtomicU64::new(0);
 static LAST_WORK: AtomicU64 = AtomicU64::new(0);
 
 /// Makes sure that the monitor will sweep this descriptor.
-#[inline]
 pub(super) fn request(fd: RawFd) {
     let needs_sweep = &NEEDS_SWEEP[fd as usize / CHUNK_RECORDS];
     if !needs_sweep.load(SeqCst) {

@@ -38,7 +38,6 @@ impl Record {
     }
 
     /// Forgets what is known about the file, because the number is about to be closed.
-    #[inline]
     pub(super) fn clear(&self) {
         self.calls.cache.clear();
         let is_marked = self.stays_nested.load(Ordering::Relaxed)
@@ -65,7 +64,6 @@ pub(super) fn chunks_end() -> usize {
 }
 
 /// The number's record, if its chunk exists.
-#[inline]
 pub(crate) fn existing(fd: RawFd) -> Option<&'static Record> {
     let index = usize::try_from(fd).ok()?;
     let chunk = CHUNKS.get(index / CHUNK_RECORDS)?.load(Ordering::Acquire);
@@ -75,7 +73,6 @@ pub(crate) fn existing(fd: RawFd) -> Option<&'static Record> {
 
 /// The number's record. It fails for a number that is out of range, and in a forked child, where a
 /// thread that was not copied may hold the record's lock.
-#[inline]
 pub(crate) fn get(fd: RawFd) -> Result<&'static Record, Errno> {
     if fork::is_child() {
         return Err(Errno::BADF);
@@ -103,7 +100,6 @@ fn add_chunk(fd: RawFd) -> Result<&'static Record, Errno> {
 
 /// Call this when a descriptor's blocking mode, its time limit or the state of its connection
 /// changes.
-#[inline]
 pub(crate) fn invalidate_readiness(fd: RawFd) {
     if let Some(record) = existing(fd) {
         record.calls.cache.invalidate();
@@ -147,7 +143,6 @@ impl System for Linux {
     type Waker = Waker;
     type Duplicate = Arc<Duplicate>;
 
-    #[inline]
     fn calls(fd: RawFd) -> Result<&'static Calls<Self>, Errno> {
         Ok(&get(fd)?.calls)
     }

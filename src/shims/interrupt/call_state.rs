@@ -163,7 +163,6 @@ pub(crate) fn defer_signals() -> bool {
     HAS_SIGNALS.get()
 }
 
-#[inline]
 fn deliver_deferred() {
     if HAS_SIGNALS.replace(false) {
         let errno = Errno::last();
@@ -175,14 +174,12 @@ fn deliver_deferred() {
 }
 
 /// Whether a wait has given up for a cancellation, so that its call must take nothing more.
-#[inline]
 pub(crate) fn has_given_up() -> bool {
     CALL.get() == Call::Cancelled
 }
 
 /// Gives true if a wait must give up because of `pthread_cancel`. From then on, the thread exits
 /// when its shim returns.
-#[inline]
 pub(crate) fn observe_cancellation() -> bool {
     deliver_deferred();
     let is_at_point = !matches!(CALL.get(), Call::Outside | Call::Exiting);
@@ -195,7 +192,6 @@ pub(crate) fn observe_cancellation() -> bool {
 
 /// Like [`observe_cancellation`], and also gives true if a signal's handler ends the call. A call
 /// that `restarts` goes on after a handler that has `SA_RESTART`.
-#[inline]
 pub(super) fn observe_interruption(restarts: bool) -> bool {
     CALL.get() != Call::Outside && observe_interruption_at_point(restarts)
 }

@@ -26,7 +26,6 @@ use std::time::Duration;
 
 /// Gives true if a signal or `pthread_cancel` ends this wait. The caller must then give up, because
 /// a cancellation that has been observed makes the thread exit when its shim returns.
-#[inline]
 pub(super) fn check(reason: Reason, deadline: Deadline) -> bool {
     match reason {
         Reason::Read(_) | Reason::Write(_) | Reason::Process => {
@@ -40,7 +39,6 @@ pub(super) fn check(reason: Reason, deadline: Deadline) -> bool {
 }
 
 /// Like [`Parker::wait`], but fails with `ECANCELED` or `EINTR` if the wait is ended early.
-#[inline]
 pub(super) fn wait(
     parker: &Parker,
     deadline: Deadline,
@@ -65,7 +63,6 @@ pub(super) fn wait(
 
 /// Like [`wait_table::wait`], but gives `NotWoken` if the wait is ended early, or once `pause` is
 /// over.
-#[inline]
 pub(super) fn wait_on_address(
     target: Target,
     reason: Reason,

@@ -14,7 +14,6 @@ const CALLS_PER_TURN: u8 = 128;
 
 /// Counts a call. Every so many calls it yields, because a task whose calls never have to wait
 /// would otherwise keep its carrier.
-#[inline]
 pub(super) fn count_call() {
     thread_local!(static CALLS: Cell<u8> = const { Cell::new(0) });
     CALLS.set(CALLS.get() + 1);
@@ -24,7 +23,6 @@ pub(super) fn count_call() {
     }
 }
 
-#[inline]
 pub(crate) fn on_file<R>(fd: RawFd, call: impl FnOnce(&HeldFile) -> R) -> R {
     holding(fd, |file| {
         count_call();

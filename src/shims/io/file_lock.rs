@@ -106,7 +106,6 @@ unsafe fn lock_from_here(
 }
 
 /// Notes what an `fcntl` is about to change, and says whether it must go through our shim.
-#[inline]
 fn inspect_fcntl(fd: c_int, command: c_int) -> bool {
     if command == libc::F_SETFL {
         record::invalidate_readiness(fd);

@@ -74,7 +74,6 @@ unsafe fn vectored(
     }))
 }
 
-#[inline]
 fn is_diverted(length: usize, offset: off_t) -> bool {
     gate::diverts_io() && (1..=isize::MAX as usize).contains(&length) && offset >= 0
 }

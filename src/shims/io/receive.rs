@@ -20,7 +20,6 @@ const SHORTEST_LIMIT: Duration = Duration::from_millis(900);
 /// Receives through `original`, which is the caller's own call with other flags. The cache is used
 /// only if the caller gives the `room` in its buffers, since that tells a short read from a full
 /// one.
-#[inline]
 pub(super) fn receive(
     file: &HeldFile,
     flags: c_int,
@@ -68,7 +67,6 @@ fn is_suitable(fd: RawFd) -> bool {
 
 /// Receives with at most one wait, which relies on the cache. It fails with `EAGAIN` if the caller
 /// must go on in the ordinary way.
-#[inline]
 fn receive_cached(
     file: &HeldFile,
     cache: &CachedReadiness,

@@ -37,7 +37,6 @@ pub(super) fn unless_nonblocking(fd: RawFd, _: Direction) -> Option<Deadline> {
 
 /// Repeats `attempt` until it is done or fails. At the deadline this makes one last attempt, so
 /// that data which came in time is never missed, and then fails with `EAGAIN`.
-#[inline]
 pub(super) fn retry(
     file: &HeldFile,
     direction: Direction,
@@ -50,7 +49,6 @@ pub(super) fn retry(
 }
 
 /// Makes a call which, inside `interruptible`, ends when its task is cancelled.
-#[inline]
 pub(super) fn cancellable(
     file: &HeldFile,
     direction: Direction,
@@ -64,7 +62,6 @@ pub(super) fn cancellable(
 }
 
 /// Like [`retry`], for a caller that has seen to cancellation already.
-#[inline]
 pub(super) fn attempts(
     file: &HeldFile,
     direction: Direction,
@@ -143,7 +140,6 @@ impl Waiting {
     ///
     /// It fails with `EAGAIN` if the *previous* wait reached the deadline, which leaves the caller
     /// one last attempt. It fails with `ECANCELED` or `EINTR` if the wait is ended early.
-    #[inline]
     pub(crate) fn wait(
         &mut self,
         files: &[HeldFile],

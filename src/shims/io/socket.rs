@@ -17,7 +17,6 @@ use std::os::fd::RawFd;
 
 /// Whether a call with these flags must go through our shim. A call that never waits need not, but
 /// it counts towards the task's next yield.
-#[inline]
 fn diverts(flags: c_int, never_waits: c_int) -> bool {
     let may_wait = flags & (MSG_DONTWAIT | never_waits) == 0;
     if gate::diverts_io() && !may_wait {
@@ -26,14 +25,12 @@ fn diverts(flags: c_int, never_waits: c_int) -> bool {
     gate::diverts_io() && may_wait
 }
 
-#[inline]
 fn diverts_receive(flags: c_int) -> bool {
     diverts(flags, libc::MSG_ERRQUEUE | libc::MSG_OOB)
 }
 
 /// A send with `MSG_FASTOPEN` also connects, and a second attempt could not resume that. So it goes
 /// straight to libc.
-#[inline]
 fn diverts_send(flags: c_int) -> bool {
     diverts(flags, libc::MSG_FASTOPEN)
 }
@@ -53,7 +50,6 @@ unsafe fn receive_message(file: &HeldFile, header: *mut msghdr, flags: c_int) ->
 
 /// # Safety
 /// The arguments must be valid for `recvfrom`. `original` must be that function or `recv`.
-#[inline]
 unsafe fn receive_into(
     fd: RawFd,
     whole: libc::iovec,
@@ -74,7 +70,6 @@ unsafe fn receive_into(
 ///
 /// # Safety
 /// The buffers must be readable.
-#[inline]
 unsafe fn send_all(
     file: &HeldFile,
     flags: c_int,

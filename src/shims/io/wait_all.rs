@@ -13,7 +13,6 @@ use std::os::fd::RawFd;
 
 const SIOCATMARK: libc::Ioctl = 0x8905;
 
-#[inline]
 pub(super) fn applies(file: &HeldFile, flags: c_int) -> bool {
     // On a Unix socket, the kernel ignores `MSG_WAITALL` in a peek.
     flags & libc::MSG_WAITALL != 0

@@ -94,7 +94,6 @@ pub(crate) fn on_switch(is_running: bool) {
 ///
 /// # Safety
 /// `mask` must be null or valid.
-#[inline]
 pub(crate) unsafe fn with_mask<R>(mask: *const libc::sigset_t, call: impl FnOnce() -> R) -> R {
     if mask.is_null() || virtual_pthread::current().is_none() {
         return call();

@@ -86,7 +86,6 @@ unsafe fn wait(
     }
 }
 
-#[inline]
 fn wake_fibres(cond: *mut pthread_cond_t, most: usize) {
     fence(Ordering::SeqCst);
     wait_table::wake(cond.addr(), ANY, most);

@@ -137,7 +137,6 @@ impl Call {
 
     /// # Safety
     /// The word must be aligned and mapped.
-    #[inline]
     unsafe fn is_unchanged(&self) -> bool {
         // SAFETY: the word is aligned and mapped.
         unsafe { AtomicU32::from_ptr(self.word as _) }.load(Ordering::SeqCst) == self.value
@@ -179,7 +178,6 @@ impl Call {
 
     /// # Safety
     /// The call must be valid for the kernel.
-    #[inline]
     unsafe fn wake(self, mask: u32) -> SysResult {
         host_local! {
             static WAKES: u8 = 0;

@@ -53,7 +53,6 @@ pub(super) fn acquire(
 }
 
 /// Wakes up to `most` fibres, right after the atomic operation that has released the lock.
-#[inline]
 pub(super) fn released(address: usize, most: usize) {
     arch::fence_after_atomic();
     wait_table::wake(address, ANY, most);
