@@ -6,8 +6,7 @@
 use super::exchange::{Claim, Exchange, Exchanges, has_partner, pop_partner};
 use super::{RecvError, SendError, TryRecvError, TrySendError};
 use crate::scheduler::{Deadline, Parker, Reason, WaitQueue, Waiter, Waker};
-use crate::sys::Lock;
-use crate::sys::lock::LockGuard;
+use crate::sys::{Lock, lock::LockGuard};
 use crate::task::{note_moved_item, note_seen_cancellation, suspend_quietly};
 use std::collections::VecDeque;
 use std::pin::{Pin, pin};

@@ -2,8 +2,7 @@
 
 use super::in_place::Unconfined;
 use super::limited::Limited;
-use crate::scheduler::quota::Client;
-use crate::scheduler::{Dispatch, Placement, Route, Runnable, backend};
+use crate::scheduler::{Dispatch, Placement, Route, Runnable, backend, quota::Client};
 use crate::settings::config;
 use std::sync::LazyLock;
 

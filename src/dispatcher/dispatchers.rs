@@ -4,8 +4,7 @@ use super::builtin::{DEFAULT, IO, UNCONFINED};
 use super::handle::{Dispatcher, Target};
 use super::installed_main::{self, MainGuard};
 use super::start::ensure_started;
-use crate::scheduler::Route;
-use crate::scheduler::backend::VIRTUAL_THREADS;
+use crate::scheduler::{Route, backend::VIRTUAL_THREADS};
 
 /// The built-in dispatchers.
 ///

@@ -49,7 +49,6 @@ impl Limited {
     }
 
     /// Gives the task back with a slot, or queues it for one.
-    #[inline]
     fn acquire(&self, task: Runnable) -> Option<Runnable> {
         let mut slots = self.slots.lock();
         if slots.in_use == self.limit {

@@ -9,10 +9,7 @@ use crate::scheduler::{
     Dispatch, DispatchKind, DispatchQueue, Header, Placement, Runnable, user_code,
 };
 use crate::settings::Threads;
-use crate::sys::Lock;
-use crate::sys::moment::Moment;
-use crate::sys::parker::ThreadParker;
-use crate::sys::thread::THREAD_LIMITS;
+use crate::sys::{Lock, moment::Moment, parker::ThreadParker, thread::THREAD_LIMITS};
 use crate::thread_state::creation::creating;
 use std::sync::Arc;
 use std::{io, thread};

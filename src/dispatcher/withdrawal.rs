@@ -3,8 +3,7 @@
 //! The task then gets a turn that needs no slot, in which it sees its cancellation. So its closure
 //! is dropped on a fibre, like any other.
 
-use crate::scheduler::backend::VIRTUAL_THREADS;
-use crate::scheduler::{Header, Route, TaskRef};
+use crate::scheduler::{Header, Route, TaskRef, backend::VIRTUAL_THREADS};
 use crate::sys::fork;
 
 /// Does nothing to a task that is under way.
@@ -15,7 +14,6 @@ pub(crate) fn withdraw(task: &Header) {
 }
 
 /// Withdraws the task that `DispatchQueue::push` has given back, if it has given one.
-#[inline]
 pub(super) fn if_asked(task: Option<TaskRef>) {
     if let Some(task) = task {
         take_out(&task.header);

@@ -34,3 +34,13 @@ pub(super) fn share_arena_if_cramped() {
         unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
     }
 }
+
+/// At first, `malloc` gives the top of a heap back to the kernel whenever 128 KiB of it is free.
+/// Each burst of a few hundred tasks would then fault its records in again. Freeing one large block
+/// raises that threshold to twice the block's size, unless the program has set a threshold of its
+/// own.
+#[cold]
+pub(crate) fn keep_heap_between_bursts() {
+    // SAFETY: the allocation is freed once.
+    unsafe { libc::free(std::hint::black_box(libc::malloc(1 << 20))) };
+}

@@ -11,7 +11,7 @@ mod support;
 pub(crate) mod switching;
 mod tls;
 
-pub(crate) use address_space::has_room_for_stacks;
+pub(crate) use address_space::{has_room_for_stacks, keep_heap_between_bursts};
 pub use allocator::CarrierAlloc;
 pub(crate) use owner::{Locals, OwnerPointer, StackOwner, Step, Unfit};
 pub(crate) use stack::overflow::current_stack;
@@ -100,13 +100,11 @@ impl Fibre {
     }
 
     /// Puts the guard in place for the next run.
-    #[inline]
     pub(crate) fn secure(&mut self) {
         guard::secure(&self.stack);
     }
 
     /// Starts to fetch into the cache what the next run will touch first.
-    #[inline]
     pub(crate) fn prefetch(&self) {
         self.stack.prefetch();
     }

@@ -92,3 +92,5 @@ pub(crate) fn optimisations() -> [(&'static str, bool); 0] {
 pub(crate) fn has_room_for_stacks(_length: usize, _mapped: impl FnOnce() -> usize) -> bool {
     true
 }
+
+pub(crate) fn keep_heap_between_bursts() {}

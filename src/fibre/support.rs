@@ -6,8 +6,7 @@ use super::tls::{block, mount};
 use super::{address_space, switching};
 use crate::arch;
 use crate::settings::{Backend, StartError};
-use crate::sys::thread::THREAD_LIMITS;
-use crate::sys::{gate, glibc, real};
+use crate::sys::{gate, glibc, real, thread::THREAD_LIMITS};
 
 /// Enables the shims if they work, and prepares what all fibres share unless threads are `wanted`.
 /// It must be called on an OS thread, and not again once it has decided.

@@ -2,9 +2,9 @@
 
 use super::processor::{Driver, Phase, PollLimit, Search, TurnId};
 use super::quota::Client;
+use super::raw_task::EndedTurn;
+use super::runtime::Runtime;
 use super::{runtime, stall_hook, tick};
-use crate::scheduler::raw_task::EndedTurn;
-use crate::scheduler::runtime::Runtime;
 use crate::sys::{kernel, moment::Moment};
 use crate::thread_state::main_mask;
 use std::sync::atomic::Ordering;

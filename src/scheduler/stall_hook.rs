@@ -1,12 +1,10 @@
 //! The hook that is told of tasks which hold a carrier for long.
 
 use super::raw_task::{EndedTurn, Identity, Reason};
-use super::tick;
 use super::user_code::{self, UserValue};
 use super::wait::Parker;
-use crate::scheduler::Deadline;
-use crate::sys::moment::Moment;
-use crate::sys::{Lock, gate};
+use super::{Deadline, tick};
+use crate::sys::{Lock, gate, moment::Moment};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;

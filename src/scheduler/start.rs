@@ -1,13 +1,10 @@
 //! Starting the runtime, once.
 
 use super::reactor::Reactor;
-use super::{backend, carrier, monitor};
-use crate::scheduler::runtime;
-use crate::scheduler::runtime::Runtime;
+use super::runtime::Runtime;
+use super::{backend, carrier, monitor, runtime};
 use crate::settings::{CONFIG, Config, Settings, StartError, config};
-use crate::sys::moment::Moment;
-use crate::sys::thread::THREAD_LIMITS;
-use crate::sys::{Lock, fork, futex};
+use crate::sys::{Lock, fork, futex, moment::Moment, thread::THREAD_LIMITS};
 use crate::thread_state::{baseline, main_mask};
 use crate::{continuation, fibre};
 use std::panic::Location;

@@ -5,8 +5,7 @@
 //! work once more. Whoever makes work for it does so first, and then reads the mode. So at least
 //! one of the two sees the other.
 
-use crate::sys::moment::Moment;
-use crate::sys::parker::ThreadParker;
+use crate::sys::{moment::Moment, parker::ThreadParker};
 use crossbeam_utils::CachePadded;
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering, fence};
 use std::time::Duration;

@@ -10,9 +10,9 @@
 //! The runtime keeps each such value in a [`UserValue`], which offers no other way to use or drop
 //! it.
 
+use super::backend::VirtualThreads;
 use super::raw_task::{Identity, Placement, Route, Runnable, Task, TaskQueue, Work, current};
-use crate::scheduler::backend::VirtualThreads;
-use crate::scheduler::{BlockingQueue, runtime};
+use super::{BlockingQueue, runtime};
 use crate::settings::{StartError, config};
 use crate::sys::{fork, gate};
 use scopeguard::defer;

@@ -1,9 +1,8 @@
 //! Sleeping and yielding.
 
 use super::result::report_int;
-use super::virtual_pthread;
+use super::{interrupt, virtual_pthread};
 use crate::scheduler::{Deadline, Parker, Reason, WaitKind, current};
-use crate::shims::interrupt;
 use crate::sys::{Errno, clock, gate};
 use libc::{c_int, c_uint, clockid_t, timespec};
 use std::time::Duration;

@@ -1,7 +1,6 @@
 //! A semaphore whose wait suspends.
 
-use crate::channel::Overflow;
-use crate::channel::state::Channel;
+use crate::channel::{Overflow, state::Channel};
 use crate::scheduler::Reason;
 use crate::task::{giving_up_after, why_given_up};
 use crate::{Cancelled, WaitError};

@@ -7,8 +7,7 @@ use crate::scheduler::{
     Deadline, Dispatch, DispatchKind, Identity, Parker, Placement, Reason, Route, Runnable,
     TaskRef, VirtualClock, Waker, current,
 };
-use crate::sys::moment::Moment;
-use crate::sys::{Lock, gate};
+use crate::sys::{Lock, gate, moment::Moment};
 use std::collections::{BTreeMap, VecDeque};
 use std::num::NonZero;
 use std::sync::{Arc, Weak};

@@ -7,9 +7,7 @@
 use super::kernel::{self, Affinity, CALLER, Policy};
 use super::main_mask;
 use crate::arch;
-use crate::sys::host::host_local;
-use crate::sys::kernel::process_id;
-use crate::sys::{Errno, thread};
+use crate::sys::{Errno, host::host_local, kernel::process_id, thread};
 use std::ffi::{CStr, c_int};
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering;

@@ -62,7 +62,6 @@ fn budget() -> usize {
 }
 
 /// Checks that one more fibre may start.
-#[inline]
 pub(crate) fn admit() -> Result<(), StartError> {
     if uses_markers() || HAS_RESERVE.load(Ordering::Relaxed) {
         return Ok(());
@@ -112,7 +111,6 @@ fn fill_reserve() -> Result<(), Errno> {
 }
 
 /// Like [`hold`], for a fibre that has started. If even the reserve is not enough, it has to wait.
-#[inline]
 pub(crate) fn secure(stack: &Stack) {
     while hold(stack).is_err() && !hold_from_reserve(stack) {
         futex::sleep(Duration::from_millis(1));
@@ -208,13 +206,11 @@ pub(crate) unsafe fn seal(stacks: &[Stack]) {
     }
 }
 
-#[inline]
 fn state(stack: &Stack) -> &AtomicU8 {
     stack.slab.guard_state(stack.index)
 }
 
 /// Makes sure that the stack is guarded until [`release`].
-#[inline]
 pub(crate) fn hold(stack: &Stack) -> Result<(), StartError> {
     if matches!(state(stack).load(Ordering::Relaxed), MARKED | HELD) {
         Ok(())
@@ -223,7 +219,6 @@ pub(crate) fn hold(stack: &Stack) -> Result<(), StartError> {
     }
 }
 
-#[inline]
 pub(crate) fn release(stack: &Stack) {
     if state(stack).load(Ordering::Relaxed) == HELD {
         state(stack).store(ARMED, Ordering::Release);
@@ -231,7 +226,6 @@ pub(crate) fn release(stack: &Stack) {
 }
 
 /// Shows that a new fibre can have a guard.
-#[inline]
 pub(crate) fn arm(stack: &Stack) -> Result<(), StartError> {
     hold(stack)?;
     release(stack);

@@ -2,10 +2,8 @@
 
 use super::slab::{Bounds, GUARD_SIZE};
 use crate::fibre::owner::StackOwner;
-use crate::sys::host::host_local;
 use crate::sys::memory::{self, Mapping, Pages};
-use crate::sys::thread::KeyLocal;
-use crate::sys::{self, syscall};
+use crate::sys::{self, host::host_local, syscall, thread::KeyLocal};
 use std::cell::Cell;
 use std::ffi::{c_int, c_void};
 use std::ops::Range;
@@ -26,7 +24,6 @@ thread_local! {
 
 static PREVIOUS_ACTION: OnceLock<libc::sigaction> = OnceLock::new();
 
-#[inline]
 pub(crate) fn set_running(stack: &RunningStack) {
     RUNNING.set(stack);
 }
@@ -92,7 +89,6 @@ unsafe extern "C" fn on_fault(signal: c_int, info: *mut libc::siginfo_t, context
 }
 
 /// Gives this OS thread a stack for the handler to run on, if it has none.
-#[inline]
 pub(crate) fn ensure_signal_stack() {
     host_local! {
         static CHECKED: bool = false;

@@ -52,7 +52,6 @@ impl FreeStacks {
 }
 
 /// Takes a stack of at least `size` bytes.
-#[inline]
 pub(crate) fn take(size: usize) -> Result<Stack, StartError> {
     let size = size.next_multiple_of(SIZE_STEP);
     let cached = {
@@ -122,14 +121,12 @@ fn next_slab(size: usize) -> Result<Mapping, Errno> {
     map_leaving_room(count * slab::stride(size))
 }
 
-#[inline]
 pub(crate) fn give_back(stack: Stack) {
     let mut cache = CACHES.own().lock();
     cache.push(stack);
     spill(&mut cache);
 }
 
-#[inline]
 fn spill(cache: &mut Vec<Stack>) {
     if cache.len() > CACHE_CAPACITY {
         share(cache.drain(..cache.len() - BATCH));

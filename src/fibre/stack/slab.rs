@@ -165,13 +165,11 @@ impl Stack {
         self.guard().start + self.slab.stride
     }
 
-    #[inline]
     pub(crate) fn bounds(&self) -> Bounds {
         Bounds { guard: self.guard().start, top: self.end() - self.slab.top_offset }
     }
 
     /// Starts to fetch into the cache what a shallow task touches whenever it runs.
-    #[inline]
     pub(crate) fn prefetch(&self) {
         let top = self.bounds().top;
         memory::prefetch(top - 2 * SHALLOW_STACK..top);
@@ -180,7 +178,6 @@ impl Stack {
         arch::prefetch(ptr::from_ref(self.record()).addr());
     }
 
-    #[inline]
     fn prefetch_in_block(&self, part: Range<isize>) {
         let at = |offset| block::thread_pointer_below(self.end()).wrapping_add_signed(offset);
         memory::prefetch(at(part.start)..at(part.end));
@@ -189,7 +186,6 @@ impl Stack {
     /// Gives the stack an owner. If the owner wants thread-locals of its own, this resets the
     /// stack's TLS block, or makes one, and gives its thread pointer. No fibre may be living in the
     /// stack.
-    #[inline]
     pub(crate) fn occupy(
         &self,
         owner: NonNull<dyn StackOwner>,
@@ -209,7 +205,6 @@ impl Stack {
         Ok(block)
     }
 
-    #[inline]
     pub(crate) fn vacate(&self) {
         self.record().contents.lock().owner = None;
     }

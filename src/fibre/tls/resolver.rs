@@ -5,8 +5,7 @@
 
 use super::block;
 use crate::arch;
-use crate::sys::glibc;
-use crate::sys::thread::KeyLocal;
+use crate::sys::{glibc, thread::KeyLocal};
 use std::cell::UnsafeCell;
 use std::ffi::c_void;
 use std::ptr::NonNull;

@@ -7,10 +7,9 @@
 pub(super) mod threads;
 
 use super::quota::Client;
-use super::raw_task::{Placement, Runnable};
+use super::raw_task::{Dispatch, DispatchKind, Placement, Runnable};
+use super::runtime;
 use crate::continuation::{self, backend};
-use crate::scheduler::raw_task::{Dispatch, DispatchKind};
-use crate::scheduler::runtime;
 use crate::settings::{Backend, config};
 
 /// The dispatcher whose tasks are virtual threads.

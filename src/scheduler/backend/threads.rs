@@ -6,12 +6,10 @@
 //! If the OS refuses a thread, the task waits for another thread to exit. It frees its slots
 //! meanwhile, because the tasks that have threads may need those slots in order to finish.
 
-use crate::scheduler::quota::Client;
 use crate::scheduler::raw_task::{Placement, Runnable, TaskQueue};
-use crate::scheduler::{BlockingQueue, runtime, tick};
+use crate::scheduler::{BlockingQueue, quota::Client, runtime, tick};
 use crate::settings::{StartError, config};
-use crate::sys::Lock;
-use crate::sys::moment::Moment;
+use crate::sys::{Lock, moment::Moment};
 use crate::thread_state::baseline;
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicUsize, Ordering};

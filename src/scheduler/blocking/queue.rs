@@ -4,9 +4,7 @@
 //! queue starts few helpers. The monitor adds more only while jobs are waiting behind slow ones,
 //! and a helper goes back to the pool when its queue is empty.
 
-use crate::scheduler::quota::Client;
-use crate::scheduler::raw_task::PendingWake;
-use crate::scheduler::{runtime, tick};
+use crate::scheduler::{quota::Client, raw_task::PendingWake, runtime, tick};
 use crate::sys::list::{List, Node};
 use crate::sys::lock::{Lock, LockGuard};
 use crate::sys::moment::Moment;

@@ -4,11 +4,8 @@
 //! processor of a stuck carrier to another thread.
 
 use crate::scheduler::processor::{PollLimit, Processor, TurnId};
-use crate::scheduler::raw_task::Runnable;
-use crate::scheduler::runtime::Runtime;
-use crate::scheduler::{carrier, runtime, tick};
-use crate::sys::moment::Moment;
-use crate::sys::{clock, kernel, lock};
+use crate::scheduler::{carrier, raw_task::Runnable, runtime, runtime::Runtime, tick};
+use crate::sys::{clock, kernel, lock, moment::Moment};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 

@@ -12,10 +12,10 @@ mod handoff;
 mod thread_supply;
 mod trimming;
 
+use super::runtime;
+use super::runtime::Runtime;
 use super::tick::{self, Mode};
 use super::wait::table;
-use crate::scheduler::runtime;
-use crate::scheduler::runtime::Runtime;
 use crate::sys::moment::Moment;
 use handoff::Handoffs;
 use thread_supply::ThreadSupply;

@@ -6,8 +6,7 @@ use crate::scheduler::processor::Phase;
 use crate::scheduler::raw_task::{Runnable, TaskQueue};
 use crate::scheduler::{BlockingQueue, carrier, runtime, user_code};
 use crate::settings::StartError;
-use crate::sys::moment::Moment;
-use crate::sys::thread::THREAD_LIMITS;
+use crate::sys::{moment::Moment, thread::THREAD_LIMITS};
 use std::time::Duration;
 
 /// How long tasks wait, while the OS allows no thread that could run them, before they fail.

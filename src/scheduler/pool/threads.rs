@@ -6,9 +6,8 @@
 //! slots would start another thread, and the threads would outnumber the slots.
 
 use super::queue::PoolQueue;
-use crate::scheduler::quota::Client;
 use crate::scheduler::raw_task::{Placement, Runnable, TaskQueue};
-use crate::scheduler::tick;
+use crate::scheduler::{quota::Client, tick};
 use crate::settings::config;
 use crate::sys::host::host_local;
 use crate::sys::lock::LockGuard;

@@ -1,7 +1,7 @@
 //! How a carrier finds its next task, like Go's `findRunnable`.
 
 use super::state::Phase;
-use crate::scheduler::processor::{PollLimit, Processor, Processors};
+use super::{PollLimit, Processor, Processors};
 use crate::scheduler::run_queue::{Queued, Taken};
 use crate::sys::moment::Moment;
 use crate::sys::sync::{Ordering, fence};

@@ -23,12 +23,10 @@ enum Withdrawal {
 }
 
 impl Header {
-    #[inline]
     pub(crate) fn allow_withdrawal(&self) {
         self.withdrawal.store(Withdrawal::Allowed as u8, Ordering::Relaxed);
     }
 
-    #[inline]
     pub(crate) fn bar_withdrawal(&self) {
         self.withdrawal.store(Withdrawal::Barred as u8, Ordering::Relaxed);
     }
@@ -42,7 +40,6 @@ impl Header {
             .is_ok()
     }
 
-    #[inline]
     fn is_asked_to_withdraw(&self) -> bool {
         self.withdrawal.load(Ordering::Relaxed) == Withdrawal::Asked as u8
     }
@@ -73,7 +70,6 @@ impl DispatchQueue {
 
     /// Adds a task. If it has been asked to withdraw, this gives a reference to it, and the caller
     /// must withdraw it once the queue's lock is free.
-    #[inline]
     #[must_use]
     pub(crate) fn push(&mut self, task: Runnable) -> Option<TaskRef> {
         let header = task.header();
@@ -89,7 +85,6 @@ impl DispatchQueue {
         asked
     }
 
-    #[inline]
     pub(crate) fn pop(&mut self) -> Option<Runnable> {
         let task = self.first.take()?;
         self.first = task.header().link.take();
@@ -115,7 +110,6 @@ impl DispatchQueue {
         previous.link.replace(next).map(|task| self.unlink(task))
     }
 
-    #[inline]
     fn unlink(&mut self, task: Runnable) -> Runnable {
         task.header().queue_id.store(NO_QUEUE, Ordering::Relaxed);
         self.len -= 1;

@@ -7,6 +7,9 @@ use std::num::NonZero;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+/// A program with fewer tasks than this has too few records for `malloc` to give any back.
+const FIRST_BURST: u64 = 64;
+
 /// One counter for all threads, so that ids are in the order of the spawns.
 static CREATED: CachePadded<AtomicU64> = CachePadded::new(AtomicU64::new(0));
 static ENDED: Sharded<AtomicU64> = sharded!(AtomicU64::new(0));
@@ -31,6 +34,9 @@ impl Identity {
 
     pub(crate) fn new(name: Option<Arc<str>>, parent: Option<NonZero<u64>>) -> Self {
         let id = NonZero::<u64>::MIN.saturating_add(CREATED.fetch_add(1, Ordering::Relaxed));
+        if id.get() == FIRST_BURST {
+            crate::fibre::keep_heap_between_bursts();
+        }
         Self { id, parent, name }
     }
 

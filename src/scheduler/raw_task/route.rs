@@ -10,7 +10,6 @@ impl Route {
     }
 
     /// The dispatcher at the end of the chain.
-    #[inline]
     pub(crate) fn base(&self) -> &Self {
         let mut route = self;
         while let Some(parent) = route.parent() {
@@ -19,7 +18,6 @@ impl Route {
         route
     }
 
-    #[inline]
     pub(crate) fn parks_blocking_calls(&self) -> bool {
         self.base().kind() == DispatchKind::Parking
     }
@@ -29,7 +27,6 @@ impl Route {
         self.base().kind() != DispatchKind::Confined
     }
 
-    #[inline]
     pub(crate) fn clock(&self) -> Option<Arc<dyn VirtualClock>> {
         self.base().virtual_clock()
     }
@@ -42,7 +39,6 @@ impl Route {
     }
 
     /// Frees all the slots that a task has taken.
-    #[inline]
     pub(in crate::scheduler) fn release_slots(&self) {
         self.release_slots_before(None);
     }

@@ -1,8 +1,7 @@
 //! Ending a wait.
 
 use super::header::{Placement, Runnable, TaskRef};
-use crate::sys::fork;
-use crate::sys::parker::ThreadParker;
+use crate::sys::{fork, parker::ThreadParker};
 use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};

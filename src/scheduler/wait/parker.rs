@@ -4,9 +4,7 @@ use super::deadline::Deadline;
 use crate::scheduler::raw_task::current::{self, Current};
 use crate::scheduler::raw_task::{Reason, WaitKind, Waker};
 use crate::scheduler::with_timer;
-use crate::sys::moment::Moment;
-use crate::sys::parker::ThreadParker;
-use crate::sys::thread::KeyLocal;
+use crate::sys::{moment::Moment, parker::ThreadParker, thread::KeyLocal};
 use std::sync::Arc;
 
 enum Sleeper {

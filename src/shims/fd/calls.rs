@@ -26,8 +26,8 @@
 //!
 //! `tests/models` compiles this file as it is.
 
+use super::CachedReadiness;
 use crate::scheduler::reactor::{Direction, EventKey, Interests, Registration};
-use crate::shims::fd::CachedReadiness;
 use crate::sys::Errno;
 use crate::sys::list::{List, Node};
 use crate::sys::sync::{AtomicBool, AtomicU8, AtomicU32, Lock, Ordering};

@@ -1,9 +1,7 @@
 //! What the kernel knows of a descriptor.
 
 use crate::scheduler::Reason;
-use crate::shims::exclusive;
-use crate::shims::exclusive::Resource;
-use crate::shims::result::SysResult;
+use crate::shims::{exclusive, exclusive::Resource, result::SysResult};
 use crate::sys::{Errno, clock, syscall};
 use libc::{c_int, c_short};
 use std::os::fd::RawFd;

@@ -7,8 +7,7 @@
 use crate::shims::fd::query::{Kind, is_blocking, socket_option, stat};
 use crate::shims::fd::{HeldFile, record};
 use crate::shims::result::SysResult;
-use crate::sys::gate::uninterrupted;
-use crate::sys::{Errno, callers, fork, kernel, syscall};
+use crate::sys::{Errno, callers, fork, gate::uninterrupted, kernel, syscall};
 use crate::task::{is_cancelled, is_under_cancellation};
 use libc::c_int;
 use std::os::fd::RawFd;

@@ -8,12 +8,10 @@
 use super::call::on_file;
 use super::poll::{self, NO_TIME, until_found};
 use super::retry::Waiting;
-use crate::scheduler::reactor::Direction;
-use crate::scheduler::{Deadline, Reason};
+use crate::scheduler::{Deadline, Reason, reactor::Direction};
 use crate::shims::deadline::{after, after_millis};
-use crate::shims::fd::record;
 use crate::shims::result::{SysResult, capture, report_int};
-use crate::shims::signal::delivery::with_mask;
+use crate::shims::{fd::record, signal::delivery::with_mask};
 use crate::sys::gate;
 use libc::{c_int, epoll_event, sigset_t, timespec};
 use scopeguard::defer;

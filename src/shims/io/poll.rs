@@ -7,13 +7,10 @@
 use super::call::count_call;
 use super::cancellation::cancellable_on_all;
 use super::retry::Waiting;
-use crate::scheduler::reactor::Direction;
-use crate::scheduler::{Deadline, Reason};
+use crate::scheduler::{Deadline, Reason, reactor::Direction};
 use crate::shims::deadline::{after, after_millis};
-use crate::shims::fd::holding_all;
-use crate::shims::fd::query::file_system;
 use crate::shims::result::{SysResult, capture, report_int};
-use crate::shims::signal::delivery::with_mask;
+use crate::shims::{fd::holding_all, fd::query::file_system, signal::delivery::with_mask};
 use crate::sys::{Errno, gate};
 use libc::{c_int, c_short, nfds_t, pollfd, sigset_t, timespec};
 use std::os::fd::RawFd;

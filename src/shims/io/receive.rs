@@ -3,8 +3,7 @@
 
 use super::retry::{Attempt, Waiting, attempts, cancellable};
 use super::timeouts::socket_timeout;
-use crate::scheduler::reactor::Direction::Read;
-use crate::scheduler::{Deadline, Reason};
+use crate::scheduler::{Deadline, Reason, reactor::Direction::Read};
 use crate::shims::fd::query::{is_shut_down, socket_option};
 use crate::shims::fd::{CachedReadiness, HeldFile};
 use crate::shims::result::{SysResult, capture};

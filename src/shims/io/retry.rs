@@ -5,13 +5,9 @@
 //! seeing it.
 
 use super::cancellation::cancellable_on;
-use crate::scheduler::reactor::Direction;
-use crate::scheduler::{Deadline, Parker, Reason, Waker};
-use crate::shims::fd::HeldFile;
+use crate::scheduler::{Deadline, Parker, Reason, Waker, reactor::Direction};
 use crate::shims::fd::query::{is_blocking, ready_now};
-use crate::shims::interrupt;
-use crate::shims::polling::Backoff;
-use crate::shims::result::SysResult;
+use crate::shims::{fd::HeldFile, interrupt, polling::Backoff, result::SysResult};
 use crate::sys::{Errno, gate};
 use std::os::fd::RawFd;
 

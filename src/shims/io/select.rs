@@ -1,12 +1,9 @@
 //! `select` and `pselect`.
 
 use super::poll::{NO_TIME, multiplex};
-use crate::scheduler::Deadline;
-use crate::scheduler::reactor::Direction;
-use crate::shims::deadline::after;
-use crate::shims::fd::query::status_flags;
+use crate::scheduler::{Deadline, reactor::Direction};
 use crate::shims::result::{SysResult, capture, report_int};
-use crate::shims::signal::delivery::with_mask;
+use crate::shims::{deadline::after, fd::query::status_flags, signal::delivery::with_mask};
 use crate::sys::{Errno, gate, syscall};
 use libc::{c_int, fd_set, sigset_t, timespec, timeval};
 use std::os::fd::RawFd;

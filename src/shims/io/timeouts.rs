@@ -1,10 +1,8 @@
 //! A socket's own time limits, `SO_RCVTIMEO` and `SO_SNDTIMEO`.
 
 use super::retry::unless_nonblocking;
-use crate::scheduler::Deadline;
-use crate::scheduler::reactor::Direction;
-use crate::shims::fd::query::socket_option;
-use crate::shims::fd::record;
+use crate::scheduler::{Deadline, reactor::Direction};
+use crate::shims::{fd::query::socket_option, fd::record};
 use crate::sys::{Lock, fork};
 use libc::{SO_RCVTIMEO, SO_SNDTIMEO, c_int, c_void, socklen_t};
 use std::collections::BTreeSet;

@@ -1,8 +1,7 @@
 //! Waiting for child processes. `fork` needs no shim: see [`crate::sys::fork`].
 
 use super::exit_watcher;
-use crate::scheduler::reactor::Direction;
-use crate::scheduler::{Deadline, Reason};
+use crate::scheduler::{Deadline, Reason, reactor::Direction};
 use crate::shims::exclusive::Resource;
 use crate::shims::interrupt::call_state;
 use crate::shims::io::{Waiting, on_file};

@@ -1,17 +1,14 @@
 //! Creating, ending, joining and cancelling a virtual pthread.
 
+use super::lifecycle::wait_table::{ANY, Target};
 use crate::scheduler::wait_table::{self};
 use crate::scheduler::{self, Deadline, Identity, Placement, Reason, Task, Work, current};
 use crate::settings::{Backend, StartError, Threads};
-use crate::shims::interrupt;
-use crate::shims::interrupt::call_state;
-use crate::shims::pthread::lifecycle::wait_table::{ANY, Target};
-use crate::shims::signal::delivery;
 use crate::shims::virtual_pthread::{self, JoinState, State, Thread};
+use crate::shims::{interrupt, interrupt::call_state, signal::delivery};
 use crate::sys::{Lock, fork, glibc, syscall};
 use crate::thread_state::carried::{self, Attribute};
-use crate::thread_state::creation;
-use crate::thread_state::kernel::SignalMask;
+use crate::thread_state::{creation, kernel::SignalMask};
 use crate::{Dispatchers, arch, continuation, fibre};
 use libc::{c_int, c_void, pthread_attr_t, pthread_t};
 use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering, fence};

@@ -5,12 +5,9 @@
 //! stack and thread-locals.
 
 use crate::scheduler::{Deadline, TaskRef, Waker};
-use crate::shims::interrupt::call_state;
 use crate::shims::interrupt::pending::{deliver, each, send};
-use crate::shims::result::SysResult;
-use crate::shims::virtual_pthread;
-use crate::sys::host::host_local;
-use crate::sys::{Errno, clock, fork, gate, kernel, syscall};
+use crate::shims::{interrupt::call_state, result::SysResult, virtual_pthread};
+use crate::sys::{Errno, clock, fork, gate, host::host_local, kernel, syscall};
 use crate::thread_state::kernel::SignalMask;
 use libc::{c_int, pthread_t, siginfo_t};
 use std::time::Duration;

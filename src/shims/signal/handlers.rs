@@ -4,16 +4,15 @@
 //! So inside it nothing parks, and its wakes are left to the monitor.
 
 use crate::fibre::switching;
-use crate::shims::interrupt::call_state;
-use crate::shims::virtual_pthread;
+use crate::shims::{interrupt::call_state, virtual_pthread};
 use crate::sys::{gate, host};
 use crate::thread_state::carried;
 use libc::{c_int, c_void, sighandler_t};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-/// A plain handler ignores the last two arguments. `pthread_exit` may unwind out of any, but where panics abort,
-/// saying so would abort too.
+/// A plain handler ignores the last two arguments. `pthread_exit` may unwind out of any, but where
+/// panics abort, saying so would abort too.
 #[cfg(panic = "unwind")]
 type Handler = unsafe extern "C-unwind" fn(c_int, *mut c_void, *mut c_void);
 #[cfg(not(panic = "unwind"))]
@@ -21,11 +20,12 @@ type Handler = unsafe extern "C" fn(c_int, *mut c_void, *mut c_void);
 
 const SIG_HOLD: sighandler_t = 2;
 
-/// Each kind has a trampoline and a table of its own, so that a handler that is replaced while its signal is on its
-/// way is still called as what it is.
+/// Each kind has a trampoline and a table of its own, so that a handler that is replaced while its
+/// signal is on its way is still called as what it is.
 #[derive(Clone, Copy)]
 enum Kind {
-    /// Gets only the signal's number. On aarch64 the other two arguments are whatever the registers held.
+    /// Gets only the signal's number. On aarch64 the other two arguments are whatever the registers
+    /// held.
     Plain,
     /// Installed with `SA_SIGINFO`.
     WithInfo,
@@ -114,7 +114,8 @@ fn wrap(
     let unwrap = |handler, slots: [sighandler_t; 2]| {
         trampolines.iter().position(|&ours| ours == handler).map_or(handler, |index| slots[index])
     };
-    // A program that has read a trampoline from the kernel may put it back with the other kind's flags.
+    // A program that has read a trampoline from the kernel may put it back with the other kind's
+    // flags.
     let handler = unwrap(handler, before);
     let is_function = handler > SIG_HOLD && handler != libc::SIG_ERR;
     if is_function {
@@ -163,7 +164,8 @@ shims! {
         wrap(Kind::Plain, signal, handler, |handler| real::sigset(signal, handler))
     }
 
-    // A fibre's is only remembered, since it would stay with a carrier after the fibre had freed it.
+    // A fibre's is only remembered, since it would stay with a carrier after the fibre had freed
+    // it.
     unsafe extern "C" fn sigaltstack(new: *const libc::stack_t, old: *mut libc::stack_t) -> c_int
     where (host::home().is_some() && !gate::is_closed()) {
         let (new, status) = (new.as_ref().copied(), real::sigaltstack(std::ptr::null(), old));

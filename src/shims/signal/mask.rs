@@ -3,9 +3,8 @@
 use super::delivery;
 use crate::scheduler;
 use crate::scheduler::Deadline;
-use crate::shims::interrupt::call_state;
-use crate::shims::result::report_int;
 use crate::shims::virtual_pthread::{is_handle, own_handle};
+use crate::shims::{interrupt::call_state, result::report_int};
 use crate::sys::{Errno, clock, gate};
 use crate::thread_state::carried::{Attribute, about_to_change};
 use crate::thread_state::main_mask;

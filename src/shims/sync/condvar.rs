@@ -3,8 +3,7 @@
 use super::mutex::{self, unlocking_unseen};
 use crate::scheduler::Reason;
 use crate::scheduler::wait_table::{self, ANY, Target, WaitResult};
-use crate::shims::interrupt::call_state;
-use crate::shims::{deadline, interrupt};
+use crate::shims::{deadline, interrupt, interrupt::call_state};
 use crate::sys::gate;
 use libc::{c_int, clockid_t, pthread_cond_t, pthread_mutex_t, timespec};
 use std::ptr;

@@ -2,15 +2,12 @@
 //!
 //! Virtual threads wait in the wait table and OS threads in the kernel, so a wake goes to both.
 
+use super::futex::wait_table::{ANY, Target, WaitResult};
 use crate::scheduler::wait_table::{self};
 use crate::scheduler::{Deadline, Reason};
-use crate::shims::fd::close;
-use crate::shims::polling::Backoff;
 use crate::shims::result::{SysResult, capture, report};
-use crate::shims::sync::futex::wait_table::{ANY, Target, WaitResult};
-use crate::shims::{time, virtual_pthread};
-use crate::sys::host::host_local;
-use crate::sys::{Errno, clock, gate};
+use crate::shims::{fd::close, polling::Backoff, time, virtual_pthread};
+use crate::sys::{Errno, clock, gate, host::host_local};
 use libc::{c_int, c_long, timespec};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicU32, Ordering, fence};

@@ -4,13 +4,11 @@
 //! ever *tries* to take it, and between tries it waits in the wait table. The shim that releases
 //! the lock wakes a fibre there.
 
+use super::lock_wait::wait_table::{ANY, Target};
 use crate::arch;
 use crate::scheduler::wait_table::{self};
 use crate::scheduler::{Deadline, Reason};
-use crate::shims::interrupt;
-use crate::shims::interrupt::call_state;
-use crate::shims::polling::Backoff;
-use crate::shims::sync::lock_wait::wait_table::{ANY, Target};
+use crate::shims::{interrupt, interrupt::call_state, polling::Backoff};
 use libc::c_int;
 
 /// Calls `attempt` until it gives something other than `EBUSY`, and waits on `address` in between.

@@ -2,8 +2,7 @@
 
 use super::lock_wait;
 use crate::scheduler::{Deadline, Reason};
-use crate::shims::deadline::is_for_timed_calls;
-use crate::shims::{deadline, time};
+use crate::shims::{deadline, deadline::is_for_timed_calls, time};
 use crate::sys::loader::{MUTEX_KIND, MUTEX_OWNER};
 use crate::sys::{gate, glibc};
 use libc::{FILE, c_int, clockid_t, pthread_mutex_t, pthread_spinlock_t, timespec};

@@ -2,9 +2,8 @@
 
 use crate::dispatcher::ensure_started;
 use crate::sys::gate;
-use crate::task::Cancelled;
-use crate::task::frame::current::Frame;
 use crate::task::frame::token::{Cancellable, Mark};
+use crate::task::{Cancelled, frame::current::Frame};
 use scopeguard::defer;
 use std::fmt;
 use std::sync::Arc;
@@ -32,17 +31,19 @@ pub fn non_cancellable<T>(f: impl FnOnce() -> T) -> T {
     Frame::with(|frame| Frame { token: None, deadline: None, ..frame }.enter(f))
 }
 
-/// Runs `f` so that cancellation makes a blocking call on a socket or a pipe, `poll` or `select` fail
-/// with `ECANCELED`, which [`Cancelled::is`] recognises. The children of a scope that `f` opens are covered too.
+/// Runs `f` so that cancellation makes a blocking call on a socket or a pipe, `poll` or `select`
+/// fail with `ECANCELED`, which [`Cancelled::is`] recognises. The children of a scope that `f`
+/// opens are covered too.
 ///
 /// A connection whose call was interrupted may be half-way through a message, so it is shut down.
 ///
-/// Sleeps, locks, `epoll_wait`, files, name look-ups, standard output and error, and `std`'s own dealings with a
-/// child process are never interrupted. For those there is [`abandonable`](crate::abandonable), which is also the way on a
-/// [platform without shims](crate::manual::platforms), where no call is interrupted.
+/// Sleeps, locks, `epoll_wait`, files, name look-ups, standard output and error, and `std`'s own
+/// dealings with a child process are never interrupted. For those there is
+/// [`abandonable`](crate::abandonable), which is also the way on a [platform without
+/// shims](crate::manual::platforms), where no call is interrupted.
 ///
-/// With link-time optimisation, `read_to_end` on a pipe looks like `std`'s own while the process has a child, and is not
-/// interrupted either.
+/// With link-time optimisation, `read_to_end` on a pipe looks like `std`'s own while the process
+/// has a child, and is not interrupted either.
 ///
 /// ```
 /// use fibreloom::{Backend, TimedOut, interruptible, with_timeout};
@@ -70,7 +71,8 @@ pub fn interruptible<T>(f: impl FnOnce() -> T) -> T {
 
 /// Cancels a task or a scope, from anywhere, without the right to join it.
 ///
-/// It takes locks, so it suits the thread that a Ctrl-C crate calls you on, and not a raw signal handler.
+/// It takes locks, so it suits the thread that a Ctrl-C crate calls you on, and not a raw signal
+/// handler.
 ///
 /// ```
 /// use fibreloom::{Cancelled, Dispatchers, delay};

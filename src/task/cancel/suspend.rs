@@ -3,9 +3,7 @@
 use super::check::{ensure_active, note_seen_cancellation};
 use crate::scheduler::{Deadline, Parker, Reason, WaitKind, current};
 use crate::sys::gate;
-use crate::task::Cancelled;
-use crate::task::frame::current::Frame;
-use crate::task::frame::token::CancelToken;
+use crate::task::{Cancelled, frame::current::Frame, frame::token::CancelToken};
 use std::time::Duration;
 
 /// Suspends the task for `time`, which frees its thread and its `limited_parallelism` slots. On a

@@ -5,9 +5,8 @@ use crate::dispatcher::ensure_started;
 use crate::scheduler::{Deadline, Timer, Waker, with_timer};
 use crate::sys::moment::Moment;
 use crate::task::erased::{Body, Erased};
-use crate::task::frame::current::Frame;
 use crate::task::frame::token::{Mark, TimeoutToken};
-use crate::task::{TimedOut, WaitError, ensure_active};
+use crate::task::{TimedOut, WaitError, ensure_active, frame::current::Frame};
 use std::sync::Arc;
 use std::time::Duration;
 

@@ -5,9 +5,7 @@ use crate::dispatcher::event_loop::{EventLoop, Leftovers};
 use crate::dispatcher::{ensure_started, loop_behind};
 use crate::scheduler::{Parker, Route, current};
 use crate::settings::config;
-use crate::task::Builder;
-use crate::task::cancel::suspend::without_hooks;
-use crate::task::frame::current::Frame;
+use crate::task::{Builder, cancel::suspend::without_hooks, frame::current::Frame};
 use crate::{Dispatcher, Dispatchers};
 
 /// The body of an event loop stands in for its thread, so it gets a main thread's stack.

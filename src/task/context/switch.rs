@@ -3,8 +3,7 @@
 use crate::Dispatcher;
 use crate::dispatcher::withdraw;
 use crate::scheduler::{Notify, Route, TaskRef, Waker, current};
-use crate::sys::gate;
-use crate::sys::moment::Moment;
+use crate::sys::{gate, moment::Moment};
 use crate::task::cancel::check::note_seen_cancellation;
 use crate::task::erased::{Body, Erased};
 use crate::task::frame::current::Frame;

@@ -1,8 +1,7 @@
 //! Values that are set for the length of a closure.
 
-use crate::task::MissingTaskLocal;
-use crate::task::frame::current::Frame;
 use crate::task::frame::values::{Bound, Element, Installed, Restore};
+use crate::task::{MissingTaskLocal, frame::current::Frame};
 use scopeguard::defer;
 use std::any::{self, Any};
 use std::sync::Arc;

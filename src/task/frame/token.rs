@@ -2,8 +2,7 @@
 
 use crate::dispatcher::withdraw;
 use crate::scheduler::{Header, Notify, Waker};
-use crate::sys::Lock;
-use crate::sys::moment::Moment;
+use crate::sys::{Lock, moment::Moment};
 use slab::Slab;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};

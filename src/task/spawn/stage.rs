@@ -1,7 +1,6 @@
 //! What a task's record holds: first its closure, and later its result.
 
-use crate::task::JoinError;
-use crate::task::frame::values::Context;
+use crate::task::{JoinError, frame::values::Context};
 use std::mem;
 
 pub(crate) enum Stage<F, T> {
@@ -10,8 +9,8 @@ pub(crate) enum Stage<F, T> {
     Ended(Result<T, JoinError>),
 }
 
-/// A stage without its types, so that a task's life is compiled once. It works in place, which keeps copies of a large
-/// closure or value off the task's stack.
+/// A stage without its types, so that a task's life is compiled once. It works in place, which
+/// keeps copies of a large closure or value off the task's stack.
 pub(crate) trait AnyStage {
     fn take_context(&mut self) -> Context;
 
