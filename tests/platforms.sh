@@ -21,7 +21,7 @@ tools=$PWD/target/platforms
 mkdir -p "$tools"
 harness=(--test-threads 3)
 [ "${SUITE:-}" != core ] || harness+=(dispatcher::moving fibre::{stacks,thread_locals} scheduler::loader
-    shims::process::signals shims::sync::{c_locks,std_waits} sys::fallbacks task::carrier_locals)
+    shims::signal shims::sync::{c_locks,std_waits} sys::fallbacks task::context::carrier_locals)
 
 # Makes `apt` the options for a private list of packages.
 private_apt() {
@@ -79,7 +79,7 @@ optimised() {
 }
 
 glibc() {
-    fetch_glibc "$1" || { step "$1: skipped, since its glibc could not be fetched. This machine's stands in"; optimised; return; }
+    fetch_glibc "$1" || { echo "glibc $1 could not be fetched, so it has not been tested" >&2; return 1; }
     local libraries
     libraries=$(dirname "$(find "$tools/$1" -name libc.so.6 -print -quit)")
     step "$("$libraries/ld-linux-x86-64.so.2" --version | sed -n 1p)"

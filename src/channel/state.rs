@@ -131,18 +131,23 @@ impl<T> Channel<T> {
             Attempt::Done(item) => return item.ok_or(RecvError::Closed),
             Attempt::MustWait(state, ()) => state,
         };
-        match wait(&parker, state, &self.waiting_receivers, None) {
-            Some(item) => Ok(item),
-            None if self.is_closed() => Err(RecvError::Closed),
-            None => {
-                note_seen_cancellation();
-                Err(RecvError::Cancelled)
-            }
+        if let Some(item) = wait(&parker, state, &self.waiting_receivers, None) {
+            return Ok(item);
         }
+        // The channel was closed, or the caller was cancelled. Since it left the queue, a sender
+        // may have sent a last item and closed the channel. So being closed does not show that it
+        // is empty.
+        self.try_recv().map_err(|error| match error {
+            TryRecvError::Closed => RecvError::Closed,
+            TryRecvError::Empty => {
+                note_seen_cancellation();
+                RecvError::Cancelled
+            }
+        })
     }
 
-    /// Gives the item to a waiting receiver or to the buffer. It gives the item back if the channel
-    /// is closed or full.
+    /// Gives the item to a waiting receiver or to the buffer. It returns the item back if the
+    /// channel is closed or full.
     #[inline]
     fn attempt_send(&self, item: T) -> Attempt<'_, T, Result<(), T>, T> {
         let mut state = self.state.lock();

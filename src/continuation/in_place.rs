@@ -14,7 +14,7 @@ pub(crate) fn queue() -> *const () {
     QUEUE.get()
 }
 
-/// Sets the queue, and gives the one before.
+/// Sets the queue, and returns the one before.
 pub(crate) fn replace_queue(queue: *const ()) -> *const () {
     QUEUE.replace(queue)
 }

@@ -140,7 +140,7 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
         Ok(total.expect("it is put back after each value"))
     }
 
-    /// Runs the flow, and gives its values.
+    /// Runs the flow, and returns its values.
     ///
     /// # Errors
     /// If the flow fails.

@@ -10,8 +10,8 @@ use std::sync::Arc;
 
 /// A value that any number of collectors can watch. Clones share it.
 ///
-/// A collector gets the present value, and then each one that differs from its last. A slow one skips to the latest,
-/// and holds up nobody.
+/// A collector gets the present value, and then each one that differs from its last. A slow one
+/// skips to the latest, and holds up nobody.
 ///
 /// ```
 /// use fibreloom::flow::{Flow, StateFlow};
@@ -47,7 +47,8 @@ impl<T: Clone + PartialEq> StateFlow<T> {
         self.replace_if(|_| true, value);
     }
 
-    /// Replaces the value with what `f` makes of it. If another change comes in between, `f` is called again.
+    /// Replaces the value with what `f` makes of it. If another change comes in between, `f` is
+    /// called again.
     pub fn update(&self, mut f: impl FnMut(&T) -> T) {
         loop {
             let before = self.0.value.lock().clone();
@@ -57,7 +58,7 @@ impl<T: Clone + PartialEq> StateFlow<T> {
         }
     }
 
-    /// Replaces the value if `holds` is true of the present one, and gives that answer.
+    /// Replaces the value if `holds` is true of the present one, and returns that answer.
     fn replace_if(&self, holds: impl FnOnce(&Arc<T>) -> bool, value: Arc<T>) -> bool {
         let mut current = self.0.value.lock();
         let holds = holds(&current);
@@ -69,7 +70,8 @@ impl<T: Clone + PartialEq> StateFlow<T> {
         holds
     }
 
-    /// The flow of its values. That never ends by itself: stop it with [`take`](Flow::take), or cancel its collector.
+    /// The flow of its values. That never ends by itself: stop it with [`take`](Flow::take), or
+    /// cancel its collector.
     pub fn flow<'a, E: From<Cancelled>>(&self) -> Flow<'a, T, E>
     where
         T: Send + Sync + 'a,

@@ -1,6 +1,6 @@
 //! A carrier's loop, and the timers and descriptors that it polls between turns.
 
-use super::processor::{Driver, Phase, PollLimit, Search, TurnId};
+use super::processor::{Driver, PollLimit, Search, TurnId};
 use super::quota::Client;
 use super::raw_task::EndedTurn;
 use super::runtime::Runtime;
@@ -47,13 +47,13 @@ fn conclude_after_handoff(ended: EndedTurn) {
     ended.conclude();
 }
 
-/// Starts a processor's first carrier. It gives false if no thread can be had.
+/// Starts a processor's first carrier. It returns false if no thread can be had.
 pub(super) fn start(index: usize) -> bool {
     runtime::get().pool.spawn(Client::Carriers, carry, index)
 }
 
 /// Starts a thread that takes the processor over, if the processor is then still in this turn. It
-/// gives false if no thread can be had.
+/// returns false if no thread can be had.
 ///
 /// The processor changes hands only once the new thread runs. So it is never left without a
 /// carrier.
@@ -132,7 +132,11 @@ impl Driver for TimersAndReactor {
         runtime::get().reactor.interrupt();
     }
 
-    fn notice(&self, phase: Phase) {
-        if phase == Phase::Wanted { tick::wake_monitor() } else { tick::ensure_ticking() }
+    fn request_carrier(&self) {
+        tick::wake_monitor();
+    }
+
+    fn note_activity(&self) {
+        tick::ensure_ticking();
     }
 }

@@ -6,6 +6,8 @@
 //!   finds it a thread.
 //! - A *processor* is the right to run virtual threads, with its own run queue and timers, like
 //!   Go's P. The OS thread that holds one is a *carrier*, as in Loom.
+//! - A *slot* is one unit of a dispatcher's limit on how many of its tasks run at once.
+//! - Runtime code runs with the thread-local *gate* closed, so that its libc calls never park.
 //! - The [`pool`] owns every thread of the runtime's except the [`monitor`].
 //! - Every wait goes through a [`Parker`], and a [`Waker`] ends it.
 //! - The scheduler calls users' code, apart from tasks, only through [`user_code`].

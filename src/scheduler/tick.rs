@@ -2,8 +2,8 @@
 //! to restart that tick.
 //!
 //! The monitor stops ticking when nothing runs. It then stores its [`Mode`], fences, and looks for
-//! work once more. Whoever makes work for it does so first, and then reads the mode. So at least
-//! one of the two sees the other.
+//! work once more. A thread that creates work for the monitor publishes the work first, and then
+//! reads the mode. So at least one of the two sees the other.
 
 use crate::sys::{moment::Moment, parker::ThreadParker};
 use crossbeam_utils::CachePadded;
@@ -40,8 +40,8 @@ pub(super) fn wake_monitor() {
     MONITOR.unpark();
 }
 
-/// Restarts the tick if it has stopped. Call this after making something that the monitor must
-/// watch.
+/// Restarts the tick if it has stopped. Call this after creating work that the monitor must watch,
+/// such as a blocking job.
 #[inline]
 pub(crate) fn ensure_ticking() {
     if MODE.load(Ordering::SeqCst) != Mode::Ticking as u8 {
@@ -57,7 +57,7 @@ pub(super) fn ensure_trimming() {
     }
 }
 
-/// The monitor calls this to move the clock on. It gives the time.
+/// The monitor calls this to move the clock on. It returns the time.
 pub(super) fn advance() -> Moment {
     let now = Moment::now();
     COARSE_NOW.store(now.0, Ordering::Relaxed);

@@ -8,14 +8,19 @@ use super::virtual_pthread::is_handle;
 use crate::sys::gate;
 use libc::{c_int, c_void, pthread_cond_t, pthread_mutex_t, pthread_once_t, pthread_t, timespec};
 
+const THRD_BUSY: c_int = 1;
+const THRD_ERROR: c_int = 2;
+const THRD_NOMEM: c_int = 3;
+const THRD_TIMEDOUT: c_int = 4;
+
 /// Turns a pthread status into a `thrd_*` one.
 fn translate(status: c_int) -> c_int {
     match status {
         0 => 0,
-        libc::EBUSY => 1,
-        libc::ENOMEM => 3,
-        libc::ETIMEDOUT => 4,
-        _ => 2,
+        libc::EBUSY => THRD_BUSY,
+        libc::ENOMEM => THRD_NOMEM,
+        libc::ETIMEDOUT => THRD_TIMEDOUT,
+        _ => THRD_ERROR,
     }
 }
 
@@ -52,8 +57,8 @@ shims! {
         once::pthread_once(flag, routine);
     }
 
-    // The routine's `int` comes back in the register of a pointer, of which a join keeps the low
-    // half.
+    // The routine returns an `int`, in the register where a pthread's routine returns a pointer. So
+    // it can run as one, and `thrd_join` truncates the pointer again.
     unsafe extern "C" fn thrd_create(id: *mut pthread_t, routine: *const c_void, argument: *mut c_void) -> c_int {
         translate(thread::pthread_create(id, std::ptr::null(), routine, argument))
     }
@@ -66,7 +71,8 @@ shims! {
         translate(thread::pthread_detach(id))
     }
 
-    // As with `pthread_exit`, the condition does the work and the call always goes on to libc.
+    // `before_thread_exit` records the result and always returns false, so the call goes on to
+    // libc. The work is not in the body, because libc could not unwind the body's frame.
     unsafe extern "C" fn thrd_exit(result: c_int) where (exit::before_thread_exit(result as _)) {}
 
     unsafe extern "C" fn thrd_join(id: pthread_t, result: *mut c_int) -> c_int where (gate::parks() || is_handle(id)) {
@@ -78,6 +84,7 @@ shims! {
         translate(status)
     }
 
+    // `thrd_sleep` reports any failure as a negative number other than -1.
     unsafe extern "C" fn thrd_sleep(length: *const timespec, left: *mut timespec) -> c_int where (gate::parks()) {
         if time::clock_nanosleep(libc::CLOCK_REALTIME, 0, length, left) == 0 { 0 } else { -2 }
     }

@@ -5,6 +5,10 @@
 //! and the same partial progress. When the caller is not a virtual thread, a shim makes one check
 //! and calls libc. A shim that *wakes* others must also look at the wait table, on any thread.
 //!
+//! That check reads the *gate* (`sys::gate`), a thread-local word. `gate::parks()` is true if the
+//! caller is a virtual thread that may park. Runtime code *closes* the gate, so that its own calls
+//! go straight to libc.
+//!
 //! Each shim has the safety contract of the libc function that it stands for, and so has each
 //! `unsafe fn` in these files that takes that function's arguments. They pass those arguments on to
 //! libc or the kernel, and read through them only where libc would.

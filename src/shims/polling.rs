@@ -34,7 +34,7 @@ pub(super) fn poll_for<R>(reason: Reason, mut look: impl FnMut() -> Option<R>) -
 
 /// Waits for something that the kernel reports only to a blocked thread, such as a file lock.
 ///
-/// `look` must not block. `block` runs on a helper thread, and gives `None` if it is time to look
+/// `look` must not block. `block` runs on a helper thread, and returns `None` if it is time to look
 /// again. When a few helpers are blocked already, a new wait first polls for a while, so that short
 /// waits need no thread.
 ///

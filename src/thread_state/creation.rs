@@ -9,7 +9,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 thread_local!(static KIND: Cell<Option<Threads>> = const { Cell::new(None) });
 
-/// Sets what the caller's `pthread_create` makes, and gives the choice before. `None` leaves it to the environment.
+/// Sets what the caller's `pthread_create` makes, and returns the choice before. `None` leaves it
+/// to the environment.
 pub(crate) fn choose_kind(kind: Option<Threads>) -> Option<Threads> {
     KIND.replace(kind)
 }

@@ -1,7 +1,7 @@
 //! Channels, select, and the suspending locks.
 
 use crate::support::*;
-use crate::task::scopes::everywhere;
+use crate::task::scope::everywhere;
 use fibreloom::channel::{
     self, Mutex, Overflow, RecvError, Select, Semaphore, SendError, TryRecvError, TrySendError,
 };
@@ -146,5 +146,27 @@ fn the_mutex_and_the_semaphore_are_held_across_suspensions() {
         assert!(fibreloom::with_timeout(ms(2), || mutex.lock().is_err()).is_err());
         drop(held);
         assert_eq!((mutex.into_inner(), gauge.peak(), semaphore.available_permits()), (10, 3, 3));
+    });
+}
+
+#[test]
+fn a_receive_that_times_out_as_the_channel_closes_leaves_no_item_behind() {
+    test_both(|| {
+        for round in 0..2000 {
+            let (sender, receiver) = channel::unbounded();
+            let limit = Duration::from_micros(1 + round % 200);
+            let sending = fibreloom::spawn(move || {
+                delay(limit).unwrap();
+                sender.send(round).unwrap();
+            });
+            let received = loop {
+                match receiver.recv_timeout(limit) {
+                    Err(channel::RecvTimeoutError::TimedOut) => {}
+                    received => break received,
+                }
+            };
+            assert_eq!(received, Ok(round));
+            sending.join().unwrap();
+        }
     });
 }

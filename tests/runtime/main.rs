@@ -45,11 +45,12 @@ mod flow {
 
 #[cfg(fibres)]
 mod scheduler {
-    mod door;
+
     mod fairness;
     mod growth;
     mod loader;
     mod stress;
+    mod user_code;
 }
 
 #[cfg(fibres)]
@@ -59,17 +60,23 @@ mod sys {
 }
 
 mod task {
-    mod cancellation;
-    mod carrier_locals;
-    mod context;
-    mod deadlines;
-    mod echoes;
+    mod cancel {
+        mod cancellation;
+        mod causes;
+        mod deadlines;
+        #[cfg(fibres)]
+        mod interruption;
+        mod races;
+        mod shedding;
+    }
+    mod context {
+        mod carrier_locals;
+        mod locals;
+    }
+    mod spawn {
+        mod many;
+        mod self_waits;
+    }
     mod futures;
-    #[cfg(fibres)]
-    mod interruption;
-    mod many;
-    mod races;
-    pub mod scopes;
-    mod self_waits;
-    mod shedding;
+    pub mod scope;
 }

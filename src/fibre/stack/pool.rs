@@ -184,8 +184,8 @@ fn make_cold(stack: Stack) {
 }
 
 /// A slab stays mapped while any of its stacks is in use, and so do the page tables of its cold
-/// stacks. This frees those of one slab, by mapping its cold stacks afresh. It gives true if there
-/// may be more to do.
+/// stacks. This frees those of one slab, by mapping its cold stacks afresh. It returns true if
+/// there may be more to do.
 fn free_page_tables() -> bool {
     /// A page table serves about two stacks.
     const SHORTEST_RUN: usize = 4;

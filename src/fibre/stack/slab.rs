@@ -184,8 +184,8 @@ impl Stack {
     }
 
     /// Gives the stack an owner. If the owner wants thread-locals of its own, this resets the
-    /// stack's TLS block, or makes one, and gives its thread pointer. No fibre may be living in the
-    /// stack.
+    /// stack's TLS block, or makes one, and returns its thread pointer. No fibre may be living in
+    /// the stack.
     pub(crate) fn occupy(
         &self,
         owner: NonNull<dyn StackOwner>,

@@ -50,7 +50,7 @@ pub(crate) fn most_below_page_end() -> usize {
     (above + extent().start.unsigned_abs()).next_multiple_of(16)
 }
 
-/// Reserves `count` thread ids, which glibc's locks record as their owner, and gives the first.
+/// Reserves `count` thread ids, which glibc's locks record as their owner, and returns the first.
 pub(crate) fn reserve_thread_ids(count: u32) -> u32 {
     static RESERVED: AtomicU32 = AtomicU32::new(0);
     // Each process starts elsewhere, as two of them may share a lock.

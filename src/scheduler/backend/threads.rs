@@ -126,7 +126,7 @@ fn start_those_without_slots() {
 }
 
 /// The monitor calls this to start the tasks that wait for a thread. Each that the OS refuses frees
-/// its slots, or is passed to `abandon` if it wants a large stack. This gives true if any task
+/// its slots, or is passed to `abandon` if it wants a large stack. This returns true if any task
 /// still waits.
 pub(in crate::scheduler) fn start_waiting(abandon: fn(Runnable, StartError)) -> bool {
     // Spawns can keep either list from ever being empty, and the monitor has other jobs.

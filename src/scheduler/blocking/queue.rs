@@ -114,8 +114,7 @@ impl BlockingQueue {
             Self::Unconfined => (Client::Unconfined, 4, usize::MAX, 5, true),
             Self::ThreadExits => (Client::ThreadExits, 1, usize::MAX, 10, true),
             Self::UserCode => (Client::UserCode, 0, usize::MAX, 20, true),
-            Self::Waits => (Client::Waits, 0, 0, 0, false),
-            Self::ExitWatcher | Self::PpollWatcher => (Client::Waits, 1, 0, 0, false),
+            Self::Waits | Self::ExitWatcher | Self::PpollWatcher => (Client::Waits, 0, 0, 0, false),
         };
         Growth { client, at_once, most, stall: Duration::from_millis(stall_millis), doubles }
     }
@@ -134,18 +133,23 @@ impl BlockingQueue {
     }
 
     /// Sees to it that a watcher's loop runs after this call, on the queue's one helper. The loop
-    /// may return whenever it has nothing to watch. This gives false if no helper can be had.
+    /// may return whenever it has nothing to watch. This returns false if no helper can be had.
     pub(crate) fn spawn_watcher(self, watch: impl FnOnce() + Send + 'static) -> bool {
         let mut state = self.lock();
         if state.len == 0 {
             state.owned.push_back(Box::new(watch));
             state.count_job();
         }
-        self.ensure_helper(state)
+        // The helper starts under the lock. Otherwise a second caller could count on a helper that
+        // then fails to start.
+        if state.helpers == 0 && self.borrow_thread() {
+            state.count_helper();
+        }
+        state.helpers > 0
     }
 
-    /// Queues a job without allocating. This gives false if the queue has no helper and cannot get
-    /// one.
+    /// Queues a job without allocating. This returns false if the queue has no helper and cannot
+    /// get one.
     ///
     /// # Safety
     /// The job's wake must be pending, and the job must stay in place while it is. Its function
@@ -159,7 +163,7 @@ impl BlockingQueue {
     }
 
     /// Starts one more helper and queues the job for it. If there are `most` helpers already, or no
-    /// thread can be had, this does neither and gives false.
+    /// thread can be had, this does neither and returns false.
     ///
     /// # Safety
     /// As for [`push`](Self::push).
@@ -223,7 +227,7 @@ impl BlockingQueue {
         }
     }
 
-    /// Runs the first job on the calling thread, and gives false if there is none.
+    /// Runs the first job on the calling thread, and returns false if there is none.
     pub(in crate::scheduler) fn run_one(self) -> bool {
         let state = self.lock();
         let has_job = state.len > 0;
@@ -239,7 +243,7 @@ impl BlockingQueue {
         state.len > 0 && state.helpers == 0
     }
 
-    /// The monitor calls this to give each stalled queue more helpers. It gives true if jobs are
+    /// The monitor calls this to give each stalled queue more helpers. It returns true if jobs are
     /// waiting that more helpers could take.
     pub(in crate::scheduler) fn grow_stalled(now: Moment) -> bool {
         Self::ALL.map(|queue| queue.grow_if_stalled(now)).contains(&true)

@@ -43,7 +43,7 @@ impl Handoffs {
         Self { observations, hurried_ticks: 0 }
     }
 
-    /// Looks at every processor, and gives the time until the next tick.
+    /// Looks at every processor, and returns the time until the next tick.
     pub(super) fn tick(&mut self, now: Moment) -> Duration {
         let Runtime { processors, reactor, poller_deadline, carriers, .. } = runtime::get();
         let someone_is_idle = processors.idle_count() > 0;
@@ -90,7 +90,7 @@ impl Observation {
         turn
     }
 
-    /// Gives true if the carrier has been blocked for two ticks, or has used up its time slice. A
+    /// Returns true if the carrier has been blocked for two ticks, or has used up its time slice. A
     /// carrier that only waits for a CPU is not stuck, and another thread would not help.
     fn check_stuck(&mut self, processor: &Processor<Runnable>, now: Moment) -> bool {
         let thread = processor.thread_id.load(Ordering::Relaxed);

@@ -1,4 +1,5 @@
-//! Finding threads for work that has none, and failing that work if none can ever be had.
+//! The monitor's retries at starting threads that the OS has refused. If no thread can be had for
+//! two seconds, the tasks that wait for one end with an error.
 
 use crate::scheduler::backend::threads;
 use crate::scheduler::pool::Shortage;
@@ -20,21 +21,21 @@ pub(super) struct ThreadSupply {
 }
 
 impl ThreadSupply {
-    /// Starts the workers and helpers that are missing. It gives true if some still are.
+    /// Starts the workers and helpers that are missing. It returns true if some still are.
     pub(super) fn tick(&mut self, now: Moment) -> bool {
         let pool = &runtime::get().pool;
         let (jobs_wait, shortage) =
             (BlockingQueue::grow_stalled(now), pool.start_missing_workers());
         if has_waited_too_long(&mut self.no_worker_since, shortage == Shortage::Total, now) {
             for tasks in pool.take_unstarted() {
-                abandon(tasks);
+                fail_for_lack_of_threads(tasks);
             }
         }
         serve_task_threads() || jobs_wait || shortage != Shortage::None
     }
 
-    /// Starts a carrier for each processor that is `Wanted`. With `retry`, it also tries again for
-    /// those that are `Refused`.
+    /// Starts a carrier for each processor that has work and no thread (`Wanted`). With `retry`, it
+    /// also tries again where the OS has refused one before (`Refused`).
     pub(super) fn start_carriers(&mut self, now: Moment, retry: bool) {
         let (processors, mut refused) = (&runtime::get().processors, false);
         for processor in &processors.all {
@@ -47,7 +48,7 @@ impl ThreadSupply {
             }
         }
         if has_waited_too_long(&mut self.no_carrier_since, refused && !self.has_had_carrier, now) {
-            abandon(processors.global.take_new());
+            fail_for_lack_of_threads(processors.global.take_new());
             // The monitor normally runs no user's code. But here no other thread can tell the
             // tasks' joiners, and there is no carrier for the monitor to watch meanwhile.
             while BlockingQueue::UserCode.run_one() {}
@@ -55,11 +56,11 @@ impl ThreadSupply {
     }
 }
 
-/// On the thread back end, starts or fails the tasks that wait for a thread of their own. It gives
-/// true if some still wait.
+/// On the thread back end, where each task is an OS thread, this starts the tasks that wait for
+/// their thread, or ends them with an error. It gives true if some still wait.
 ///
-/// The tasks' threads may have left no room for a helper. Then the monitor runs the helper's jobs
-/// itself, although they run users' code.
+/// The tasks' threads may have used up the OS's limit, so that no helper can start. Then the
+/// monitor runs the helper's jobs itself, although they run users' code.
 fn serve_task_threads() -> bool {
     while BlockingQueue::ThreadExits.is_unserved() && BlockingQueue::ThreadExits.run_one() {}
     let any_waits = threads::start_waiting(user_code::abandon);
@@ -80,7 +81,8 @@ fn has_waited_too_long(since: &mut Option<Moment>, lacking: bool, now: Moment) -
     since.is_some_and(|since| now.since(since) > LONGEST_WAIT)
 }
 
-fn abandon(tasks: TaskQueue) {
+/// Ends tasks that hold their slots and will never get a thread, with an error for their joiners.
+fn fail_for_lack_of_threads(tasks: TaskQueue) {
     user_code::end_all(
         tasks,
         StartError::new(format!("no thread could be started to run it; {THREAD_LIMITS}")),

@@ -17,7 +17,7 @@ impl Trimming {
         Self { next: Moment::after(PERIOD), is_under_way: false }
     }
 
-    /// Frees a few stacks if it is time to. It gives true if there are more to free at once.
+    /// Frees a few stacks if it is time to. It returns true if there are more to free at once.
     pub(super) fn step(&mut self, now: Moment) -> bool {
         let age = now >= self.next;
         if age {

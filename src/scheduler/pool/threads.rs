@@ -1,9 +1,13 @@
 //! The pool's threads, which are called workers, and the tasks that wait for one.
 //!
 //! A worker is *searching* if it will look at the queue before it does anything else. The pool
-//! wakes or starts a worker only for a task that no searching worker will take. A worker counts
-//! itself as searching *before* it frees its last task's slots. Otherwise the task that gets those
-//! slots would start another thread, and the threads would outnumber the slots.
+//! wakes or starts a worker only for a task that no searching worker will take.
+//!
+//! Two limits apply to a task. Its dispatcher gives it a *slot*, such as one of IO's 64, before it
+//! gets here. Then the pool's [quota](crate::scheduler::quota) gives a thread to the task's
+//! *client*, which is the kind of work that it is. A worker counts itself as searching *before* it
+//! frees its last task's slot. Otherwise the task that gets that slot would start another thread,
+//! and the threads would outnumber the slots.
 
 use super::queue::PoolQueue;
 use crate::scheduler::raw_task::{Placement, Runnable, TaskQueue};
@@ -28,7 +32,12 @@ struct Worker {
 #[derive(Clone, Copy)]
 enum Assignment {
     RunTasks,
-    Job { client: Client, function: fn(usize), argument: usize },
+    /// Call a function that is not a task, such as a carrier's loop.
+    Job {
+        client: Client,
+        function: fn(usize),
+        argument: usize,
+    },
 }
 
 pub(in crate::scheduler) struct Pool(Lock<State>);
@@ -88,7 +97,7 @@ impl Pool {
         self.ensure_worker(state);
     }
 
-    /// Starts a job at once. It gives false if the quota or the OS refuses a thread.
+    /// Starts a job at once. It returns false if the quota or the OS refuses a thread.
     pub(in crate::scheduler) fn spawn(
         &'static self,
         client: Client,
@@ -124,7 +133,7 @@ impl Pool {
         has_started
     }
 
-    /// Gives the assignment to an idle worker or to a new one. It gives false if no thread can be
+    /// Gives the assignment to an idle worker or to a new one. It returns false if no thread can be
     /// started.
     fn start_worker(&'static self, mut state: Locked, assignment: Assignment) -> bool {
         if let Some(worker) = state.idle.pop_back() {
@@ -203,8 +212,10 @@ impl Pool {
                 None => return,
                 Some((task, _)) if !stays => return task.requeue(Placement::Next),
                 Some((task, Client::Unconfined)) => {
-                    // With the gate open, Unconfined takes this thread for a user's, and runs the
-                    // task here.
+                    // Unconfined runs a task on the calling thread, unless the caller is runtime
+                    // code. It tells that from `sys::gate`, a thread-local flag that is closed
+                    // inside runtime code. This worker is free to run the task, so it opens the
+                    // gate.
                     gate::opened(|| task.requeue(Placement::Next));
                     return self.0.lock().finish(Client::Unconfined);
                 }
@@ -213,7 +224,8 @@ impl Pool {
         }
     }
 
-    /// Parks an idle worker until it has an assignment. It gives `None` if the worker has retired.
+    /// Parks an idle worker until it has an assignment. It returns `None` if the worker has
+    /// retired.
     fn await_assignment(&self, worker: &Arc<Worker>) -> Option<Assignment> {
         let mut retirement = Moment::after(config().keep_alive);
         loop {
@@ -237,8 +249,9 @@ impl Pool {
         }
     }
 
-    /// Gives false on a [spare carrier](Client::SpareCarrier), unless the quota now has room to
-    /// count it as an ordinary carrier.
+    /// Whether the calling thread may run an Unconfined task itself. A [spare
+    /// carrier](Client::SpareCarrier) may not, unless the quota now has room to count it as an
+    /// ordinary carrier.
     pub(in crate::scheduler) fn may_run_in_place(&'static self) -> bool {
         JOB_CLIENT.get() != Some(Client::SpareCarrier) || self.make_ordinary_carrier()
     }
@@ -270,7 +283,8 @@ impl Pool {
         }
     }
 
-    /// Wakes each idle worker for a moment, and says how many workers are idle or searching.
+    /// Wakes each idle worker, so that it takes up the main thread's new signal mask, and says how
+    /// many workers are idle or searching.
     pub(in crate::scheduler) fn unpark_idle(&self) -> usize {
         let state = self.0.lock();
         for worker in &state.idle {

@@ -1,6 +1,8 @@
 //! Which processors are idle, and which one to wake when work appears.
 //!
-//! No task is left in a queue while a carrier sleeps, because two sequences mirror each other:
+//! A *carrier* is the OS thread that holds a processor. No task is left in a run queue while a
+//! carrier sleeps, because two sequences mirror each other. (A run-next task is not in a queue, and
+//! `search.rs` looks after those.)
 //!
 //! - A producer queues its task, fences, and wakes a carrier unless one is searching.
 //! - A carrier stops searching and fences. Then, if any task is queued, it wakes another carrier or
@@ -10,9 +12,9 @@
 //! and each would cost two system calls.
 //!
 //! There is no lock. Several threads may try to wake one processor, and the one whose
-//! [`State::wake`] succeeds counts it as searching. That thread may be slow to count, even until
-//! after the search is over. So the count can be too low, which costs a needless wake. It is never
-//! too high, which would lose one.
+//! [`State::wake`] succeeds counts it as searching. That thread's increment may come late, even
+//! after the woken carrier has stopped searching and decremented. So the count can be too low,
+//! which costs a needless wake. It is never too high, which would lose one.
 
 use super::state::{Phase, State};
 use crate::sys::sync::{AtomicIsize, AtomicU64, AtomicUsize, Ordering, fence};
@@ -23,8 +25,8 @@ const WORD_BITS: usize = u64::BITS as usize;
 
 pub(super) struct Idle {
     searching: AtomicIsize,
-    /// The index of the carrier that blocks in the driver. When it is woken, it stays here until it
-    /// has called [`leave`](Self::leave).
+    /// The index of the carrier that blocks in the reactor. After that carrier is woken, this field
+    /// keeps its index until it calls [`leave`](Self::leave).
     poller: AtomicUsize,
     /// A bit for each processor that is idle, or has only just been woken. Only the processor's
     /// carrier changes its bit, or the monitor while it has no carrier.
@@ -32,7 +34,7 @@ pub(super) struct Idle {
 }
 
 impl Idle {
-    /// Starts with every processor vacant.
+    /// Starts with every processor listed as idle, because none has a carrier yet.
     pub(super) fn new(processors: usize) -> Self {
         let word = |first: usize| u64::MAX >> WORD_BITS.saturating_sub(processors - first);
         let words = (0..processors).step_by(WORD_BITS).map(word);
@@ -43,10 +45,11 @@ impl Idle {
         }
     }
 
-    /// Picks an idle processor, unless a carrier is searching. The caller has queued work and
-    /// fenced, and must now unpark that processor's carrier from the phase that this gives.
+    /// Claims an idle processor for new work, unless a carrier is searching already. The caller has
+    /// queued that work and fenced. This returns the processor's index and the phase that it was
+    /// in, which tells the caller how to unpark its carrier.
     #[must_use]
-    pub(super) fn wake<'a>(&self, state: impl Fn(usize) -> &'a State) -> Option<(usize, Phase)> {
+    pub(super) fn claim<'a>(&self, state: impl Fn(usize) -> &'a State) -> Option<(usize, Phase)> {
         let all_are_busy = || self.listed.iter().all(|word| word.load(Ordering::Relaxed) == 0);
         if self.searching.load(Ordering::Relaxed) > 0 || all_are_busy() {
             None
@@ -90,7 +93,8 @@ impl Idle {
         self.searching.fetch_add(1, Ordering::SeqCst);
     }
 
-    /// The caller must then [`wake`](Self::wake) a processor if any task is queued.
+    /// Counts one searching carrier less. If any task is queued, the caller must then
+    /// [`claim`](Self::claim) a processor, because its producer may have relied on this search.
     pub(super) fn uncount_search(&self) {
         self.searching.fetch_sub(1, Ordering::SeqCst);
         fence(Ordering::SeqCst);

@@ -45,9 +45,12 @@ pub(crate) trait Driver: Send + Sync {
     /// Ends the present or the next `wait`.
     fn interrupt(&self);
 
-    /// Tells the monitor that a processor has stopped being idle. One that is `Wanted` needs [a
-    /// carrier](Processors::start_carrier).
-    fn notice(&self, phase: Phase);
+    /// Asks the monitor to [start a carrier](Processors::start_carrier) for each processor that is
+    /// `Wanted`.
+    fn request_carrier(&self);
+
+    /// Tells the monitor that a carrier has stopped being idle, and so may get stuck in a turn.
+    fn note_activity(&self);
 }
 
 pub(crate) struct Processor<T: Queued> {
@@ -134,7 +137,7 @@ impl<T: Queued> Processors<T> {
     }
 
     fn wake_after_fence(&self) {
-        if let Some((index, phase)) = self.idle.wake(|index| &self.all[index].state) {
+        if let Some((index, phase)) = self.idle.claim(|index| &self.all[index].state) {
             self.unpark(index, phase);
         }
     }
@@ -143,7 +146,7 @@ impl<T: Queued> Processors<T> {
     fn unpark(&self, index: usize, from: Phase) {
         match from {
             // Starting a thread allocates, so that is left to the monitor.
-            Phase::Vacant => self.driver.notice(Phase::Wanted),
+            Phase::Vacant => self.driver.request_carrier(),
             Phase::Polling => self.driver.interrupt(),
             _ => self.all[index].parker.unpark(),
         }

@@ -1,4 +1,7 @@
-//! How a carrier finds its next task, like Go's `findRunnable`.
+//! How a carrier, which is Go's M, finds its next task. This is like Go's `findRunnable`.
+//!
+//! While tasks sit in other processors' run-next places, one idle carrier is the *watcher*. It
+//! wakes every 50 µs, and steals such a task if its own carrier has not run it meanwhile.
 
 use super::state::Phase;
 use super::{PollLimit, Processor, Processors};
@@ -36,8 +39,8 @@ impl<'a, T: Queued, C: Fn() -> Moment> Search<'a, T, C> {
         }
     }
 
-    /// Queues the task that has just `yielded`, if there is one, and gives the task to run next. It
-    /// waits for as long as that takes. The processor is `Scheduling` afterwards.
+    /// Queues the task that has just `yielded`, if there is one, and returns the task to run next.
+    /// It waits for as long as that takes. The processor is `Scheduling` afterwards.
     #[inline(always)]
     pub(crate) fn next_task(&mut self, yielded: Option<T>) -> T {
         if self.own.state.phase() != Phase::Scheduling {
@@ -78,9 +81,10 @@ impl<'a, T: Queued, C: Fn() -> Moment> Search<'a, T, C> {
         }
     }
 
-    /// Between ticks, a poll takes only one batch. The rest stays in the kernel, which keeps it in
-    /// order and out of the global queue. The first poll of a tick takes everything, so that long
-    /// turns cannot keep it waiting there.
+    /// Between the monitor's ticks, a poll takes only one batch of epoll events. The other events
+    /// stay in the kernel, which keeps them in order and keeps their tasks out of the global queue.
+    /// The first poll after a tick takes all the events, so that long turns cannot leave any
+    /// waiting.
     fn poll(&mut self, now: Moment) {
         let limit = if now == self.last_poll { PollLimit::Batch } else { PollLimit::All };
         (self.until_poll, self.last_poll) = (TURNS_PER_POLL, now);
@@ -166,6 +170,6 @@ impl<'a, T: Queued, C: Fn() -> Moment> Search<'a, T, C> {
             self.processors.has_watcher.store(false, Ordering::Relaxed);
             fence(Ordering::SeqCst);
         }
-        driver.notice(Phase::Searching);
+        driver.note_activity();
     }
 }

@@ -82,7 +82,7 @@ impl State {
         self.0.store(with_phase(word, to), Ordering::Release);
     }
 
-    /// Ends an idle phase, and says which it was. It gives `None` if the processor is not idle.
+    /// Ends an idle phase, and says which it was. It returns `None` if the processor is not idle.
     pub(super) fn wake(&self) -> Option<Phase> {
         let woken = |word| match phase_of(word) {
             Vacant => Some(with_phase(word, Wanted)),

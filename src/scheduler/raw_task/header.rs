@@ -236,7 +236,7 @@ pub(crate) trait Dispatch: Any + Send + Sync {
     fn name(&self) -> String;
     fn dispatch(&self, task: Runnable, placement: Placement);
 
-    /// Like `dispatch`, for a pool worker that is free to run the task itself. It gives the task
+    /// Like `dispatch`, for a pool worker that is free to run the task itself. It returns the task
     /// back if the task has its slots and needs only such a worker.
     fn dispatch_from_pool(&self, task: Runnable) -> Option<(Runnable, Client)> {
         self.dispatch(task, Placement::Next);

@@ -27,8 +27,8 @@ impl ParkState {
         Self(AtomicU32::new(AWAKE))
     }
 
-    /// Any thread may call this. It gives true if the caller has gained the right to run the task,
-    /// and must schedule it.
+    /// Any thread may call this. It returns true if the caller has gained the right to run the
+    /// task, and must schedule it.
     #[inline]
     #[must_use]
     pub(crate) fn wake(&self) -> bool {
@@ -37,14 +37,14 @@ impl ParkState {
             || self.0.swap(NOTIFIED, Ordering::AcqRel) == PARKED
     }
 
-    /// The running task calls this to use up a wake. It gives true if one had come.
+    /// The running task calls this to use up a wake. It returns true if one had come.
     #[inline]
     pub(crate) fn take_wake(&self) -> bool {
         self.0.load(Ordering::Relaxed) == NOTIFIED
             && self.0.swap(AWAKE, Ordering::Acquire) == NOTIFIED
     }
 
-    /// Gives up the right to run. If a wake has come, this gives false and the caller keeps that
+    /// Gives up the right to run. If a wake has come, this returns false and the caller keeps that
     /// right.
     #[inline]
     #[must_use]
@@ -53,7 +53,7 @@ impl ParkState {
     }
 
     /// Borrows the right to run from a parked task, so that a task dump can look at its stack. If
-    /// this gives true, the caller must `publish` afterwards.
+    /// this returns true, the caller must `publish` afterwards.
     #[must_use]
     pub(crate) fn borrow(&self) -> bool {
         self.0.compare_exchange(PARKED, AWAKE, Ordering::Acquire, Ordering::Relaxed).is_ok()

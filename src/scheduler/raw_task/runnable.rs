@@ -335,7 +335,7 @@ impl EndedTurn {
         Ok(self.task)
     }
 
-    /// If the task is moving to another dispatcher, this gives the task and its old route. The
+    /// If the task is moving to another dispatcher, this returns the task and its old route. The
     /// caller must free its slots there.
     #[inline]
     pub(in crate::scheduler) fn into_move(self) -> Result<(Runnable, Route), Self> {

@@ -19,8 +19,8 @@ pub(crate) trait Listener: Sync {
     /// A registered file is ready. If it `is_closing`, it has failed or its peer has shut it down.
     fn on_event(&self, key: EventKey, ready: Interests, is_closing: bool);
 
-    /// The monitor calls this at each tick, and keeps ticking while it gives true. `is_quiet` says
-    /// that no carrier has had work since the last tick.
+    /// The monitor calls this at each tick, and keeps ticking while it returns true. `is_quiet`
+    /// says that no carrier has had work since the last tick.
     fn on_tick(&self, now: Moment, is_quiet: bool) -> bool;
 }
 
@@ -70,7 +70,7 @@ impl Reactor {
         }
     }
 
-    /// Passes the monitor's tick on to the listener, and gives its answer.
+    /// Passes the monitor's tick on to the listener, and returns its answer.
     pub(in crate::scheduler) fn tick(&self, now: Moment, is_quiet: bool) -> bool {
         self.listener.get().is_some_and(|listener| listener.on_tick(now, is_quiet))
     }

@@ -116,7 +116,8 @@ impl<T: Linked> RunNext<T> {
         Self(AtomicPtr::new(ptr::null_mut()))
     }
 
-    /// Puts `task` in, and gives the one before. It is a sequentially consistent read-modify-write.
+    /// Puts `task` in, and returns the one before. It is a sequentially consistent
+    /// read-modify-write.
     pub(super) fn replace(&self, task: Option<T>) -> Option<T> {
         let link = task.as_ref().map_or(ptr::null_mut(), |task| task.link().as_ptr());
         // SAFETY: owning a task keeps its link alive and makes it ours. We own the new task until

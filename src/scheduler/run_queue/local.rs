@@ -54,7 +54,8 @@ impl<T: Queued> ClassQueue<T> {
         self.deque.pop().or_else(|| self.overflow.pop())
     }
 
-    /// For an empty deque: takes a processor's share of the global queue, and gives the first task.
+    /// For an empty deque: takes a processor's share of the global queue, and returns the first
+    /// task.
     #[inline(never)]
     fn refill(&mut self, global: &GlobalQueue<T>, class: Class) -> Option<T> {
         let mut share = if global.len_of(class) == 0 {
@@ -132,7 +133,7 @@ impl<T: Queued> LocalQueue<T> {
         result
     }
 
-    /// Fills the run-next place. It gives true if a task was there, which has gone to the back of
+    /// Fills the run-next place. It returns true if a task was there, which has gone to the back of
     /// its class.
     pub(crate) fn push_next(&self, task: T, global: &GlobalQueue<T>) -> bool {
         self.next_version.store(self.next_version().wrapping_add(1), Ordering::Relaxed);
@@ -191,7 +192,7 @@ impl<T: Queued> LocalQueue<T> {
         self.with(tasks, |tasks| global.with(class, |queue| queue.append(&mut tasks.overflow)));
     }
 
-    /// Queues the task that has just `yielded`, and gives the task to run next, from here or from
+    /// Queues the task that has just `yielded`, and returns the task to run next, from here or from
     /// the global queue. Only the carrier calls this.
     #[inline(always)]
     pub(crate) fn pop(

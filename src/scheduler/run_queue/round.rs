@@ -38,7 +38,7 @@ impl Round {
     /// A round of woken tasks that has ended, so that each other class comes before the next.
     pub(super) const OVER: Self = Self { class: Class::Woken, turns_left: 0, ends: Moment(0) };
 
-    /// Counts a turn, and gives its class. `waiting` says how many tasks of a class are ours to
+    /// Counts a turn, and returns its class. `waiting` says how many tasks of a class are ours to
     /// run.
     pub(super) fn next(&mut self, now: Moment, waiting: impl Fn(Class) -> usize) -> Option<Class> {
         if self.turns_left == 0 || now >= self.ends || waiting(self.class) == 0 {

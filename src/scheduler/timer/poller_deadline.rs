@@ -16,7 +16,7 @@ const INTERRUPTED: u64 = 1;
 pub(crate) struct PollerDeadline(AtomicU64);
 
 impl PollerDeadline {
-    /// The poller calls this before it blocks. It gives the moment to return at, which is what
+    /// The poller calls this before it blocks. It returns the moment to return at, which is what
     /// `earliest` gives.
     pub(crate) fn begin_wait(&self, earliest: impl FnOnce() -> Moment) -> Moment {
         self.0.store(u64::MAX, Relaxed);
@@ -36,7 +36,7 @@ impl PollerDeadline {
         self.0.load(SeqCst) != NO_POLLER
     }
 
-    /// A setter calls this once its timer is in place. It gives `None` if there is no poller, and
+    /// A setter calls this once its timer is in place. It returns `None` if there is no poller, and
     /// otherwise whether the setter must interrupt it.
     pub(crate) fn note_timer(&self, due: Moment) -> Option<bool> {
         fence(SeqCst);

@@ -60,7 +60,7 @@ impl Parker {
         }
     }
 
-    /// Waits until `is_done` gives true, and gives false if the deadline comes first. It calls
+    /// Waits until `is_done` returns true, and returns false if the deadline comes first. It calls
     /// `is_done` before it first parks, and after each wake.
     ///
     /// `is_done` must not wait itself, because that would use up the wake that is meant for this

@@ -59,8 +59,8 @@ impl<K: Copy + PartialEq, T> WaitQueue<K, T> {
         self.len.load(Ordering::Relaxed) as usize
     }
 
-    /// Takes out the oldest waiter with this key whose value `accept` accepts, and gives its waker.
-    /// `accept` runs under the queue's lock.
+    /// Takes out the oldest waiter with this key whose value `accept` accepts, and returns its
+    /// waker. `accept` runs under the queue's lock.
     #[inline]
     pub(crate) fn pop(&self, key: K, mut accept: impl FnMut(&mut T) -> bool) -> Option<Waker> {
         let mut heads = self.heads.lock();
@@ -98,7 +98,7 @@ impl<K: Copy + PartialEq, T> WaitQueue<K, T> {
         self.heads.lock().iter().map(|head| head.key).collect()
     }
 
-    /// Unlinks an entry, ends its wait, and gives its waker.
+    /// Unlinks an entry, ends its wait, and returns its waker.
     ///
     /// # Safety
     /// `heads` must be this queue's locked list, and the entry must be queued in it.
@@ -229,7 +229,7 @@ impl<'queue, K: Copy + PartialEq, T> Waiter<'queue, K, T> {
         true
     }
 
-    /// Leaves the queue, and gives the value as any waker has left it.
+    /// Leaves the queue, and returns the value as any waker has left it.
     #[inline]
     pub(crate) fn value(self: Pin<&mut Self>) -> &mut T {
         self.leave();

@@ -62,8 +62,8 @@ pub(crate) enum WaitResult {
     NotNeeded,
 }
 
-/// Joins the waiters on an address. Then, if `must_wait` gives true, waits until it is woken, the
-/// deadline comes, or `gives_up` gives true.
+/// Joins the waiters on an address. Then, if `must_wait` returns true, waits until it is woken, the
+/// deadline comes, or `gives_up` returns true.
 ///
 /// No wake is missed, as long as the waker changes what `must_wait` reads, fences, and then calls
 /// [`wake`].

@@ -1,8 +1,8 @@
 //! The calls that are in flight on one descriptor.
 //!
-//! A blocked thread holds on to its *file*, whatever becomes of the descriptor's number. A call on
-//! a virtual thread must do the same. So whoever closes the number first *evicts* its calls, and
-//! gives them a duplicate of the descriptor to go on with.
+//! A blocked thread holds on to its *file*, whatever becomes of the descriptor's *number*, the
+//! `int` that named the file. A call on a virtual thread must do the same. So whoever closes the
+//! number first *evicts* its calls, and gives them a duplicate of the descriptor to go on with.
 //!
 //! The calls are in plain lists and not in a `WaitQueue`, because a `close` must also find those
 //! that are not waiting. A call changes its list only under the lock of its [`Calls`]:
@@ -16,12 +16,12 @@
 //! An event wakes the first call that waits in each direction. If more are waiting, the descriptor
 //! is registered again, so that the kernel reports it again if it is still ready.
 //!
-//! An *attempt* is one system call that does not block. It runs without the lock, and the call's
-//! [`Access`] decides the race between an attempt and a close:
+//! An *attempt* is one system call, which as a rule does not block. It runs without the lock, and
+//! the call's [`Access`] decides the race between an attempt and a close:
 //!
 //! ```text
-//!  Attempting <--the call--> Free --whoever closes the number, or finds it closed--> Evicted
-//!                             ^------------the call, once it has taken its duplicate----'
+//!  Attempting <--with_fd--> Free --evict--> Evicted
+//!                            ^--switch_to_duplicate--'
 //! ```
 //!
 //! `tests/models` compiles this file as it is.
@@ -51,7 +51,7 @@ pub(crate) trait System: Sized + 'static {
     /// Notes that the program has closed the duplicate's number, so we must not close it again.
     fn disown(duplicate: &Self::Duplicate);
 
-    /// Calls `are_over` until it gives true. It gives up after so long that an attempt which is
+    /// Calls `are_over` until it returns true. It gives up after so long that an attempt which is
     /// still running must be blocked inside the kernel.
     fn await_attempts(are_over: impl FnMut() -> bool);
 }
@@ -63,7 +63,8 @@ enum Access {
     Evicted,
 }
 
-/// The index of the list of calls that are not waiting. Each direction has one before it.
+/// The index of the list of calls that are not waiting. Lists 0 to 2 hold the calls that wait, one
+/// list for each [`Direction`].
 const AWAKE: usize = 3;
 
 pub(crate) struct Calls<S: System> {
@@ -95,12 +96,13 @@ struct Call<S: System> {
 }
 
 impl<S: System> Call<S> {
-    fn take_event(&self) -> Option<S::Waker> {
+    fn deliver_event(&self) -> Option<S::Waker> {
         self.has_event.store(true, Ordering::Release);
         self.waker.take()
     }
 
-    fn shift(&self, from: Access, to: Access) -> bool {
+    /// Changes `access` from one state to another, and returns false if it was not in the first.
+    fn try_change_access(&self, from: Access, to: Access) -> bool {
         let (from, to) = (from as u8, to as u8);
         self.access.compare_exchange(from, to, Ordering::AcqRel, Ordering::Acquire).is_ok()
     }
@@ -174,7 +176,7 @@ impl<S: System> Calls<S> {
         // attempt is brief unless it has blocked, and one that has blocked has its file already.
         let is_out = |call: &Node<Call<S>>| {
             call.access.load(Ordering::Relaxed) == Access::Evicted as u8
-                || call.shift(Access::Free, Access::Evicted)
+                || call.try_change_access(Access::Free, Access::Evicted)
         };
         let picked = || locked.lists.iter().flat_map(List::iter).filter(|call| picks(call));
         S::await_attempts(|| picked().filter(|call| !is_out(call)).count() == 0);
@@ -201,7 +203,7 @@ impl<S: System> Calls<S> {
     }
 
     /// Evicts every call, because the number is about to be closed or replaced.
-    pub(crate) fn hand_over(&self, duplicate: impl FnOnce() -> Option<S::Duplicate>) {
+    pub(crate) fn evict_all(&self, duplicate: impl FnOnce() -> Option<S::Duplicate>) {
         let mut locked = self.locked.lock();
         if self.has_calls() {
             locked.generation = locked.generation.wrapping_add(1);
@@ -238,15 +240,15 @@ impl<S: System> Calls<S> {
 
     fn wake_readers_locked(&self, locked: &mut Locked<S>) {
         let reading = (Direction::Read as usize, Some(AWAKE));
-        while let Some(waker) = self.move_first(locked, reading, Call::take_event) {
+        while let Some(waker) = self.move_first(locked, reading, Call::deliver_event) {
             if let Some(waker) = waker {
                 S::wake(waker);
             }
         }
     }
 
-    /// Takes an event, and gives the wakers of the first call that waits for each direction.
-    pub(crate) fn take_event(&self, key: EventKey, ready: Interests) -> [Option<S::Waker>; 3] {
+    /// Takes an event, and returns the wakers of the first call that waits for each direction.
+    pub(crate) fn deliver_event(&self, key: EventKey, ready: Interests) -> [Option<S::Waker>; 3] {
         let mut locked = self.locked.lock();
         let is_current = key.generation == locked.generation;
         if is_current && ready[Direction::Read as usize] {
@@ -256,7 +258,7 @@ impl<S: System> Calls<S> {
             if !(is_current && ready[list]) {
                 return None;
             }
-            self.move_first(&mut locked, (list, Some(AWAKE)), Call::take_event).flatten()
+            self.move_first(&mut locked, (list, Some(AWAKE)), Call::deliver_event).flatten()
         });
         let interests = locked.interests();
         if wakers.iter().any(Option::is_some)
@@ -297,8 +299,8 @@ impl<S: System> Held<S> {
         Self { fd: Cell::new(fd), calls: Cell::new(None), call }
     }
 
-    /// Adds the call to its descriptor's list. If the number can have no record, attempts simply
-    /// pass it on to the kernel.
+    /// Adds the call to its descriptor's list. If the number is out of range and so has no record,
+    /// attempts simply pass it on to the kernel.
     ///
     /// # Safety
     /// Call this once, before any other method, and do not move or leak `self` afterwards.
@@ -319,7 +321,7 @@ impl<S: System> Held<S> {
 
     /// Moves an evicted call to its duplicate's number.
     #[cold]
-    fn follow(&self) {
+    fn switch_to_duplicate(&self) {
         self.unlist();
         let duplicate = self.call.duplicate.take();
         self.fd.set(duplicate.as_ref().map_or(NO_FILE, AsRawFd::as_raw_fd));
@@ -334,16 +336,16 @@ impl<S: System> Held<S> {
     /// Passes `attempt` a number for the file. A `close` of that number waits until `attempt`
     /// returns, so `attempt` must not park, nor use this `Held` again.
     pub(crate) fn with_fd<R>(&self, attempt: impl FnOnce(RawFd) -> R) -> R {
-        while !self.call.shift(Access::Free, Access::Attempting) {
-            self.follow();
+        while !self.call.try_change_access(Access::Free, Access::Attempting) {
+            self.switch_to_duplicate();
         }
         let result = attempt(self.fd.get());
-        self.call.shift(Access::Attempting, Access::Free);
+        self.call.try_change_access(Access::Attempting, Access::Free);
         result
     }
 
-    /// Asks for a wake when the file may be ready, or has [moved](Self::has_moved). It fails for a
-    /// file that cannot be polled, and with `EBADF` for one that is lost.
+    /// Asks for a wake when the file may be ready, or has been [evicted](Self::is_evicted). It
+    /// fails for a file that cannot be polled, and with `EBADF` for one that is lost.
     pub(crate) fn arm_with(
         &self,
         direction: Direction,
@@ -355,7 +357,7 @@ impl<S: System> Held<S> {
             let calls = self.calls.get().ok_or(Errno::BADF)?;
             let mut locked = calls.locked.lock();
             let mut registration = None;
-            if !self.has_moved() {
+            if !self.is_evicted() {
                 let mut interests = locked.interests();
                 interests[direction as usize] = true;
                 self.call.uses_cache.set(false);
@@ -367,9 +369,9 @@ impl<S: System> Held<S> {
                     calls.evict(&mut locked, |call| call.uses_cache.get(), None);
                 }
             }
-            if self.has_moved() {
+            if self.is_evicted() {
                 drop(locked);
-                self.follow();
+                self.switch_to_duplicate();
                 continue;
             }
             self.call.has_registered.set(registration != Some(Registration::Elsewhere));
@@ -387,14 +389,15 @@ impl<S: System> Held<S> {
     }
 
     /// Like [`arm_with`](Self::arm_with) for reading, but relies on the registration that an
-    /// earlier call has left. It gives the number that the monitor must recheck. If the cache
-    /// cannot be relied on, it gives `None`, and the call [has an event](Self::has_event) at once.
+    /// earlier call has left. It returns the number that the monitor must recheck. If the cache
+    /// cannot be relied on, it returns `None`, and pretends that an [event](Self::has_event) has
+    /// come, so that the caller tries again at once.
     pub(crate) fn wait_on_cache(&self, waker: S::Waker) -> Option<RawFd> {
         self.call.has_event.store(true, Ordering::Relaxed);
         let (calls, reading) = (self.calls.get()?, Direction::Read as usize);
         let mut locked = calls.locked.lock();
         let cache = &calls.cache;
-        if self.has_moved()
+        if self.is_evicted()
             || !cache.is_usable()
             || cache.has_new_event()
             || !locked.lists[reading].is_empty()
@@ -414,7 +417,7 @@ impl<S: System> Held<S> {
     pub(crate) fn disarm_with(&self, deregister: impl FnOnce(RawFd)) {
         let Some(calls) = self.calls.get() else { return };
         let _locked = calls.locked.lock();
-        if !self.has_moved() && calls.listed.load(Ordering::Relaxed) == 1 {
+        if !self.is_evicted() && calls.listed.load(Ordering::Relaxed) == 1 {
             self.call.has_registered.set(false);
             calls.cache.invalidate();
             deregister(self.fd.get());
@@ -426,7 +429,7 @@ impl<S: System> Held<S> {
     }
 
     /// Whether the number has been closed since the file was last used or armed.
-    pub(crate) fn has_moved(&self) -> bool {
+    pub(crate) fn is_evicted(&self) -> bool {
         self.call.access.load(Ordering::Acquire) == Access::Evicted as u8
     }
 }

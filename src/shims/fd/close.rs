@@ -3,10 +3,10 @@
 //! Each clears the descriptor's record first. Calls in flight go on with a duplicate, as a blocked
 //! thread goes on with its file. The runtime's own descriptors are never closed.
 
-use super::own::{is_own, own_descriptors, vacate};
+use super::own::{is_runtimes, runtimes_descriptors, vacate};
 use super::ppoll_watcher;
-use super::query::Kind;
 use super::record::{self, CHUNK_RECORDS, Duplicate};
+use crate::shims::fd::query::stat;
 use crate::shims::result::{SysResult, capture, report_int};
 use crate::sys::{Errno, fork, gate, syscall};
 use libc::{FILE, c_int, c_uint};
@@ -25,7 +25,8 @@ pub(crate) fn note_record_locks() {
 
 /// Makes a duplicate of `fd` whose number is not among those that are `closing`.
 fn duplicate(fd: RawFd, closing: &RangeInclusive<u32>) -> Option<Arc<Duplicate>> {
-    if USES_RECORD_LOCKS.load(Ordering::Relaxed) && Kind::of(fd).is_ok_and(Kind::is_file) {
+    let is_regular = |stat: libc::stat| stat.st_mode & libc::S_IFMT == libc::S_IFREG;
+    if USES_RECORD_LOCKS.load(Ordering::Relaxed) && stat(fd).is_ok_and(is_regular) {
         return None;
     }
     // Programs expect `open` to give them the lowest numbers next, so a high number is best.
@@ -44,7 +45,7 @@ fn clear_record(fd: RawFd, closing: &RangeInclusive<u32>) {
     let Some(record) = record::existing(fd) else { return };
     record.clear();
     if record.calls.has_calls() && !gate::in_signal_handler() && !fork::is_any_child() {
-        record.calls.hand_over(|| {
+        record.calls.evict_all(|| {
             ppoll_watcher::deregister(fd);
             duplicate(fd, closing)
         });
@@ -56,7 +57,7 @@ fn before_close(fd: RawFd) {
 }
 
 pub(crate) fn closing<T: TryInto<usize>>(fd: RawFd, close: impl FnOnce() -> T) -> SysResult {
-    if is_own(fd) {
+    if is_runtimes(fd) {
         return Err(Errno::BADF);
     }
     before_close(fd);
@@ -64,7 +65,7 @@ pub(crate) fn closing<T: TryInto<usize>>(fd: RawFd, close: impl FnOnce() -> T) -
 }
 
 fn replacing(fd: RawFd, replace: impl FnOnce() -> c_int) -> SysResult {
-    if is_own(fd) {
+    if is_runtimes(fd) {
         vacate(fd)?;
     }
     before_close(fd);
@@ -73,13 +74,17 @@ fn replacing(fd: RawFd, replace: impl FnOnce() -> c_int) -> SysResult {
 
 /// Closes a range of numbers, by passing `close` each part of it that has none of the runtime's
 /// descriptors.
-fn around_own(first: c_uint, last: c_uint, close: impl Fn(c_uint, c_uint) -> c_int) -> c_int {
+fn close_around_runtimes(
+    first: c_uint,
+    last: c_uint,
+    close: impl Fn(c_uint, c_uint) -> c_int,
+) -> c_int {
     let records_end = (record::chunks_end() * CHUNK_RECORDS) as c_uint;
     for fd in first..records_end.min(last.saturating_add(1)) {
         clear_record(fd as RawFd, &(first..=last));
     }
     let mut from = first;
-    for own in own_descriptors()
+    for own in runtimes_descriptors()
         .into_iter()
         .map(|fd| fd as c_uint)
         .filter(|own| (first..=last).contains(own))
@@ -106,11 +111,11 @@ shims! {
     }
 
     unsafe extern "C" fn close_range(first: c_uint, last: c_uint, flags: c_int) -> c_int where (flags == 0 && first <= last) {
-        around_own(first, last, |first, last| real::close_range(first, last, flags))
+        close_around_runtimes(first, last, |first, last| real::close_range(first, last, flags))
     }
 
     unsafe extern "C" fn closefrom(first: c_int) {
-        around_own(first.max(0) as c_uint, c_uint::MAX, |first, last| {
+        close_around_runtimes(first.max(0) as c_uint, c_uint::MAX, |first, last| {
             if last == c_uint::MAX {
                 real::closefrom(first as c_int);
             } else {

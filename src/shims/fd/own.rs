@@ -1,5 +1,5 @@
-//! The descriptors that the runtime itself has open. To the program they look like numbers that are
-//! not in use: `close` fails on them, and `dup2` can take them.
+//! The descriptors that the runtime itself has open. To the program they look like descriptor
+//! numbers that are not in use: `close` fails on them, and `dup2` can take them.
 
 use super::ppoll_watcher;
 use crate::scheduler::runtime;
@@ -11,14 +11,14 @@ fn numbers() -> impl Iterator<Item = RawFd> {
     reactor.chain(ppoll_watcher::INTERRUPTER.number())
 }
 
-/// A child process has no runtime, so there the descriptors are ordinary ones.
-pub(super) fn is_own(fd: RawFd) -> bool {
+/// A child of `fork` or `vfork` has no runtime, so there the descriptors are ordinary ones.
+pub(super) fn is_runtimes(fd: RawFd) -> bool {
     numbers().any(|own| own == fd) && !fork::is_any_child()
 }
 
 /// The runtime's descriptors, in ascending order.
-pub(super) fn own_descriptors() -> Vec<RawFd> {
-    let mut own = Vec::from_iter(numbers().filter(|&fd| is_own(fd)));
+pub(super) fn runtimes_descriptors() -> Vec<RawFd> {
+    let mut own = Vec::from_iter(numbers().filter(|&fd| is_runtimes(fd)));
     own.sort_unstable();
     own
 }
@@ -27,7 +27,8 @@ pub(super) fn own_descriptors() -> Vec<RawFd> {
 /// replace.
 pub(super) fn vacate(fd: RawFd) -> Result<(), Errno> {
     if gate::in_signal_handler() {
-        // The handler may have interrupted the very thread that the move would wait for.
+        // Moving a descriptor waits until no thread is polling it. This handler may have
+        // interrupted that very thread, which would deadlock.
         return Err(Errno(libc::EBUSY));
     }
     let errno = Errno::last();

@@ -1,20 +1,22 @@
-//! Cached readiness: what is remembered about a busy socket, so that a request costs two system
-//! calls and not six.
+//! Cached readiness: what is remembered about a busy socket, so that a request costs only its read
+//! and its write. Without the cache, a read that waits also makes an attempt that fails, asks for
+//! the socket's mode and time limit, and registers with epoll.
 //!
-//! While the cache is usable, a read assumes four things. The socket blocks, it has no short time
-//! limit, epoll still watches it, and a short read has drained it. So the read waits for an event
-//! without asking the kernel anything.
+//! While the cache is usable, a read assumes four things. The socket blocks, its `SO_RCVTIMEO` is
+//! long or unset, epoll still watches it, and it is empty because the last read did not fill its
+//! buffer. So the read waits for an event without asking the kernel anything.
 //!
 //! Any of those can change without our seeing it. The only harm is that the wait lasts too long,
 //! and a short delay looks the same as a thread that has lost its CPU. So the monitor
-//! [rechecks](super::recheck) each such wait that lasts: it wakes the call, which then asks the
-//! kernel.
+//! [rechecks](super::recheck) each such wait that lasts for two of its sweeps: it wakes the call,
+//! which then asks the kernel.
 //!
 //! A score decides whether the cache is usable:
 //!
 //! | event | the score |
 //! |---|---|
-//! | an ordinary wait ends with data | rises by one, up to `USABLE` |
+//! | a wait that did not use the cache ends with data | rises by one, up to `USABLE` |
+//! | the socket is not a blocking stream, or its time limit is short | falls to `WRONG` |
 //! | a shim sees a change to the socket | falls to zero |
 //! | a recheck finds no data, so the socket is not busy | falls to `SLOW` |
 //! | a recheck finds data that no event has announced | falls to `WRONG` |
@@ -57,8 +59,8 @@ impl CachedReadiness {
         self.score.load(Relaxed) == USABLE
     }
 
-    /// Counts an ordinary wait that has ended with data. Before the cache becomes usable, this asks
-    /// whether the socket `is_suitable`.
+    /// Counts a wait that did not use the cache, and has ended with data. Before the cache becomes
+    /// usable, `is_suitable` checks the socket's type, mode and time limit.
     pub(crate) fn note_wait(&self, is_suitable: impl FnOnce() -> bool) {
         let score = USABLE.min(self.score.load(Relaxed) + 1);
         self.score.store(if score < USABLE || is_suitable() { score } else { WRONG }, Relaxed);
@@ -70,7 +72,8 @@ impl CachedReadiness {
         }
     }
 
-    /// For a number that is about to name another file.
+    /// Resets the score, because the descriptor is being closed and its number may name another
+    /// file next.
     pub(crate) fn clear(&self) {
         self.score.store(0, Relaxed);
     }
@@ -104,18 +107,21 @@ impl CachedReadiness {
         result
     }
 
-    /// The caller holds the lock of the descriptor's calls.
+    /// Records that epoll has reported the socket, which ends any wait on the cache. The caller
+    /// holds the lock in the descriptor's record.
     pub(super) fn note_event(&self) {
         self.has_new_event.store(true, Relaxed);
         self.wait_age.store(NO_WAIT, Relaxed);
     }
 
-    /// The caller holds the lock of the descriptor's calls, and must request a recheck next.
+    /// Records that a wait on the cache begins. The caller holds the lock in the descriptor's
+    /// record, and must request a recheck next.
     pub(super) fn begin_wait(&self) {
         self.wait_age.store(FRESH, SeqCst);
     }
 
-    /// The monitor calls this to age the wait that relies on the cache, if there is one.
+    /// The monitor calls this to age the wait that relies on the cache, if there is one. If the
+    /// carriers are idle, `all_are_due` ends the wait whatever its age.
     pub(super) fn sweep(&self, all_are_due: bool) -> Sweep {
         let is_due = |age| age == OLD || all_are_due;
         let older = |age| (age != NO_WAIT).then_some(if is_due(age) { NO_WAIT } else { OLD });

@@ -34,7 +34,7 @@ pub(super) fn request(fd: RawFd) {
     }
 }
 
-/// Sweeps if it is time to. It gives true if some waits may be left to sweep.
+/// Sweeps if it is time to. It returns true if some waits may be left to sweep.
 pub(super) fn tick(now: Moment, is_quiet: bool) -> bool {
     if !is_quiet {
         LAST_WORK.store(now.0, Relaxed);

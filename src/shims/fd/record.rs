@@ -109,7 +109,7 @@ pub(crate) fn invalidate_readiness(fd: RawFd) {
 /// Wakes the first call that waits for each direction that is `ready`.
 pub(super) fn wake_ready(key: EventKey, ready: Interests) {
     let Some(record) = existing(key.fd) else { return };
-    for waker in record.calls.take_event(key, ready).iter().flatten() {
+    for waker in record.calls.deliver_event(key, ready).iter().flatten() {
         waker.wake_to(Placement::Ready);
     }
 }

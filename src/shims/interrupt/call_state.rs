@@ -156,8 +156,8 @@ pub(crate) fn at_point<R: Copy>(call: impl FnOnce() -> R + Copy) -> R {
     unsafe { exit_thread(PTHREAD_CANCELED) }
 }
 
-/// Leaves pending signals to be delivered when the present call ends. It gives false if the caller
-/// is not at a cancellation point, and must deliver them itself.
+/// Leaves pending signals to be delivered when the present call ends. It returns false if the
+/// caller is not at a cancellation point, and must deliver them itself.
 pub(crate) fn defer_signals() -> bool {
     HAS_SIGNALS.set(!matches!(CALL.get(), Call::Outside | Call::Exiting));
     HAS_SIGNALS.get()
@@ -178,7 +178,7 @@ pub(crate) fn has_given_up() -> bool {
     CALL.get() == Call::Cancelled
 }
 
-/// Gives true if a wait must give up because of `pthread_cancel`. From then on, the thread exits
+/// Returns true if a wait must give up because of `pthread_cancel`. From then on, the thread exits
 /// when its shim returns.
 pub(crate) fn observe_cancellation() -> bool {
     deliver_deferred();
@@ -190,7 +190,7 @@ pub(crate) fn observe_cancellation() -> bool {
     is_cancelled
 }
 
-/// Like [`observe_cancellation`], and also gives true if a signal's handler ends the call. A call
+/// Like [`observe_cancellation`], and also returns true if a signal's handler ends the call. A call
 /// that `restarts` goes on after a handler that has `SA_RESTART`.
 pub(super) fn observe_interruption(restarts: bool) -> bool {
     CALL.get() != Call::Outside && observe_interruption_at_point(restarts)
@@ -223,7 +223,7 @@ pub(crate) fn note_jump() {
     }
 }
 
-/// Notes that the thread is exiting, so that nothing cancels it again. It gives false if it was
+/// Notes that the thread is exiting, so that nothing cancels it again. It returns false if it was
 /// already.
 pub(crate) fn begin_exit() -> bool {
     CALL.replace(Call::Exiting) != Call::Exiting

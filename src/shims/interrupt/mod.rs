@@ -24,8 +24,8 @@ use crate::sys::Errno;
 use crate::task::block_interruptibly;
 use std::time::Duration;
 
-/// Gives true if a signal or `pthread_cancel` ends this wait. The caller must then give up, because
-/// a cancellation that has been observed makes the thread exit when its shim returns.
+/// Returns true if a signal or `pthread_cancel` ends this wait. The caller must then give up,
+/// because a cancellation that has been observed makes the thread exit when its shim returns.
 pub(super) fn check(reason: Reason, deadline: Deadline) -> bool {
     match reason {
         Reason::Read(_) | Reason::Write(_) | Reason::Process => {
@@ -61,7 +61,7 @@ pub(super) fn wait(
     if is_interrupted { Err(Errno(libc::EINTR)) } else { Ok(is_over) }
 }
 
-/// Like [`wait_table::wait`], but gives `NotWoken` if the wait is ended early, or once `pause` is
+/// Like [`wait_table::wait`], but returns `NotWoken` if the wait is ended early, or once `pause` is
 /// over.
 pub(super) fn wait_on_address(
     target: Target,

@@ -1,9 +1,10 @@
-//! Regular files, which epoll cannot watch. A call that the page cache can serve is made in place,
-//! and any other on a helper.
+//! Regular files, which epoll cannot watch. A call that the page cache can serve is made on the
+//! task's own carrier thread. Any other is made on a *helper*, a thread of the blocking pool, while
+//! the task parks.
 
 use super::buffers::single;
 use super::call::{off_carrier, on_file};
-use super::transfer::{HERE, Transfer, means_no_nowait};
+use super::transfer::{AT_POSITION, Transfer, is_nowait_refusal};
 use crate::scheduler::reactor::Direction;
 use crate::shims::fd::query::{Kind, file_system, position, status_flags};
 use crate::shims::{fd::HeldFile, result::SysResult};
@@ -23,21 +24,21 @@ const AVOIDANCE: Duration = Duration::from_millis(50);
 
 /// A file system that refuses `RWF_NOWAIT`, so that we cannot ask it what is cached, but that
 /// mostly answers from memory. Examples are overlayfs and tmpfs.
-struct UnprobedDevice {
+struct OpaqueDevice {
     device: AtomicU64,
     slow_until: AtomicU64,
 }
 
 /// Those file systems, hashed by device number. This is not in a descriptor's record, because it is
 /// learnt from one file and holds for all the others.
-static UNPROBED: [UnprobedDevice; 61] =
-    [const { UnprobedDevice { device: AtomicU64::new(0), slow_until: AtomicU64::new(0) } }; _];
+static OPAQUE_DEVICES: [OpaqueDevice; 61] =
+    [const { OpaqueDevice { device: AtomicU64::new(0), slow_until: AtomicU64::new(0) } }; _];
 
 /// Where a transfer is to be made.
 enum Place {
-    Here,
-    /// Here, unless that has lately been slow.
-    HereUnlessSlow(&'static UnprobedDevice),
+    Carrier,
+    /// On the carrier, unless that has lately been slow.
+    CarrierUnlessSlow(&'static OpaqueDevice),
     Helper,
 }
 
@@ -45,11 +46,11 @@ enum Place {
 /// Trying the read itself with `RWF_NOWAIT` could stop half-way. If another task shared the file's
 /// position, the two halves might then not be adjacent.
 fn place_of_read(fd: RawFd, (size, device): (off_t, dev_t), offset: off_t, length: usize) -> Place {
-    let unprobed = &UNPROBED[device as usize % UNPROBED.len()];
-    if unprobed.device.load(Ordering::Relaxed) == device {
-        return Place::HereUnlessSlow(unprobed);
+    let opaque = &OPAQUE_DEVICES[device as usize % OPAQUE_DEVICES.len()];
+    if opaque.device.load(Ordering::Relaxed) == device {
+        return Place::CarrierUnlessSlow(opaque);
     }
-    let start = if offset == HERE { position(fd) } else { offset };
+    let start = if offset == AT_POSITION { position(fd) } else { offset };
     let last = start.saturating_add_unsigned(length as u64).min(size).max(1) - 1;
     let mut byte = 0u8;
     let probe = Transfer { direction: Direction::Read, offset: last, flags: libc::RWF_NOWAIT };
@@ -57,13 +58,13 @@ fn place_of_read(fd: RawFd, (size, device): (off_t, dev_t), offset: off_t, lengt
         [libc::OVERLAYFS_SUPER_MAGIC, libc::TMPFS_MAGIC, libc::PROC_SUPER_MAGIC, libc::SYSFS_MAGIC];
     // SAFETY: the buffer has that length.
     match unsafe { probe.once(fd, (&single((&raw mut byte).cast(), 1), 1), 0) } {
-        Ok(_) => Place::Here,
+        Ok(_) => Place::Carrier,
         Err(errno)
-            if means_no_nowait(errno)
+            if is_nowait_refusal(errno)
                 && file_system(fd).is_ok_and(|it| mostly_cached.contains(&it)) =>
         {
-            unprobed.device.store(device, Ordering::Relaxed);
-            Place::HereUnlessSlow(unprobed)
+            opaque.device.store(device, Ordering::Relaxed);
+            Place::CarrierUnlessSlow(opaque)
         }
         Err(_) => Place::Helper,
     }
@@ -72,7 +73,8 @@ fn place_of_read(fd: RawFd, (size, device): (off_t, dev_t), offset: off_t, lengt
 /// Makes the caller's own call, `original`, which moves up to `length` bytes.
 ///
 /// # Safety
-/// `original` must only call libc.
+/// `original` may run on another thread. So it must only call libc, and use no thread-local of the
+/// task's.
 pub(super) unsafe fn transfer(
     Transfer { direction, offset, flags }: Transfer,
     file: &HeldFile,
@@ -85,23 +87,23 @@ pub(super) unsafe fn transfer(
             && status_flags(fd).is_ok_and(|flags| flags & (libc::O_DSYNC | libc::O_DIRECT) == 0)
     };
     let place = file.with_fd(|fd| match kind {
-        _ if !gate::parks() => Place::Here,
+        _ if !gate::parks() => Place::Carrier,
         _ if length > LARGE_TRANSFER => Place::Helper,
         Kind::File { size, device } if direction == Direction::Read => {
             place_of_read(fd, (size, device), offset, length)
         }
         Kind::File { .. } if !is_buffered(fd) => Place::Helper,
-        _ => Place::Here,
+        _ => Place::Carrier,
     });
     let call = || file.with_fd(&original);
     match place {
-        Place::Here => return call(),
-        Place::HereUnlessSlow(unprobed) => {
+        Place::Carrier => return call(),
+        Place::CarrierUnlessSlow(opaque) => {
             let began = Moment::now();
-            if began.0 >= unprobed.slow_until.load(Ordering::Relaxed) {
+            if began.0 >= opaque.slow_until.load(Ordering::Relaxed) {
                 let (result, now) = (call(), Moment::now());
                 if now.since(began) >= SLOW_READ {
-                    unprobed.slow_until.store(now.plus(AVOIDANCE).0, Ordering::Relaxed);
+                    opaque.slow_until.store(now.plus(AVOIDANCE).0, Ordering::Relaxed);
                 }
                 return result;
             }

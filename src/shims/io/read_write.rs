@@ -4,7 +4,7 @@ use super::buffers::{Buffers, single};
 use super::call::on_file;
 use super::retry::await_ready;
 use super::timeouts::socket_timeout;
-use super::transfer::{HERE, Transfer};
+use super::transfer::{AT_POSITION, Transfer};
 use super::{file, socket, stream};
 use crate::fibre;
 use crate::scheduler::reactor::Direction::{self, Read, Write};
@@ -48,7 +48,7 @@ unsafe fn vectored(
         }
         if let Some(cache) = file
             .cached_readiness()
-            .filter(|cache| cache.is_usable() && offset == HERE && !is_hooked)
+            .filter(|cache| cache.is_usable() && offset == AT_POSITION && !is_hooked)
         {
             match socket::transfer(direction, file, &buffers) {
                 // The number has been closed without our shim, and now names a file that is not a
@@ -62,7 +62,7 @@ unsafe fn vectored(
             Kind::File { .. } | Kind::Memory => {
                 file::transfer(transfer, file, kind, buffers.len(), original)
             }
-            _ if offset != HERE => file.with_fd(original),
+            _ if offset != AT_POSITION => file.with_fd(original),
             _ if is_hooked => {
                 await_ready(file, direction, socket_timeout).and_then(|_| file.with_fd(original))
             }
@@ -81,12 +81,12 @@ fn is_diverted(length: usize, offset: off_t) -> bool {
 shims! {
     unsafe extern "C" fn read(fd: c_int, buffer: *mut c_void, length: usize) -> isize
     where (is_diverted(length, 0)) {
-        vectored((Read, HERE, 0), (fd, &single(buffer, length), 1), is_hooked(), &|fd| original(fd, buffer, length))
+        vectored((Read, AT_POSITION, 0), (fd, &single(buffer, length), 1), is_hooked(), &|fd| original(fd, buffer, length))
     }
 
     unsafe extern "C" fn readv(fd: c_int, list: *const iovec, count: c_int) -> isize
     where (gate::diverts_io()) {
-        vectored((Read, HERE, 0), (fd, list, count), is_hooked(), &|fd| original(fd, list, count))
+        vectored((Read, AT_POSITION, 0), (fd, list, count), is_hooked(), &|fd| original(fd, list, count))
     }
 
     unsafe extern "C" fn pread | pread64(fd: c_int, buffer: *mut c_void, length: usize, offset: off_t) -> isize
@@ -100,18 +100,18 @@ shims! {
     }
 
     unsafe extern "C" fn preadv2 | preadv64v2(fd: c_int, list: *const iovec, count: c_int, offset: off_t, flags: c_int) -> isize
-    where (gate::diverts_io() && offset >= HERE) {
+    where (gate::diverts_io() && offset >= AT_POSITION) {
         vectored((Read, offset, flags), (fd, list, count), is_hooked(), &|fd| original(fd, list, count, offset, flags))
     }
 
     unsafe extern "C" fn write(fd: c_int, buffer: *const c_void, length: usize) -> isize
     where (is_diverted(length, 0)) {
-        vectored((Write, HERE, 0), (fd, &single(buffer, length), 1), is_hooked(), &|fd| original(fd, buffer, length))
+        vectored((Write, AT_POSITION, 0), (fd, &single(buffer, length), 1), is_hooked(), &|fd| original(fd, buffer, length))
     }
 
     unsafe extern "C" fn writev(fd: c_int, list: *const iovec, count: c_int) -> isize
     where (gate::diverts_io()) {
-        vectored((Write, HERE, 0), (fd, list, count), is_hooked(), &|fd| original(fd, list, count))
+        vectored((Write, AT_POSITION, 0), (fd, list, count), is_hooked(), &|fd| original(fd, list, count))
     }
 
     unsafe extern "C" fn pwrite | pwrite64(fd: c_int, buffer: *const c_void, length: usize, offset: off_t) -> isize
@@ -125,7 +125,7 @@ shims! {
     }
 
     unsafe extern "C" fn pwritev2 | pwritev64v2(fd: c_int, list: *const iovec, count: c_int, offset: off_t, flags: c_int) -> isize
-    where (gate::diverts_io() && offset >= HERE) {
+    where (gate::diverts_io() && offset >= AT_POSITION) {
         vectored((Write, offset, flags), (fd, list, count), is_hooked(), &|fd| original(fd, list, count, offset, flags))
     }
 

@@ -23,8 +23,8 @@ pub(super) enum Attempt {
     Progress,
 }
 
-/// Finds out how long a call on this descriptor may wait. It gives `None` if the call may not wait
-/// at all.
+/// Finds out how long a call on this descriptor may wait. It returns `None` if the call may not
+/// wait at all.
 pub(super) type DeadlineOf = fn(RawFd, Direction) -> Option<Deadline>;
 
 pub(super) fn unless_nonblocking(fd: RawFd, _: Direction) -> Option<Deadline> {
@@ -154,7 +154,7 @@ impl Waiting {
                 self.polls |= arm(index, parker.waker()).is_err();
             }
             let pause = self.polls.then(|| self.backoff.next_pause());
-            let has_changed = || files.iter().any(|file| file.has_event() || file.has_moved());
+            let has_changed = || files.iter().any(|file| file.has_event() || file.is_evicted());
             if !interrupt::wait(&parker, deadline.or_after(pause), has_changed)? {
                 self.fruitless = 0;
                 break;

@@ -3,7 +3,7 @@
 use super::buffers::Buffers;
 use super::cancellation::{is_standard_output, note_read};
 use super::retry::{Attempt, DeadlineOf, retry, unless_nonblocking};
-use super::transfer::{Transfer, means_no_nowait};
+use super::transfer::{Transfer, is_nowait_refusal};
 use crate::scheduler::reactor::Direction::{self, Read, Write};
 use crate::scheduler::{Deadline, Reason};
 use crate::shims::fd::query::{Kind, ask, if_ready, is_blocking};
@@ -36,7 +36,7 @@ pub(super) unsafe fn transfer(
     let attempt = |fd| unsafe {
         let mut result =
             if has_nowait { transfer.once(fd, buffers.list(), libc::RWF_NOWAIT) } else { Ok(0) };
-        has_nowait &= !result.is_err_and(means_no_nowait);
+        has_nowait &= !result.is_err_and(is_nowait_refusal);
         if !has_nowait {
             result = without_nowait(transfer, fd, kind, is_terminal, &buffers);
         }

@@ -7,7 +7,7 @@ use libc::{c_int, iovec, off_t};
 use std::os::fd::RawFd;
 
 /// The offset that means the file's own position.
-pub(super) const HERE: off_t = -1;
+pub(super) const AT_POSITION: off_t = -1;
 
 /// A call to `preadv2` or `pwritev2`, of which all the others are special cases.
 #[derive(Clone, Copy)]
@@ -31,9 +31,9 @@ impl Transfer {
         // SAFETY: the list and its buffers are valid for the kernel.
         unsafe {
             match (self.direction, offset, flags) {
-                (Write, HERE, 0) => syscall!(SYS_writev, fd, list, count),
+                (Write, AT_POSITION, 0) => syscall!(SYS_writev, fd, list, count),
                 (Write, ..) => syscall!(SYS_pwritev2, fd, list, count, offset, 0, flags),
-                (_, HERE, 0) => syscall!(SYS_readv, fd, list, count),
+                (_, AT_POSITION, 0) => syscall!(SYS_readv, fd, list, count),
                 _ => syscall!(SYS_preadv2, fd, list, count, offset, 0, flags),
             }
         }
@@ -41,6 +41,6 @@ impl Transfer {
 }
 
 /// Whether the file, the kernel or a sandbox has refused `RWF_NOWAIT` itself.
-pub(super) fn means_no_nowait(errno: Errno) -> bool {
+pub(super) fn is_nowait_refusal(errno: Errno) -> bool {
     matches!(errno.0, libc::EOPNOTSUPP | libc::ENOSYS | libc::EPERM)
 }

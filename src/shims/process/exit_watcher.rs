@@ -46,7 +46,7 @@ pub(super) fn watching<R>(
     })
 }
 
-/// Wakes those who wait for what this child has done. It gives false if there are none.
+/// Wakes those who wait for what this child has done. It returns false if there are none.
 fn announce(pid: pid_t) -> bool {
     let has_happened = |options: &mut c_int| {
         peek_at_children(libc::P_PID, pid as u32, *options | libc::WNOHANG) != Ok(0)

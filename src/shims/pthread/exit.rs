@@ -27,7 +27,7 @@ fn exit_with_the_last_thread() {
     gate::opened(|| std::process::exit(0));
 }
 
-/// Prepares for the calling thread's exit. This is a shim's condition, and always gives false so
+/// Prepares for the calling thread's exit. This is a shim's condition, and always returns false so
 /// that the shim jumps to libc. A shim's body would be a frame of ours for libc to unwind.
 pub(crate) fn before_thread_exit(value: *mut c_void) -> bool {
     lifecycle::note_exit(value);

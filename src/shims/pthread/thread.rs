@@ -130,7 +130,7 @@ pub(crate) fn is_own_fibre(thread: pthread_t) -> bool {
 }
 
 /// The handle to use in a call that asks the kernel about a thread. The kernel knows nothing of a
-/// fibre, so for one this gives the caller's OS thread.
+/// fibre, so for one this returns the caller's OS thread.
 pub(crate) fn known_to_kernel(thread: pthread_t) -> pthread_t {
     match host::home() {
         Some(home) if is_self(thread) || is_handle(thread) => {

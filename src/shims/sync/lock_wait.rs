@@ -12,9 +12,9 @@ use crate::shims::{interrupt, interrupt::call_state, polling::Backoff};
 use libc::c_int;
 
 /// Calls `attempt` until it gives something other than `EBUSY`, and waits on `address` in between.
-/// It gives `ETIMEDOUT` at the deadline, and `EINTR` if the wait is ended early.
+/// It returns `ETIMEDOUT` at the deadline, and `EINTR` if the wait is ended early.
 ///
-/// While `may_be_released_unseen` gives true, the lock can be released without passing through a
+/// While `may_be_released_unseen` returns true, the lock can be released without passing through a
 /// shim, so no wake may come. The wait then also polls.
 pub(super) fn acquire(
     address: usize,

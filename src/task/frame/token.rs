@@ -107,7 +107,7 @@ impl CancelToken {
         }
     }
 
-    /// Adds a child that is new, and gives the key to remove it by.
+    /// Adds a child that is new, and returns the key to remove it by.
     pub(crate) fn attach(&self, child: Arc<dyn Cancellable>) -> usize {
         let mut links = self.links.lock();
         if self.is_cancelled() {
@@ -144,7 +144,7 @@ impl CancelToken {
         }
     }
 
-    /// Sets or clears the waker that cancellation wakes, and gives the one before.
+    /// Sets or clears the waker that cancellation wakes, and returns the one before.
     #[inline]
     pub(crate) fn replace_waiter(&self, waker: Option<Waker>) -> Option<Waker> {
         std::mem::replace(&mut self.links.lock().waiter, waker)

@@ -138,7 +138,7 @@ impl Group {
         Ok(())
     }
 
-    /// Waits until no child is running, and gives the failure that the scope must raise.
+    /// Waits until no child is running, and returns the failure that the scope must raise.
     pub(crate) fn finish(&self) -> Result<(), JoinError> {
         while self.running() > 0 {
             self.waiting(|parker, is_done| suspend_regardless(parker, is_done));

@@ -20,8 +20,8 @@ pub type JoinHandle<T> = ScopedJoinHandle<'static, T>;
 ///
 /// It is also a [`Future`], so async code can await a task in place of `spawn_blocking`.
 pub struct ScopedJoinHandle<'scope, T> {
-    /// The waiter from [`subscribe`](Self::subscribe). It borrows from `task`, and is declared first so
-    /// that it is dropped first.
+    /// The waiter from [`subscribe`](Self::subscribe). It borrows from `task`, and is declared
+    /// first so that it is dropped first.
     subscription: Option<Pin<Box<Waiter<'static>>>>,
     task: Arc<dyn Joinable<T> + 'scope>,
 }
@@ -35,7 +35,8 @@ impl<'scope, T> ScopedJoinHandle<'scope, T> {
         self.task.control()
     }
 
-    /// Suspends until the task has ended and its thread-locals are destroyed, and gives its value.
+    /// Suspends until the task has ended and its thread-locals are destroyed, and returns its
+    /// value.
     ///
     /// # Errors
     /// If the task panicked, was cancelled before it ran, or could not start. Also if the *caller*
@@ -104,8 +105,8 @@ impl<'scope, T> ScopedJoinHandle<'scope, T> {
 
     /// Cancels the task and its scoped children.
     ///
-    /// If it has not started, it never will, and leaves its queue. Otherwise its suspending calls return [`Cancelled`]
-    /// from now on, and it ends when its closure returns.
+    /// If it has not started, it never will, and leaves its queue. Otherwise its suspending calls
+    /// return [`Cancelled`] from now on, and it ends when its closure returns.
     pub fn cancel(&self) {
         self.task.cancel();
     }
@@ -113,8 +114,8 @@ impl<'scope, T> ScopedJoinHandle<'scope, T> {
     /// A handle that can only cancel the task, and may outlive this one.
     pub fn cancel_handle(&self) -> CancelHandle {
         let node: Arc<dyn Cancellable + '_> = self.task.clone();
-        // SAFETY: only the lifetime changes. Cancelling uses nothing that the task borrows, and once the task
-        // has ended and this handle is gone it holds nothing borrowed.
+        // SAFETY: only the lifetime changes. Cancelling uses nothing that the task borrows, and
+        // once the task has ended and this handle is gone it holds nothing borrowed.
         CancelHandle(unsafe {
             std::mem::transmute::<Arc<dyn Cancellable + '_>, Arc<dyn Cancellable>>(node)
         })

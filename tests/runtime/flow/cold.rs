@@ -1,7 +1,7 @@
 //! Cold flows.
 
 use crate::support::*;
-use crate::task::scopes::everywhere;
+use crate::task::scope::everywhere;
 use fibreloom::channel::Overflow;
 use fibreloom::flow::{self, Flow};
 use fibreloom::testing::TestDispatcher;

@@ -1,27 +1,33 @@
-//! Differential tests: one body runs on OS threads, and on virtual threads with one carrier and with
-//! several, and must give the same results.
+//! Differential tests: one body runs on OS threads, and on virtual threads with one carrier and
+//! with several, and must give the same results.
 
 mod every_form;
 mod names;
-mod virtual_thread;
 mod waits;
 
-mod io {
+mod fd {
     mod closing;
+    mod readiness;
+}
+mod io {
     mod files;
-    mod partial;
-    mod pipes;
+    pub mod partial;
+    pub mod pipes;
     mod polling;
     mod random;
-    mod sockets;
-    mod trust;
+    pub mod sockets;
 }
 
 mod process {
-    mod attributes;
     mod children;
     mod neighbours;
-    mod signals;
+}
+mod pthread {
+    mod attributes;
+    mod virtual_pthreads;
+}
+mod signal {
+    mod handlers;
 }
 
 mod sync {

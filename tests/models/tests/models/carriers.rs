@@ -67,7 +67,9 @@ impl Driver for Quiet {
         self.0.unpark();
     }
 
-    fn notice(&self, _: Phase) {}
+    fn request_carrier(&self) {}
+
+    fn note_activity(&self) {}
 }
 
 type Runtime = Arc<Processors<Task>>;

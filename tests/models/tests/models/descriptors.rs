@@ -115,7 +115,7 @@ fn write_and_poll(bytes: usize, mut stops: usize) {
                 stops -= 1;
                 continue;
             };
-            let wakers = WORLD.entries[key.fd as usize].take_event(key, [true, false, false]);
+            let wakers = WORLD.entries[key.fd as usize].deliver_event(key, [true, false, false]);
             wakers.into_iter().flatten().for_each(Mock::wake);
         }
     }
@@ -134,7 +134,7 @@ fn read(begun: impl FnOnce()) {
     };
     while !held.with_fd(attempt) {
         held.arm_with(Direction::Read, parker.clone(), Mock::register).unwrap();
-        while !held.has_event() && !held.has_moved() {
+        while !held.has_event() && !held.is_evicted() {
             parker.park(Moment::NEVER);
         }
     }
@@ -143,7 +143,7 @@ fn read(begun: impl FnOnce()) {
 
 /// Gives the number to a stranger's file, as `dup2` does.
 fn replace_number() {
-    WORLD.entries[NUMBER as usize].hand_over(|| {
+    WORLD.entries[NUMBER as usize].evict_all(|| {
         WORLD.kernel.lock().numbers[SPARE as usize] = Some(File::Ours);
         Some(Arc::new(Duplicate))
     });

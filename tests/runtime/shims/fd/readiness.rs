@@ -1,6 +1,6 @@
 //! What is remembered of a busy socket never changes a call's result.
 
-use super::sockets::{recv, tcp_pair};
+use crate::shims::io::sockets::{recv, tcp_pair};
 use crate::shims::*;
 use rand::prelude::*;
 use std::io::{Read, Write};
@@ -9,7 +9,7 @@ use std::os::unix::net::UnixStream;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
-/// Has `near` wait for so many answers that it is trusted, with a short read last.
+/// Has `near` wait for so many answers that its readiness is cached, with a short read last.
 fn keep_busy(near: &TcpStream, far: &TcpStream, rounds: usize) {
     let round = |mut end: &TcpStream, asks: bool| {
         asks.then(|| end.write_all(b"?").unwrap());
@@ -45,7 +45,8 @@ fn read(end: &TcpStream) -> Result<Vec<u8>, i32> {
         .map(|count| buffer[..count].to_vec())
 }
 
-/// Each changes something under a trusted socket, and gives what the next calls on it see.
+/// Each changes something under a socket whose readiness is cached, and gives what the next calls
+/// on it see.
 type Change = fn(&TcpStream, &TcpStream) -> Vec<Result<Vec<u8>, i32>>;
 
 const CHANGES: [Change; 10] = [
@@ -122,6 +123,28 @@ fn after_being_busy(change: Change, rounds: usize) -> Vec<Result<Vec<u8>, i32>> 
 #[test]
 fn each_change_is_noticed_on_idle_carriers() {
     compare(4, 4, || CHANGES.map(|change| after_being_busy(change, 10)));
+    // Here each change is made only once the socket is seen to use the cache.
+    let mocks = fixture("mocks.c");
+    isolated(&[ONE_CARRIER[0], ("LD_PRELOAD", &mocks)], || {
+        // SAFETY: that is the variable's type.
+        let registrations: &std::sync::atomic::AtomicUsize =
+            unsafe { symbol(&mocks, c"registrations") };
+        let once_cached = |change: Change| {
+            let (near, far) = tcp_pair();
+            [&near, &far].iter().for_each(|end| end.set_nodelay(true).unwrap());
+            // On one carrier `near` waits in every round. Only a wait that uses the cache registers
+            // nothing.
+            let uses_cache = |_| {
+                let before = registrations.load(Relaxed);
+                keep_busy(&near, &far, 2);
+                registrations.load(Relaxed) == before
+            };
+            assert!((0..5000).any(uses_cache), "its readiness was never cached");
+            change(&near, &far)
+        };
+        let expected = CHANGES.map(|change| after_being_busy(change, 1));
+        assert_eq!(on_fibre(|| CHANGES.map(once_cached)), expected);
+    });
 }
 
 #[test]
@@ -165,7 +188,8 @@ fn a_busy_connection_asks_the_kernel_only_for_its_data() {
             [c"receives", c"registrations"].map(|name| unsafe { symbol(&mocks, name) });
         let (near, far) = tcp_pair();
         on_fibre(|| keep_busy(&near, &far, 5000));
-        // Without trust there would be 20,000 and 10,000. A stall of the machine can cost a socket its trust for a while.
+        // Without the cache there would be 20,000 and 10,000. A stall of the machine can cost a
+        // socket its cache for a while.
         let [receives, registrations] = counts.map(|count| count.load(Relaxed));
         assert!(
             (10_000..15_000).contains(&receives) && registrations < 5000,

@@ -1,8 +1,8 @@
 //! Descriptors that are closed, replaced or reused under a call in flight.
 
-use super::partial::batch_entry;
-use super::pipes::count_to_end;
-use super::sockets::recv;
+use crate::shims::io::partial::batch_entry;
+use crate::shims::io::pipes::count_to_end;
+use crate::shims::io::sockets::recv;
 use crate::shims::*;
 use std::io::{Read, Write};
 use std::os::fd::IntoRawFd;
@@ -92,8 +92,8 @@ fn a_reader_whose_number_is_closed_unseen_never_gets_the_new_data() {
     });
 }
 
-/// Runs `call` on a number that comes to name a new socket while it waits. `release` then ends the wait. Gives
-/// what both made of it, and what the new socket had sent and had still to receive.
+/// Runs `call` on a number that comes to name a new socket while it waits. `release` then ends the
+/// wait. Gives what both made of it, and what the new socket had sent and had still to receive.
 fn under_replacement<T: Send, U>(
     old: impl Into<OwnedFd>,
     call: impl FnOnce(i32) -> T + Send,

@@ -129,7 +129,8 @@ fn overload_is_shed_and_no_query_starts_after_its_deadline() {
             let begun = Instant::now();
             let request = || {
                 let no_earlier_than_the_deadline = Instant::now() + ms(300);
-                // The kernel may stop a thread between the runtime's look at the clock and this one.
+                // The kernel may stop a thread between the runtime's look at the clock and this
+                // one.
                 let query = || {
                     (
                         (Instant::now() > no_earlier_than_the_deadline + ms(50))

@@ -103,7 +103,8 @@ fn a_handler_of_either_kind_may_walk_the_stack_while_tasks_switch() {
     });
 }
 
-/// Steps through a task's code until the stack changes, and sends the signal at just that instruction.
+/// Steps through a task's code until the stack changes, and sends the signal at just that
+/// instruction.
 #[test]
 #[cfg(target_arch = "x86_64")]
 fn a_signal_that_strikes_in_a_switch_waits_for_its_end() {

@@ -1,7 +1,7 @@
 //! Cancellation, timeouts and interruption.
 
-use super::scopes::{everywhere, suspend_until};
 use crate::support::*;
+use crate::task::scope::{everywhere, suspend_until};
 use fibreloom::{
     Cancelled, Dispatchers, TimedOut, delay, ensure_active, interruptible, non_cancellable, scope,
     with_timeout,

@@ -16,7 +16,8 @@ fn brief(random: &mut StdRng) -> Duration {
     Duration::from_micros(random.random_range(1..1500))
 }
 
-/// Runs `attempt` under a timeout or beside a cancellation. `None` if it has not run, or was told to stop.
+/// Runs `attempt` under a timeout or beside a cancellation. `None` if it has not run, or was told
+/// to stop.
 fn raced<T: Send>(random: &mut StdRng, attempt: impl FnOnce() -> Option<T> + Send) -> Option<T> {
     let limit = brief(random);
     match random.random_range(0..4) {
@@ -92,7 +93,8 @@ fn contend(random: &mut StdRng, permits: &Arc<Semaphore>, mutex: &Mutex<()>, ins
     }
 }
 
-/// A flow with buffers drops what they hold when it is cancelled: each value once, and those delivered in order.
+/// A flow with buffers drops what they hold when it is cancelled: each value once, and those
+/// delivered in order.
 fn buffer(random: &mut StdRng) {
     for _ in 0..ITEMS / 10 {
         let (made, dropped, limit) = (Counter::default(), Counter::default(), brief(random));

@@ -1,7 +1,7 @@
 //! Names, task-locals and hooks.
 
-use super::scopes::everywhere;
 use crate::support::*;
+use crate::task::scope::everywhere;
 use fibreloom::{
     Builder, Dispatcher, Dispatchers, Restore, TaskLocal, current_task, run_blocking, scope,
     with_context, yield_now,

@@ -1,6 +1,6 @@
 //! Threads that other code starts.
 
-use super::*;
+use crate::shims::*;
 use fibreloom::diagnostics::metrics;
 use fibreloom::{current_task, with_os_threads, with_virtual_threads};
 use std::ffi::CStr;

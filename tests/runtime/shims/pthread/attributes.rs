@@ -56,7 +56,8 @@ fn a_caller_passes_none_on_to_the_threads_that_it_causes() {
             is_started.then(fibreloom::start);
             let look = || many_on(&io, 8, |_| (sleep_inline(ms(50)), attributes()).1);
             std::thread::scope(|s| _ = s.spawn(|| (change_attributes(), look())));
-            // The niceness of the thread that starts the runtime is a floor for an unprivileged process.
+            // The niceness of the thread that starts the runtime is a floor for an unprivileged
+            // process.
             let without_niceness = |(cpus, _, mask, _): (i32, i32, i32, u64)| (cpus, mask);
             for seen in look().into_iter().chain(many(8, |_| attributes())) {
                 assert_eq!(without_niceness(seen), without_niceness(neutral));
