@@ -3,8 +3,8 @@
 //! While tasks sit in other processors' run-next places, one idle carrier is the *watcher*. It
 //! wakes every 50 µs, and steals such a task if its own carrier has not run it meanwhile.
 
+use super::processors::{PollLimit, Processor, Processors};
 use super::state::Phase;
-use super::{PollLimit, Processor, Processors};
 use crate::scheduler::run_queue::{Queued, Taken};
 use crate::sys::moment::Moment;
 use crate::sys::sync::{Ordering, fence};

@@ -26,7 +26,7 @@
 //!
 //! `tests/models` compiles this file as it is.
 
-use super::CachedReadiness;
+use super::readiness::CachedReadiness;
 use crate::scheduler::reactor::{Direction, EventKey, Interests, Registration};
 use crate::sys::Errno;
 use crate::sys::list::{List, Node};

@@ -6,7 +6,6 @@
 use crate::check;
 use crate::scheduler::processor::processors::{Driver, PollLimit, Processors};
 use crate::scheduler::processor::search::Search;
-use crate::scheduler::processor::state::Phase;
 use crate::scheduler::run_queue::{
     Class, GlobalQueue, LOCAL_CAPACITY, Link, Linked, LocalQueue, Queued,
 };
@@ -162,14 +161,14 @@ fn a_carrier_and_a_thief_each_get_one_of_two_tasks() {
 }
 
 #[test]
-fn a_task_that_yields_to_one_just_gathered_is_stolen() {
+fn a_task_that_yields_to_one_just_polled_is_stolen() {
     for class in [Class::Woken, Class::Due] {
         check(2, move || {
             let processors = two_processors();
             let thief = carrier(&processors, 1);
             processors.all[0].queue.push_cold(Task::new(1, class), &processors.global);
             let mut own = Search::new(&processors, 0, || Moment(0));
-            let first = own.next_task(Some(Task::new(2, Class::Woken)).run());
+            let first = own.next_task(Some(Task::new(2, Class::Woken))).run();
             assert_eq!(sorted([first, thief.join().unwrap()]), [1, 2]);
         });
     }
