@@ -19,7 +19,8 @@ const MAX_CARRIERS: usize = 4096;
 pub enum Backend {
     /// Each task is a fibre, and they share a few OS threads.
     Fibres,
-    /// Each task that has started is an OS thread. It works on every platform, for thousands of tasks at once.
+    /// Each task that has started is an OS thread. It works on every platform, for thousands of
+    /// tasks at once.
     Threads,
 }
 
@@ -68,8 +69,8 @@ impl Settings {
         Self::default()
     }
 
-    /// Insists on a back end. `FIBRELOOM_BACKEND`, which is `auto`, `fibres` or `threads`; by default fibres where
-    /// they can be had, and threads elsewhere.
+    /// Insists on a back end. `FIBRELOOM_BACKEND`, which is `auto`, `fibres` or `threads`; by
+    /// default fibres where they can be had, and threads elsewhere.
     pub fn backend(self, backend: Backend) -> Self {
         Self { backend: Some(backend), ..self }
     }
@@ -92,7 +93,8 @@ impl Settings {
     }
 
     /// The most threads in the shared pool, not counting the carriers and the monitor. Further work
-    /// queues, except that each dispatcher can always have a few. `FIBRELOOM_MAX_THREADS`; by default 10,000.
+    /// queues, except that each dispatcher can always have a few. `FIBRELOOM_MAX_THREADS`; by
+    /// default 10,000.
     pub fn max_threads(self, count: usize) -> Self {
         Self { max_threads: Some(count), ..self }
     }
@@ -109,7 +111,8 @@ impl Settings {
         Self { guards: Some(guards), ..self }
     }
 
-    /// How long a pool thread stays idle before it exits. `FIBRELOOM_KEEP_ALIVE_MS`; by default 60 s.
+    /// How long a pool thread stays idle before it exits. `FIBRELOOM_KEEP_ALIVE_MS`; by default 60
+    /// s.
     pub fn keep_alive(self, time: Duration) -> Self {
         Self { keep_alive: Some(time), ..self }
     }
@@ -236,7 +239,8 @@ pub(crate) enum Threads {
 }
 
 impl Threads {
-    /// It is read apart from the other settings, since it decides whether the runtime starts at all.
+    /// It is read apart from the other settings, since it decides whether the runtime starts at
+    /// all.
     pub(crate) fn from_environment() -> Result<Self, StartError> {
         let parse = |text: &str| match text.to_ascii_lowercase().as_str() {
             "os" => Some(Self::Os),

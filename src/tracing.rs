@@ -15,9 +15,9 @@ use tracing_core::span::Current;
 
 /// Makes and closes a subscriber's spans [with the carrier's thread-locals](with_carrier_locals).
 ///
-/// The registry of `tracing-subscriber` has room for 4,096 threads that make spans, and to it each task is a
-/// thread. Through this wrapper it counts only OS threads. The stack of entered spans stays each task's own, and
-/// so do events, and the formatting of a span's fields.
+/// The registry of `tracing-subscriber` has room for 4,096 threads that make spans, and to it each
+/// task is a thread. Through this wrapper it counts only OS threads. The stack of entered spans
+/// stays each task's own, and so do events, and the formatting of a span's fields.
 ///
 /// ```
 /// # mod tracing_subscriber {
@@ -65,7 +65,8 @@ impl<S: Subscriber + Sync> Subscriber for CarrierSubscriber<S> {
     }
 
     fn try_close(&self, id: Id) -> bool {
-        // The registry closes a span's parent through the default subscriber, which may be the task's alone.
+        // The registry closes a span's parent through the default subscriber, which may be the
+        // task's alone.
         with_carrier_locals(|| {
             match self
                 .own_dispatch
@@ -79,7 +80,8 @@ impl<S: Subscriber + Sync> Subscriber for CarrierSubscriber<S> {
         })
     }
 
-    /// Never `always`, so that the verdicts on a span, which stay in the task, are replaced before its next event.
+    /// Never `always`, so that the verdicts on a span, which stay in the task, are replaced before
+    /// its next event.
     fn register_callsite(&self, metadata: &'static Metadata<'static>) -> Interest {
         if self.inner.register_callsite(metadata).is_never() {
             Interest::never()

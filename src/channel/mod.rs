@@ -15,6 +15,7 @@
 //! assert_eq!(sum, 5050);
 //! ```
 
+// Read `state.rs` first. This folder may use `task` and the scheduler.
 mod choice;
 mod ends;
 mod error;

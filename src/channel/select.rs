@@ -91,7 +91,8 @@ impl<'a, R> Select<'a, R> {
         self
     }
 
-    /// Gives up after `limit` and calls `then`. With zero it never waits. The shortest limit counts.
+    /// Gives up after `limit` and calls `then`. With zero it never waits. The shortest limit
+    /// counts.
     pub fn timeout(mut self, limit: Duration, then: impl FnOnce() -> R + 'a) -> Self {
         if self.timeout.as_ref().is_none_or(|(earlier, _)| limit < *earlier) {
             self.timeout = Some((limit, Box::new(then)));

@@ -54,7 +54,7 @@ enum Status {
 }
 
 /// How far a send or a receive has got without waiting.
-enum Attempt<'channel, T, Done, Kept = ()> {
+enum Outcome<'channel, T, Done, Kept = ()> {
     Done(Done),
     /// The channel is still locked, so that the caller can join a queue before anything changes.
     MustWait(LockGuard<'channel, State<T>>, Kept),
@@ -95,23 +95,23 @@ impl<T> Channel<T> {
 
     pub(crate) fn try_send(&self, item: T) -> Result<(), TrySendError<T>> {
         match self.attempt_send(item) {
-            Attempt::Done(sent) => sent.map_err(TrySendError::Closed),
-            Attempt::MustWait(_, item) => Err(TrySendError::Full(item)),
+            Outcome::Done(sent) => sent.map_err(TrySendError::Closed),
+            Outcome::MustWait(_, item) => Err(TrySendError::Full(item)),
         }
     }
 
     pub(crate) fn try_recv(&self) -> Result<T, TryRecvError> {
         match self.attempt_recv() {
-            Attempt::Done(item) => item.ok_or(TryRecvError::Closed),
-            Attempt::MustWait(..) => Err(TryRecvError::Empty),
+            Outcome::Done(item) => item.ok_or(TryRecvError::Closed),
+            Outcome::MustWait(..) => Err(TryRecvError::Empty),
         }
     }
 
     pub(crate) fn send(&self, item: T, reason: Reason) -> Result<(), SendError<T>> {
         let parker = Parker::suspending(reason);
         let (state, item) = match self.attempt_send(item) {
-            Attempt::Done(sent) => return sent.map_err(SendError::Closed),
-            Attempt::MustWait(state, item) => (state, item),
+            Outcome::Done(sent) => return sent.map_err(SendError::Closed),
+            Outcome::MustWait(state, item) => (state, item),
         };
         match wait(&parker, state, &self.waiting_senders, Some(item)) {
             None => Ok(()),
@@ -128,8 +128,8 @@ impl<T> Channel<T> {
     pub(crate) fn recv(&self, reason: Reason) -> Result<T, RecvError> {
         let parker = Parker::suspending(reason);
         let state = match self.attempt_recv() {
-            Attempt::Done(item) => return item.ok_or(RecvError::Closed),
-            Attempt::MustWait(state, ()) => state,
+            Outcome::Done(item) => return item.ok_or(RecvError::Closed),
+            Outcome::MustWait(state, ()) => state,
         };
         if let Some(item) = wait(&parker, state, &self.waiting_receivers, None) {
             return Ok(item);
@@ -149,10 +149,10 @@ impl<T> Channel<T> {
     /// Gives the item to a waiting receiver or to the buffer. It returns the item back if the
     /// channel is closed or full.
     #[inline]
-    fn attempt_send(&self, item: T) -> Attempt<'_, T, Result<(), T>, T> {
+    fn attempt_send(&self, item: T) -> Outcome<'_, T, Result<(), T>, T> {
         let mut state = self.state.lock();
         if state.status != Status::Open {
-            return Attempt::Done(Err(item));
+            return Outcome::Done(Err(item));
         }
         let mut item = Some(item);
         let receiver = pop_partner(&self.waiting_receivers, |room| *room = item.take());
@@ -160,7 +160,7 @@ impl<T> Channel<T> {
         if let Some(item) = item {
             match self.overflow {
                 _ if state.buffer.len() < self.capacity => state.buffer.push_back(item),
-                Overflow::Suspend => return Attempt::MustWait(state, item),
+                Overflow::Suspend => return Outcome::MustWait(state, item),
                 Overflow::DropLatest => dropped = Some(item),
                 Overflow::DropOldest => {
                     dropped = state.buffer.pop_front();
@@ -173,12 +173,12 @@ impl<T> Channel<T> {
         if let Some(receiver) = receiver {
             receiver.wake();
         }
-        Attempt::Done(Ok(()))
+        Outcome::Done(Ok(()))
     }
 
     /// Takes the oldest item. It is done with no item if the channel is closed and empty.
     #[inline]
-    fn attempt_recv(&self) -> Attempt<'_, T, Option<T>> {
+    fn attempt_recv(&self) -> Outcome<'_, T, Option<T>> {
         let mut state = self.state.lock();
         let (mut sender, mut offered) = (None, None);
         if state.status != Status::Cancelled {
@@ -192,13 +192,13 @@ impl<T> Channel<T> {
             None => offered,
         };
         if item.is_none() && state.status == Status::Open {
-            return Attempt::MustWait(state, ());
+            return Outcome::MustWait(state, ());
         }
         drop(state);
         if let Some(sender) = sender {
             sender.wake();
         }
-        Attempt::Done(item)
+        Outcome::Done(item)
     }
 
     /// Refuses further sends, and wakes the waiting receivers. With `discard`, it also empties the

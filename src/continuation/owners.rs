@@ -8,7 +8,7 @@ use std::ptr::NonNull;
 /// Those that are not fibres, each with the size of its stack.
 static OWNERS: Lock<Slab<(OwnerPointer, usize)>> = Lock::new(Slab::new());
 
-/// Keeps a owner listed.
+/// Keeps an owner listed.
 pub(super) struct Listing(usize);
 
 impl Listing {
@@ -29,7 +29,7 @@ impl Drop for Listing {
 pub(crate) fn for_each_stack_owner(mut visit: impl FnMut(&dyn StackOwner)) {
     fibre::for_each_stack_owner(&mut visit);
     for (_, (owner, _)) in OWNERS.lock().iter() {
-        // SAFETY: a owner outlives its lease, which takes this lock when it is dropped.
+        // SAFETY: an owner outlives its `Listing`, which takes this lock when it is dropped.
         visit(unsafe { owner.0.as_ref() });
     }
 }

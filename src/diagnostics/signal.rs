@@ -22,7 +22,8 @@ static FORMATS: Mutex<Option<[Format; SIGNALS]>> = Mutex::new(None);
 /// It replaces that signal's handler, and keeps one thread waiting.
 ///
 /// # Errors
-/// If the signal is not one that a process can go on after, which on Windows is any, or if the thread cannot start.
+/// If the signal is not one that a process can go on after, which on Windows is any, or if the
+/// thread cannot start.
 pub fn dump_on_signal(signal: i32, format: Format) -> io::Result<()> {
     if !signal::can_be_caught(signal) {
         return Err(io::Error::new(

@@ -7,14 +7,18 @@ use crate::settings::config;
 use std::sync::LazyLock;
 
 pub(super) static DEFAULT: LazyLock<Limited> = LazyLock::new(|| {
-    let pool = Route::Static(&Pool(Client::Default));
+    let pool = Route::Static(&OnPool(Client::Default));
     Limited::new(pool, config().default_parallelism, "Dispatchers.Default".into())
 });
 pub(super) static IO: LazyLock<Limited> = LazyLock::new(|| {
-    Limited::new(Route::Static(&Pool(Client::Io)), config().io_parallelism, "Dispatchers.IO".into())
+    Limited::new(
+        Route::Static(&OnPool(Client::Io)),
+        config().io_parallelism,
+        "Dispatchers.IO".into(),
+    )
 });
 pub(super) static UNCONFINED: Unconfined = Unconfined { name: "Dispatchers.Unconfined" };
-static UNBOUNDED: Pool = Pool(Client::IoViews);
+static UNBOUNDED: OnPool = OnPool(Client::IoViews);
 
 pub(super) fn unbounded_pool() -> Route {
     Route::Static(&UNBOUNDED)
@@ -30,9 +34,9 @@ pub(super) fn is_elastic(route: &Route) -> bool {
 }
 
 /// The shared pool, with no limit but its cap on threads.
-struct Pool(Client);
+struct OnPool(Client);
 
-impl Dispatch for Pool {
+impl Dispatch for OnPool {
     fn name(&self) -> String {
         "Dispatchers.IO.unbounded".into()
     }

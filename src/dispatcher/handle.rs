@@ -65,9 +65,9 @@ impl Dispatcher {
     /// limit caps the blocking calls in flight, and a limit of 1 is not a lock. A view owns no
     /// threads, and a task in its queue holds no stack.
     ///
-    /// A view stays within its parent's own limit, except on [`Dispatchers::io`](crate::Dispatchers::io), where it is an
-    /// independent limit that may be higher. If the parent's limit is already as low, the parent
-    /// itself is returned.
+    /// A view stays within its parent's own limit, except on
+    /// [`Dispatchers::io`](crate::Dispatchers::io), where it is an independent limit that may be
+    /// higher. If the parent's limit is already as low, the parent itself is returned.
     ///
     /// ```
     /// let database = fibreloom::Dispatchers::virtual_threads().limited_parallelism(10);
@@ -76,7 +76,8 @@ impl Dispatcher {
     /// ```
     ///
     /// # Panics
-    /// If `limit` is 0, on [`Dispatchers::unconfined`](crate::Dispatchers::unconfined), and on Main when none is installed.
+    /// If `limit` is 0, on [`Dispatchers::unconfined`](crate::Dispatchers::unconfined), and on Main
+    /// when none is installed.
     #[must_use]
     #[track_caller]
     pub fn limited_parallelism(&self, limit: usize) -> Self {
@@ -136,8 +137,8 @@ impl Dispatcher {
         Self::fixed_pool(1, name)
     }
 
-    /// Like [`single_thread`](Self::single_thread), with several threads. Each task stays on the one
-    /// that starts it.
+    /// Like [`single_thread`](Self::single_thread), with several threads. Each task stays on the
+    /// one that starts it.
     ///
     /// # Errors
     /// If `threads` is 0, or if a thread or the runtime cannot start.

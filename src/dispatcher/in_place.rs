@@ -79,7 +79,7 @@ impl Dispatch for Unconfined {
 
     fn dispatch(&self, task: Runnable, _: Placement) {
         // A closed gate means runtime code, such as a timer firing, which runs no tasks of its own.
-        if gate::is_closed() || !runtime::get().may_run_in_place() {
+        if gate::is_closed() || !runtime::get().pool.may_run_in_place() {
             run_elsewhere(task)
         } else {
             run(task)

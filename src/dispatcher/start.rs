@@ -8,7 +8,8 @@ use crate::{continuation, scheduler};
 /// The first use of a dispatcher does this too, but can only panic if it fails.
 ///
 /// # Errors
-/// If a setting is bad, fibres are insisted on and cannot be had, or descriptors or threads have run out.
+/// If a setting is bad, fibres are insisted on and cannot be had, or descriptors or threads have
+/// run out.
 #[track_caller]
 pub fn start() -> Result<(), StartError> {
     scheduler::start()

@@ -97,12 +97,12 @@ impl Shared {
             members[member].is_idle = task.is_none();
             // This thread may have been woken for a new task, and have taken one of its own
             // instead. Then another must be woken for the new one.
-            let helper =
+            let to_wake =
                 (!queues.unstarted.is_empty()).then(|| queues.claim_idle_member()).flatten();
             let released = queues.released;
             drop(queues);
-            if let Some(helper) = helper {
-                self.parkers[helper].unpark();
+            if let Some(to_wake) = to_wake {
+                self.parkers[to_wake].unpark();
             }
             match task {
                 Some(mut task) => {

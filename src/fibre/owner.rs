@@ -13,10 +13,10 @@ pub(crate) trait StackOwner: Any + fmt::Display + Sync {
 
 pub(crate) struct OwnerPointer(pub(crate) NonNull<dyn StackOwner>);
 
-// SAFETY: a owner is `Sync`.
+// SAFETY: an owner is `Sync`.
 unsafe impl Send for OwnerPointer {}
 
-/// Whose thread-locals a owner sees.
+/// Whose thread-locals an owner sees.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Locals {
     /// Fresh ones, which go wherever it runs.
@@ -25,7 +25,7 @@ pub(crate) enum Locals {
     Host,
 }
 
-/// How a owner gave control back.
+/// How an owner gave control back.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Step {
     Suspended,

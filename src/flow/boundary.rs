@@ -57,7 +57,8 @@ pub(super) fn produced<T: Send, E: From<Cancelled> + Send>(
     let demand = &Demand::new();
     scope(|s| {
         let (sender, receiver) = channel::internal(0, Overflow::Suspend);
-        // A child of `produce` that is cancelled before it starts reports nothing, so an `Ok` may not be the end.
+        // A child of `produce` that is cancelled before it starts reports nothing, so an `Ok` may
+        // not be the end.
         let produce = move || produce(&sender).and_then(|()| Ok(ensure_active()?));
         let producer = s.spawn(move || demand.serve(|_| produce(), |(): ()| Ok(())));
         demand.consume(s, producer, &receiver, read)
@@ -67,8 +68,8 @@ pub(super) fn produced<T: Send, E: From<Cancelled> + Send>(
 /// How a producer has failed.
 pub(super) struct Failure<E> {
     pub(super) error: E,
-    /// Whether it ran into the error on its way to later values, and not in stopping. If those are not wanted,
-    /// then neither is the error, which the flow would not have reached in step.
+    /// Whether it ran into the error on its way to later values, and not in stopping. If those are
+    /// not wanted, then neither is the error, which the flow would not have reached in step.
     pub(super) is_ahead: bool,
 }
 
@@ -105,7 +106,8 @@ impl Demand {
             .map_err(|error| Failure { error, is_ahead: !was_refused && !has_seen_cancellation() })
     }
 
-    /// Lets `read` take values until the producer ends or it wants no more, and then waits for the producer.
+    /// Lets `read` take values until the producer ends or it wants no more, and then waits for the
+    /// producer.
     pub(super) fn consume<T, E: From<Cancelled>>(
         &self,
         scope: &Scope<'_, '_>,

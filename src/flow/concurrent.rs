@@ -34,16 +34,19 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
         self
     }
 
-    /// Lets the stages before it run freely, and keeps only their latest value for a slow collector.
+    /// Lets the stages before it run freely, and keeps only their latest value for a slow
+    /// collector.
     pub fn conflate(self) -> Self {
         self.buffer_with(0, Overflow::DropOldest)
     }
 
     /// Maps up to `limit` values at once, each in a child task, and keeps their order. The first
-    /// error cancels the other children, and ends the flow after the values that were ready before it.
+    /// error cancels the other children, and ends the flow after the values that were ready before
+    /// it.
     ///
-    /// The children run on the collector's dispatcher. **Collected on a plain thread that is Default**, where few
-    /// can block at once: for blocking calls, use [`concurrent_map_on`](Self::concurrent_map_on).
+    /// The children run on the collector's dispatcher. **Collected on a plain thread that is
+    /// Default**, where few can block at once: for blocking calls, use
+    /// [`concurrent_map_on`](Self::concurrent_map_on).
     ///
     /// # Panics
     /// If `limit` is 0.
@@ -101,7 +104,8 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
         })
     }
 
-    /// Starts a child for each value, and sends the way to its result. The first to fail cancels the others.
+    /// Starts a child for each value, and sends the way to its result. The first to fail cancels
+    /// the others.
     fn map_in_children<'p, U: Send>(
         &self,
         dispatcher: Option<&Dispatcher>,

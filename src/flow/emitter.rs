@@ -54,7 +54,8 @@ pub(super) fn emitting<T, E: From<Cancelled>>(
     if emitter.stopped { Err(Cancelled.into()) } else { Ok(()) }
 }
 
-/// Whether the error only says that a stage was stopped or cancelled. `None` if its type does not tell.
+/// Whether the error only says that a stage was stopped or cancelled. `None` if its type does not
+/// tell.
 pub(super) fn is_stop<E: From<Cancelled>>(error: &E) -> Option<bool> {
     is_cancellation(error)
         .or_else(|| (discriminant(error) != discriminant(&Cancelled.into())).then_some(false))

@@ -1,5 +1,5 @@
-//! Streams of values. A [`Flow`] runs in step inside whoever collects it. A [`StateFlow`] or a [`SharedFlow`] has
-//! values of its own, for any number of collectors.
+//! Streams of values. A [`Flow`] runs in step inside whoever collects it. A [`StateFlow`] or a
+//! [`SharedFlow`] has values of its own, for any number of collectors.
 //!
 //! ```
 //! use fibreloom::flow::{self, Flow};
@@ -18,6 +18,7 @@
 //! # Ok::<(), fibreloom::Cancelled>(())
 //! ```
 
+// Read `cold.rs` first. This folder may use `channel`, `task` and the scheduler.
 mod boundary;
 mod change;
 mod cold;

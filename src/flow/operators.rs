@@ -7,12 +7,14 @@ use crate::{Cancelled, delay, ensure_active};
 use std::time::Duration;
 
 impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
-    /// Replaces each value with what `f` makes of it. If `f` can fail, use [`try_map`](Self::try_map).
+    /// Replaces each value with what `f` makes of it. If `f` can fail, use
+    /// [`try_map`](Self::try_map).
     pub fn map<U>(self, f: impl Fn(T) -> U + Send + Sync + 'a) -> Flow<'a, U, E> {
         Flow::new(move |sink| self.run(&mut |value| sink(f(value))))
     }
 
-    /// Like [`map`](Self::map), where an `Err` from `f` stops the source and becomes the flow's error.
+    /// Like [`map`](Self::map), where an `Err` from `f` stops the source and becomes the flow's
+    /// error.
     ///
     /// ```
     /// use std::io::{self, BufRead};
@@ -87,22 +89,24 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
         })
     }
 
-    /// Runs the stages before it again when they fail, up to `times` times. Values that have been passed on stay so.
+    /// Runs the stages before it again when they fail, up to `times` times. Values that have been
+    /// passed on stay so.
     ///
     /// Like [`catch`](Self::catch), it sees neither the failures of later stages nor cancellation.
     pub fn retry(self, times: u32) -> Self {
         self.retry_with_backoff(times, Duration::ZERO)
     }
 
-    /// Like [`retry`](Self::retry), with a pause before each new attempt that starts at `first_pause` and doubles.
+    /// Like [`retry`](Self::retry), with a pause before each new attempt that starts at
+    /// `first_pause` and doubles.
     pub fn retry_with_backoff(self, times: u32, first_pause: Duration) -> Self {
         self.retry_when(move |_, retries| {
             (retries < times).then(|| first_pause.saturating_mul(2u32.saturating_pow(retries)))
         })
     }
 
-    /// Like [`retry`](Self::retry), for as long as `pause` gives a time to wait. It is shown the error, and how many
-    /// retries there have been.
+    /// Like [`retry`](Self::retry), for as long as `pause` gives a time to wait. It is shown the
+    /// error, and how many retries there have been.
     pub fn retry_when(
         self,
         pause: impl Fn(&E, u32) -> Option<Duration> + Send + Sync + 'a,
@@ -122,8 +126,8 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
         })
     }
 
-    /// Calls `f` when the stages before it have ended, with their error if any. That is [`Cancelled`] if they were
-    /// cancelled, or a later stage has stopped them.
+    /// Calls `f` when the stages before it have ended, with their error if any. That is
+    /// [`Cancelled`] if they were cancelled, or a later stage has stopped them.
     pub fn on_completion(self, f: impl Fn(Option<&E>) + Send + Sync + 'a) -> Self {
         Flow::new(move |sink| {
             let outcome = self.run(sink);

@@ -13,8 +13,8 @@ use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-/// Sends each value to every collector that there is then. A new collector first gets the last `replay` values.
-/// Clones share all that.
+/// Sends each value to every collector that there is then. A new collector first gets the last
+/// `replay` values. Clones share all that.
 ///
 /// ```
 /// use fibreloom::flow::{Flow, SharedFlow};
@@ -160,14 +160,14 @@ impl<T> Shared<T> {
 }
 
 impl<T: Clone> SharedFlow<T> {
-    /// A flow whose emitters wait while the slowest collector is `replay` values behind. With none to replay, each waits
-    /// until all collectors have taken its value.
+    /// A flow whose emitters wait while the slowest collector is `replay` values behind. With none
+    /// to replay, each waits until all collectors have taken its value.
     pub fn new(replay: usize) -> Self {
         Self::with_buffer(replay, 0, Overflow::Suspend)
     }
 
-    /// A flow with room for `extra` more values, and a policy for when the slowest collector has filled that. One that
-    /// drops values holds at least one.
+    /// A flow with room for `extra` more values, and a policy for when the slowest collector has
+    /// filled that. One that drops values holds at least one.
     pub fn with_buffer(replay: usize, extra: usize, overflow: Overflow) -> Self {
         let state =
             State { values: VecDeque::new(), end: 0, places: BTreeMap::new(), collectors: 0 };
@@ -184,11 +184,13 @@ impl<T: Clone> SharedFlow<T> {
         }))
     }
 
-    /// Emits a value, suspending while there is no room. With no collector it is only kept for replay.
+    /// Emits a value, suspending while there is no room. With no collector it is only kept for
+    /// replay.
     ///
     /// # Errors
-    /// If the task is cancelled and would have to wait for room. No collector gets the value then. To learn that under a
-    /// deadline use [`try_with_timeout`](crate::try_with_timeout), since `with_timeout` drops a late `Ok`.
+    /// If the task is cancelled and would have to wait for room. No collector gets the value then.
+    /// To learn that under a deadline use [`try_with_timeout`](crate::try_with_timeout), since
+    /// `with_timeout` drops a late `Ok`.
     pub fn emit(&self, mut value: T) -> Result<(), Cancelled> {
         let (shared, room) = (&*self.0, self.0.capacity.max(1));
         let _permit = (shared.overflow == Overflow::Suspend)
@@ -225,7 +227,8 @@ impl<T: Clone> SharedFlow<T> {
         self.0.state.lock().collectors
     }
 
-    /// The flow of its values. That never ends by itself: stop it with [`take`](Flow::take), or cancel its collector.
+    /// The flow of its values. That never ends by itself: stop it with [`take`](Flow::take), or
+    /// cancel its collector.
     pub fn flow<'a, E: From<Cancelled>>(&self) -> Flow<'a, T, E>
     where
         T: Send + Sync + 'a,
@@ -236,7 +239,8 @@ impl<T: Clone> SharedFlow<T> {
 }
 
 impl<T: Clone + Send + Sync + 'static, E: From<Cancelled> + Send + 'static> Flow<'static, T, E> {
-    /// Runs the flow once, in a task of `scope`, for all the collectors of `shared`. It starts when there is one.
+    /// Runs the flow once, in a task of `scope`, for all the collectors of `shared`. It starts when
+    /// there is one.
     ///
     /// They are not told of its end or its error: the handle is.
     pub fn share_in(self, scope: &OwnedScope, shared: &SharedFlow<T>) -> JoinHandle<Result<(), E>> {

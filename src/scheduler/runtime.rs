@@ -17,7 +17,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 pub(crate) struct Runtime {
     pub(super) processors: Processors<Runnable>,
-    pub(super) pool: Pool,
+    pub(crate) pool: Pool,
     /// On the thread back end, the tasks of Default and IO wait here and not in the pool, because
     /// each has a thread of its own.
     pub(super) own_thread_queue: Lock<PoolQueue>,
@@ -96,11 +96,5 @@ impl Runtime {
         if !is_on_carrier() && !self.processors.has_poller() {
             self.processors.wake_carrier();
         }
-    }
-
-    /// Whether an Unconfined task may run on the calling thread. See [`Pool::may_run_in_place`].
-    #[inline]
-    pub(crate) fn may_run_in_place(&'static self) -> bool {
-        self.pool.may_run_in_place()
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! Each is a channel underneath, which gives it its fair order and its cancellation.
 
+// Read `semaphore.rs` first. This folder may use `channel`, `task` and the scheduler.
 mod mutex;
 mod semaphore;
 

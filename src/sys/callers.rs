@@ -19,16 +19,16 @@ pub(crate) fn is_called_from(functions: &[*const ()]) -> bool {
         const STOP: c_int = 5;
         // SAFETY: the frame is the unwinder's, and the iterator the one from below.
         unsafe {
-            let slot = (*starts.cast::<std::slice::IterMut<'_, usize>>()).next();
-            let Some(slot) = slot else { return STOP };
-            *slot = _Unwind_GetRegionStart(frame);
+            let place = (*starts.cast::<std::slice::IterMut<'_, usize>>()).next();
+            let Some(place) = place else { return STOP };
+            *place = _Unwind_GetRegionStart(frame);
             0
         }
     }
     let (_closed, mut starts) = (crate::sys::gate::close(), [0; 64]);
-    let mut slots = starts.iter_mut();
+    let mut places = starts.iter_mut();
     // SAFETY: `visit` does not unwind.
-    unsafe { _Unwind_Backtrace(visit, (&raw mut slots).cast()) };
+    unsafe { _Unwind_Backtrace(visit, (&raw mut places).cast()) };
     functions.iter().any(|function| starts.contains(&function.addr()))
 }
 

@@ -8,7 +8,8 @@ const NANOS_PER_SECOND: u64 = 1_000_000_000;
 
 type ClockGettime = unsafe extern "C" fn(libc::clockid_t, *mut libc::timespec) -> c_int;
 
-/// libc's own function. A preloaded library may fake the program's clock, but not the kernel's timeouts.
+/// libc's own function. A preloaded library may fake the program's clock, but not the kernel's
+/// timeouts.
 static UNFAKED: OnceLock<ClockGettime> = OnceLock::new();
 
 #[used]

@@ -1,7 +1,8 @@
 //! Tells a forked child from its parent.
 //!
 //! A child has a copy of the runtime's memory but none of its threads, and shares its epoll set. So
-//! in a child every shim passes through, except inside `interruptible`, and no task is woken or spawned.
+//! in a child every shim passes through, except inside `interruptible`, and no task is woken or
+//! spawned.
 
 use super::{memory, syscall};
 use std::cell::Cell;

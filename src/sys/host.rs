@@ -34,7 +34,8 @@ pub(crate) fn address_in<T>(key: &'static LocalKey<T>, thread_pointer: *mut u8) 
 #[inline]
 pub(crate) unsafe fn adopt(thread_pointer: *mut u8) {
     let home = home().unwrap_or_else(arch::thread_pointer);
-    // SAFETY: the start-up check has shown that our TLS is static, so the offset holds in any block.
+    // SAFETY: the start-up check has shown that our TLS is static, so the offset holds in any
+    // block.
     unsafe { address_in(&HOME, thread_pointer).write(Cell::new(home)) };
 }
 

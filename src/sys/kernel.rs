@@ -85,7 +85,8 @@ pub(crate) fn soft_limit(resource: libc::__rlimit_resource_t) -> u64 {
     limit.rlim_cur
 }
 
-/// The child that `waitid` finds with these arguments, which stays to be waited for. Zero if none has changed.
+/// The child that `waitid` finds with these arguments, which stays to be waited for. Zero if none
+/// has changed.
 pub(crate) fn peek_at_children(
     kind: libc::idtype_t,
     id: u32,
@@ -124,7 +125,8 @@ pub(crate) fn is_runnable(id: u32) -> Option<bool> {
     stat.get(name_end + 2).map(|&state| state == b'R')
 }
 
-/// Prints a message and aborts. Takes no lock and allocates nothing, so a signal handler may call it.
+/// Prints a message and aborts. Takes no lock and allocates nothing, so a signal handler may call
+/// it.
 pub(crate) fn fatal(message: fmt::Arguments<'_>) -> ! {
     struct RawStderr;
     impl fmt::Write for RawStderr {

@@ -18,7 +18,8 @@ const SPINS: u32 = 100;
 
 static SLEEPERS: AtomicU32 = AtomicU32::new(0);
 
-/// Whether any thread sleeps on one of these locks, most likely because its holder has lost the CPU.
+/// Whether any thread sleeps on one of these locks, most likely because its holder has lost the
+/// CPU.
 pub(crate) fn has_sleepers() -> bool {
     SLEEPERS.load(Ordering::Relaxed) > 0
 }

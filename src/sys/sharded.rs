@@ -1,4 +1,5 @@
-//! Pools and counters that are split by OS thread, so that carriers do not write to each other's cache lines.
+//! Pools and counters that are split by OS thread, so that carriers do not write to each other's
+//! cache lines.
 
 use super::host::host_local;
 use crossbeam_utils::CachePadded;

@@ -1,7 +1,7 @@
 //! The runtime's own OS threads, and their thread-locals.
 //!
-//! A thread from `std`, and any `thread_local!` with a destructor, needs the dynamic loader's lock. A
-//! library's constructor holds that for as long as it likes, so the runtime uses neither.
+//! A thread from `std`, and any `thread_local!` with a destructor, needs the dynamic loader's lock.
+//! A library's constructor holds that for as long as it likes, so the runtime uses neither.
 
 use super::{Errno, gate, glibc, syscall};
 use std::ffi::{CStr, c_void};
@@ -100,7 +100,8 @@ impl<T> KeyLocal<T> {
             // SAFETY: the key's values are the boxes from below.
             drop(unsafe { Box::from_raw(value.cast::<T>()) });
         }
-        // SAFETY: the key is private to this function, and its value is dropped only at the caller's end.
+        // SAFETY: the key is private to this function, and its value is dropped only at the
+        // caller's end.
         unsafe {
             let key = (*self.key.get_or_init(|| {
                 let mut key = 0;

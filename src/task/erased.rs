@@ -1,4 +1,5 @@
-//! Passing a closure to code that is compiled once, and not again for each closure in a user's program.
+//! Passing a closure to code that is compiled once, and not again for each closure in a user's
+//! program.
 
 /// A closure, and then its value. Whichever is left is dropped with this.
 pub(super) struct Erased<F, T> {

@@ -11,6 +11,7 @@
 //! });
 //! ```
 
+// Read `timeline.rs` first. This folder may use `dispatcher`, `task` and the scheduler.
 mod deadlock;
 mod real_work;
 mod timeline;
@@ -30,9 +31,9 @@ use timeline::{Mode, Timeline};
 /// sleeper whenever nothing is ready.
 ///
 /// Its tasks are virtual threads: `delay`, `with_timeout` and `std::thread::sleep` take virtual
-/// time. `Instant`, and the time limits of sockets and `std`'s locks, stay real, and so does that sleep on a
-/// [platform without shims](crate::manual::platforms). Clones share one
-/// clock, and each `#[test]` makes its own.
+/// time. `Instant`, and the time limits of sockets and `std`'s locks, stay real, and so does that
+/// sleep on a [platform without shims](crate::manual::platforms). Clones share one clock, and each
+/// `#[test]` makes its own.
 #[derive(Clone)]
 pub struct TestDispatcher {
     timeline: Arc<Timeline>,
@@ -62,8 +63,8 @@ impl TestDispatcher {
     }
 
     /// How long, in real time, tasks may all wait for each other before [`run`](Self::run) calls it
-    /// a deadlock. A plain thread might still wake one. It is also the longest that `run` holds the clock
-    /// for one piece of work on another dispatcher. By default 1 s.
+    /// a deadlock. A plain thread might still wake one. It is also the longest that `run` holds the
+    /// clock for one piece of work on another dispatcher. By default 1 s.
     #[must_use]
     pub fn deadlock_grace(self, grace: Duration) -> Self {
         Self { grace, ..self }
@@ -80,7 +81,8 @@ impl TestDispatcher {
         self.standard.clone()
     }
 
-    /// A dispatcher on the same clock that runs a task at once, on the thread that starts or resumes it.
+    /// A dispatcher on the same clock that runs a task at once, on the thread that starts or
+    /// resumes it.
     pub fn unconfined(&self) -> Dispatcher {
         Mode::Eager.on(&self.timeline)
     }
@@ -124,14 +126,15 @@ impl TestDispatcher {
         }
     }
 
-    /// Runs `body` as a task, and drives the dispatcher until every task but the background ones has
-    /// ended. Then it cancels those, and waits for them.
+    /// Runs `body` as a task, and drives the dispatcher until every task but the background ones
+    /// has ended. Then it cancels those, and waits for them.
     ///
-    /// `body` cannot borrow, since after a deadlock `run` panics while tasks remain. Make the test's data inside it, and
-    /// lend that to the children of a [`scope`](crate::scope).
+    /// `body` cannot borrow, since after a deadlock `run` panics while tasks remain. Make the
+    /// test's data inside it, and lend that to the children of a [`scope`](crate::scope).
     ///
     /// # Panics
-    /// If `body` does, or any task whose panic nobody has joined. On a deadlock or at the real-time limit, with the list of waiting tasks.
+    /// If `body` does, or any task whose panic nobody has joined. On a deadlock or at the real-time
+    /// limit, with the list of waiting tasks.
     #[track_caller]
     pub fn run<T: Send + 'static>(&self, body: impl FnOnce(&Self) -> T + Send + 'static) -> T {
         let (this, deadline) = (self.clone(), Moment::after(self.limit));

@@ -18,7 +18,8 @@ pub(crate) enum Attribute {
     Policy,
 }
 
-/// The values that are not in effect: the host's while the fibre runs, and its own while it does not.
+/// The values that are not in effect: the host's while the fibre runs, and its own while it does
+/// not.
 #[derive(Default)]
 struct Saved {
     mask: Option<SignalMask>,

@@ -11,7 +11,8 @@ pub(super) static HAS_FOLLOWERS: AtomicBool = AtomicBool::new(false);
 static MASK: AtomicU64 = AtomicU64::new(0);
 /// What every thread has blocked, or has been asked to.
 static BLOCKED_BY_ALL: AtomicU64 = AtomicU64::new(0);
-/// In the high half, how often [`MASK`] has been set. In the low, how many threads have taken it up since.
+/// In the high half, how often [`MASK`] has been set. In the low, how many threads have taken it up
+/// since.
 static FOLLOWERS: AtomicU64 = AtomicU64::new(0);
 
 thread_local!(static IS_MAIN: Cell<bool> = const { Cell::new(false) });

@@ -17,8 +17,9 @@ type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + 
 
 /// Measures fibreloom on this machine.
 ///
-/// With no command it runs 100,000 tasks, or 1,000 on the thread back end, each in a plain std::thread::sleep of 1 s, and fails if
-/// one does not finish or wakes early. The FIBRELOOM_* environment variables apply.
+/// With no command it runs 100,000 tasks, or 1,000 on the thread back end, each in a plain
+/// std::thread::sleep of 1 s, and fails if one does not finish or wakes early. The FIBRELOOM_*
+/// environment variables apply.
 #[derive(Parser)]
 #[command(version)]
 struct Arguments {

@@ -1,7 +1,8 @@
 //! Runs a program with its threads made virtual.
 //!
-//! `cargo install` installs only programs, so this one is linked as a shared library with an entry point, and
-//! preloads itself. Nothing is unpacked. It has no `main` of `std`'s, which would change `SIGPIPE` for the program.
+//! `cargo install` installs only programs, so this one is linked as a shared library with an entry
+//! point, and preloads itself. Nothing is unpacked. It has no `main` of `std`'s, which would change
+//! `SIGPIPE` for the program.
 
 #![cfg_attr(fibres, no_main)]
 

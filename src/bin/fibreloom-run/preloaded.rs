@@ -25,7 +25,8 @@ fn option(variable: &str) -> Option<i32> {
 #[unsafe(link_section = ".init_array")]
 static ON_LOAD: extern "C" fn() = {
     extern "C" fn on_load() {
-        // SAFETY: this file is loaded only as a program or through `LD_PRELOAD`. The descriptor is new.
+        // SAFETY: this file is loaded only as a program or through `LD_PRELOAD`. The descriptor is
+        // new.
         unsafe {
             fibreloom::__note_preloaded();
             let copy =

@@ -32,7 +32,7 @@ static SLABS: Lock<Vec<Weak<Slab>>> = Lock::new(Vec::new());
 
 pub(crate) struct Slab {
     // Declared first, so that the TLS blocks are unlinked before their memory goes.
-    records: Box<[Record]>,
+    infos: Box<[StackInfo]>,
     mapping: Mapping,
     stack_size: usize,
     stride: usize,
@@ -46,7 +46,7 @@ pub(crate) struct Slab {
 /// carriers.
 #[derive(Default)]
 #[repr(align(64))]
-struct Record {
+struct StackInfo {
     guard_state: AtomicU8,
     contents: Lock<Contents>,
 }
@@ -78,7 +78,7 @@ impl Slab {
         let slab = Arc::new(Self {
             top_offset: block::most_below_page_end(),
             mapping,
-            records: (0..count).map(|_| Record::default()).collect(),
+            infos: (0..count).map(|_| StackInfo::default()).collect(),
             stack_size,
             stride,
             first_thread_id: block::reserve_thread_ids(count as u32),
@@ -112,11 +112,11 @@ impl Slab {
     }
 
     pub(crate) fn guard_state(&self, index: usize) -> &AtomicU8 {
-        &self.records[index].guard_state
+        &self.infos[index].guard_state
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.records.len()
+        self.infos.len()
     }
 }
 
@@ -133,8 +133,8 @@ pub(crate) fn mapped() -> (usize, usize) {
 /// Shows the owner of each stack in use. It cannot leave meanwhile, so `visit` must be brief.
 pub(crate) fn for_each_stack_owner(mut visit: impl FnMut(&dyn StackOwner)) {
     for slab in live_slabs() {
-        for record in &slab.records {
-            if let Some(owner) = &record.contents.lock().owner {
+        for info in &slab.infos {
+            if let Some(owner) = &info.contents.lock().owner {
                 // SAFETY: an owner outlives its fibre, which takes this lock when it is dropped.
                 visit(unsafe { owner.0.as_ref() });
             }
@@ -157,8 +157,8 @@ impl Stack {
         self.slab.guard(self.index)
     }
 
-    fn record(&self) -> &Record {
-        &self.slab.records[self.index]
+    fn info(&self) -> &StackInfo {
+        &self.slab.infos[self.index]
     }
 
     pub(crate) fn end(&self) -> usize {
@@ -175,7 +175,7 @@ impl Stack {
         memory::prefetch(top - 2 * SHALLOW_STACK..top);
         self.prefetch_in_block(glibc::get().static_tls_in_use());
         self.prefetch_in_block(0..1);
-        arch::prefetch(ptr::from_ref(self.record()).addr());
+        arch::prefetch(ptr::from_ref(self.info()).addr());
     }
 
     fn prefetch_in_block(&self, part: Range<isize>) {
@@ -191,7 +191,7 @@ impl Stack {
         owner: NonNull<dyn StackOwner>,
         locals: Locals,
     ) -> Result<Option<NonNull<u8>>, StartError> {
-        let mut contents = self.record().contents.lock();
+        let mut contents = self.info().contents.lock();
         let block = match (locals, &mut contents.tls) {
             (Locals::Host, _) => None,
             (Locals::Own, Some(block)) => {
@@ -206,7 +206,7 @@ impl Stack {
     }
 
     pub(crate) fn vacate(&self) {
-        self.record().contents.lock().owner = None;
+        self.info().contents.lock().owner = None;
     }
 
     /// Makes the stack's TLS block. The stack must not have one yet.
@@ -220,7 +220,7 @@ impl Stack {
 
     /// Returns the stack's memory to the kernel. No fibre may be living in it.
     pub(crate) fn discard(&self) {
-        let had_block = self.record().contents.lock().tls.take().is_some();
+        let had_block = self.info().contents.lock().tls.take().is_some();
         self.discard_pages(had_block);
     }
 

@@ -1,8 +1,8 @@
 //! Keeps one fibre's panic from showing in the others that share its thread-locals.
 //!
-//! `std` counts a thread's panics in a thread-local, which `thread::panicking` reads and by which locks
-//! are poisoned. A fibre that switches out while it unwinds takes that count with it. The word is found
-//! when first needed, by watching a fresh TLS block unwind.
+//! `std` counts a thread's panics in a thread-local, which `thread::panicking` reads and by which
+//! locks are poisoned. A fibre that switches out while it unwinds takes that count with it. The
+//! word is found when first needed, by watching a fresh TLS block unwind.
 
 use super::{block, mount};
 use crate::arch;

@@ -40,7 +40,7 @@ enum Assignment {
     },
 }
 
-pub(in crate::scheduler) struct Pool(Lock<State>);
+pub(crate) struct Pool(Lock<State>);
 
 struct State {
     tasks: PoolQueue,
@@ -252,7 +252,7 @@ impl Pool {
     /// Whether the calling thread may run an Unconfined task itself. A [spare
     /// carrier](Client::SpareCarrier) may not, unless the quota now has room to count it as an
     /// ordinary carrier.
-    pub(in crate::scheduler) fn may_run_in_place(&'static self) -> bool {
+    pub(crate) fn may_run_in_place(&'static self) -> bool {
         JOB_CLIENT.get() != Some(Client::SpareCarrier) || self.make_ordinary_carrier()
     }
 

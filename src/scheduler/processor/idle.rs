@@ -51,11 +51,8 @@ impl Idle {
     #[must_use]
     pub(super) fn claim<'a>(&self, state: impl Fn(usize) -> &'a State) -> Option<(usize, Phase)> {
         let all_are_busy = || self.listed.iter().all(|word| word.load(Ordering::Relaxed) == 0);
-        if self.searching.load(Ordering::Relaxed) > 0 || all_are_busy() {
-            None
-        } else {
-            self.pick(state)
-        }
+        let is_anyone_searching = self.searching.load(Ordering::Relaxed) > 0;
+        if is_anyone_searching || all_are_busy() { None } else { self.pick(state) }
     }
 
     /// Picks the lowest index, so that a light load stays on a few warm carriers and starts no

@@ -174,12 +174,12 @@ impl<S: System> Calls<S> {
     ) {
         // The number must stay open until each attempt that is using it has reached the kernel. An
         // attempt is brief unless it has blocked, and one that has blocked has its file already.
-        let is_out = |call: &Node<Call<S>>| {
+        let try_evict = |call: &Node<Call<S>>| {
             call.access.load(Ordering::Relaxed) == Access::Evicted as u8
                 || call.try_change_access(Access::Free, Access::Evicted)
         };
         let picked = || locked.lists.iter().flat_map(List::iter).filter(|call| picks(call));
-        S::await_attempts(|| picked().filter(|call| !is_out(call)).count() == 0);
+        S::await_attempts(|| picked().filter(|call| !try_evict(call)).count() == 0);
         let evict = |call: &Call<S>| {
             if let Some(closed) = call.duplicate.replace(successor.clone()) {
                 S::disown(&closed);

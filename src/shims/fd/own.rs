@@ -18,7 +18,7 @@ pub(super) fn is_runtimes(fd: RawFd) -> bool {
 
 /// The runtime's descriptors, in ascending order.
 pub(super) fn runtimes_descriptors() -> Vec<RawFd> {
-    let mut own = Vec::from_iter(numbers().filter(|&fd| is_runtimes(fd)));
+    let mut own = if fork::is_any_child() { Vec::new() } else { numbers().collect() };
     own.sort_unstable();
     own
 }

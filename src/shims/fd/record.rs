@@ -163,8 +163,12 @@ impl System for Linux {
 
     fn await_attempts(mut are_over: impl FnMut() -> bool) {
         const LONGEST_ATTEMPT: Duration = Duration::from_millis(250);
-        let limit = Moment::after(LONGEST_ATTEMPT);
-        while !are_over() && !limit.has_passed() {
+        // Each new connection's first wait comes here and finds no attempt, so the clock is read
+        // only if there is one.
+        let mut limit = None;
+        while !are_over()
+            && !limit.get_or_insert_with(|| Moment::after(LONGEST_ATTEMPT)).has_passed()
+        {
             kernel::yield_cpu();
         }
     }

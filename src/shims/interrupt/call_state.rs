@@ -22,7 +22,7 @@ const CANCEL_ENABLE: c_int = 0;
 const CANCEL_DISABLE: c_int = 1;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Call {
+enum CallState {
     Outside,
     Inside,
     Restartable,
@@ -32,7 +32,7 @@ enum Call {
 }
 
 thread_local! {
-    static CALL: Cell<Call> = const { Cell::new(Call::Outside) };
+    static CALL: Cell<CallState> = const { Cell::new(CallState::Outside) };
     /// Whether signals have come during the call. If they end it they are raised afterwards, when a
     /// handler can jump away without leaving a wait's nodes linked.
     static HAS_SIGNALS: Cell<bool> = const { Cell::new(false) };
@@ -141,13 +141,13 @@ fn must_exit(thread: &Thread) -> bool {
 /// Makes a call that is a cancellation point. No frame above it may have anything to drop.
 #[inline(never)]
 pub(crate) fn at_point<R: Copy>(call: impl FnOnce() -> R + Copy) -> R {
-    let thread =
-        virtual_pthread::current().filter(|_| CALL.get() == Call::Outside && !gate::is_closed());
+    let thread = virtual_pthread::current()
+        .filter(|_| CALL.get() == CallState::Outside && !gate::is_closed());
     let Some(thread) = thread else { return call() };
     if !must_exit(thread) {
-        CALL.set(Call::Inside);
+        CALL.set(CallState::Inside);
         let result = call();
-        if CALL.replace(Call::Outside) != Call::Cancelled {
+        if CALL.replace(CallState::Outside) != CallState::Cancelled {
             deliver_deferred();
             return result;
         }
@@ -159,7 +159,7 @@ pub(crate) fn at_point<R: Copy>(call: impl FnOnce() -> R + Copy) -> R {
 /// Leaves pending signals to be delivered when the present call ends. It returns false if the
 /// caller is not at a cancellation point, and must deliver them itself.
 pub(crate) fn defer_signals() -> bool {
-    HAS_SIGNALS.set(!matches!(CALL.get(), Call::Outside | Call::Exiting));
+    HAS_SIGNALS.set(!matches!(CALL.get(), CallState::Outside | CallState::Exiting));
     HAS_SIGNALS.get()
 }
 
@@ -175,17 +175,17 @@ fn deliver_deferred() {
 
 /// Whether a wait has given up for a cancellation, so that its call must take nothing more.
 pub(crate) fn has_given_up() -> bool {
-    CALL.get() == Call::Cancelled
+    CALL.get() == CallState::Cancelled
 }
 
 /// Returns true if a wait must give up because of `pthread_cancel`. From then on, the thread exits
 /// when its shim returns.
 pub(crate) fn observe_cancellation() -> bool {
     deliver_deferred();
-    let is_at_point = !matches!(CALL.get(), Call::Outside | Call::Exiting);
+    let is_at_point = !matches!(CALL.get(), CallState::Outside | CallState::Exiting);
     let is_cancelled = is_at_point && virtual_pthread::current().is_some_and(must_exit);
     if is_cancelled {
-        CALL.set(Call::Cancelled);
+        CALL.set(CallState::Cancelled);
     }
     is_cancelled
 }
@@ -193,7 +193,7 @@ pub(crate) fn observe_cancellation() -> bool {
 /// Like [`observe_cancellation`], and also returns true if a signal's handler ends the call. A call
 /// that `restarts` goes on after a handler that has `SA_RESTART`.
 pub(super) fn observe_interruption(restarts: bool) -> bool {
-    CALL.get() != Call::Outside && observe_interruption_at_point(restarts)
+    CALL.get() != CallState::Outside && observe_interruption_at_point(restarts)
 }
 
 #[cold]
@@ -204,27 +204,31 @@ fn observe_interruption_at_point(restarts: bool) -> bool {
         && virtual_pthread::current()
             .is_some_and(|thread| pending::each(pending::due(thread)).any(ends_call))
         || observe_cancellation()
-        || CALL.get() == Call::Interrupted
-        || CALL.get() == Call::Restartable && !restarts
+        || CALL.get() == CallState::Interrupted
+        || CALL.get() == CallState::Restartable && !restarts
 }
 
 /// The signal's handler is about to run.
 pub(crate) fn note_handler(signal: c_int) {
-    if CALL.get() != Call::Outside {
+    if CALL.get() != CallState::Outside {
         let restarts = pending::handler_restarts(signal) == Some(true);
-        CALL.set(CALL.get().max(if restarts { Call::Restartable } else { Call::Interrupted }));
+        CALL.set(CALL.get().max(if restarts {
+            CallState::Restartable
+        } else {
+            CallState::Interrupted
+        }));
     }
 }
 
 /// A `longjmp` is taken to leave the call.
 pub(crate) fn note_jump() {
-    if CALL.get() != Call::Exiting {
-        CALL.set(Call::Outside);
+    if CALL.get() != CallState::Exiting {
+        CALL.set(CallState::Outside);
     }
 }
 
 /// Notes that the thread is exiting, so that nothing cancels it again. It returns false if it was
 /// already.
 pub(crate) fn begin_exit() -> bool {
-    CALL.replace(Call::Exiting) != Call::Exiting
+    CALL.replace(CallState::Exiting) != CallState::Exiting
 }

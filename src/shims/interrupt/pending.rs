@@ -16,7 +16,8 @@ pub(crate) fn each(set: u64) -> impl Iterator<Item = c_int> {
     (1..=64).filter(move |&signal| set & SignalMask::only(signal).0 != 0)
 }
 
-/// Those that the calling thread has not blocked. The kernel is asked, since `siglongjmp` changes the mask unseen.
+/// Those that the calling thread has not blocked. The kernel is asked, since `siglongjmp` changes
+/// the mask unseen.
 pub(crate) fn due(thread: &Thread) -> u64 {
     let pending = thread.state.lock().pending;
     if pending == 0 { 0 } else { pending & !SignalMask::current().0 }

@@ -29,7 +29,7 @@ thread_local! {
 
 /// The arguments of a futex call.
 #[derive(Clone, Copy)]
-struct Call {
+struct FutexCall {
     word: usize,
     operation: c_int,
     value: u32,
@@ -38,7 +38,7 @@ struct Call {
     mask: u32,
 }
 
-impl Call {
+impl FutexCall {
     /// # Safety
     /// The call must be valid for the kernel.
     unsafe fn in_kernel(self) -> SysResult {
@@ -195,9 +195,9 @@ impl Call {
     }
 }
 
-fn on_word(word: *const AtomicU32, command: c_int, value: u32) -> Call {
+fn on_word(word: *const AtomicU32, command: c_int, value: u32) -> FutexCall {
     let operation = command | libc::FUTEX_PRIVATE_FLAG;
-    Call { word: word as usize, operation, value, timeout: 0, second_word: 0, mask: 0 }
+    FutexCall { word: word as usize, operation, value, timeout: 0, second_word: 0, mask: 0 }
 }
 
 /// Parks or blocks while `word` holds `expected`. May return early.
@@ -216,7 +216,7 @@ shims! {
     unsafe extern "C" fn syscall(number: c_long, a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> c_long {
         match number {
             libc::SYS_futex => {
-                let call = Call { word: a, operation: b as c_int, value: c as u32, timeout: d, second_word: e, mask: f as u32 };
+                let call = FutexCall { word: a, operation: b as c_int, value: c as u32, timeout: d, second_word: e, mask: f as u32 };
                 report(call.make()) as c_long
             }
             libc::SYS_sched_yield => report(capture(|| time::sched_yield())) as c_long,

@@ -8,11 +8,12 @@ use std::panic::{self, AssertUnwindSafe};
 
 /// Runs `f` as if on the OS thread that is running the task, with that thread's thread-locals.
 ///
-/// To a library that keeps a table of threads, such as `crossbeam-epoch` under `moka`, 20,000 tasks are 20,000
-/// threads. Through this it sees only the carriers.
+/// To a library that keeps a table of threads, such as `crossbeam-epoch` under `moka`, 20,000 tasks
+/// are 20,000 threads. Through this it sees only the carriers.
 ///
-/// `f` is not in any task: it has no task-locals, cannot be cancelled, and a wait in it blocks the OS thread
-/// until the monitor steps in. So keep it short. Its panic goes on in the caller, and calls may nest.
+/// `f` is not in any task: it has no task-locals, cannot be cancelled, and a wait in it blocks the
+/// OS thread until the monitor steps in. So keep it short. Its panic goes on in the caller, and
+/// calls may nest.
 ///
 /// ```
 /// use fibreloom::{Dispatchers, with_carrier_locals};
@@ -37,8 +38,8 @@ pub fn with_carrier_locals<T: Send>(f: impl FnOnce() -> T + Send) -> T {
     }
     let is_in_runtime = gate::is_closed();
     let caught = || panic::catch_unwind(AssertUnwindSafe(outside_task));
-    // SAFETY: with no task current and parking off, nothing suspends. `f` and its value are `Send`, so neither
-    // leads to a thread-local of the other side.
+    // SAFETY: with no task current and parking off, nothing suspends. `f` and its value are `Send`,
+    // so neither leads to a thread-local of the other side.
     unsafe { on_home_tls(|| if is_in_runtime { caught() } else { gate::opened(caught) }) }
         .unwrap_or_else(|payload| panic::resume_unwind(payload))
 }

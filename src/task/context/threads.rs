@@ -6,9 +6,10 @@ use crate::thread_state::creation::creating;
 
 /// Runs `f` so that the threads which it starts, and those which they start, are virtual.
 ///
-/// That goes for every way to start one: `std::thread`, a thread pool, C or C++. `FIBRELOOM_THREADS=virtual` does the
-/// same for a whole program. A thread that asks for a stack of its own, a scheduling policy or an affinity is still
-/// an OS thread, and so is every thread on the [thread back end](crate::Backend::Threads).
+/// That goes for every way to start one: `std::thread`, a thread pool, C or C++.
+/// `FIBRELOOM_THREADS=virtual` does the same for a whole program. A thread that asks for a stack of
+/// its own, a scheduling policy or an affinity is still an OS thread, and so is every thread on the
+/// [thread back end](crate::Backend::Threads).
 ///
 /// ```
 /// use std::{thread, time::Duration};
@@ -27,8 +28,9 @@ pub fn with_virtual_threads<T>(f: impl FnOnce() -> T) -> T {
     creating(Threads::Virtual, f)
 }
 
-/// Runs `f` so that the threads which it starts, and those which they start, are OS threads. It is the way out of
-/// [`with_virtual_threads`], for a library that needs the kernel to know its threads.
+/// Runs `f` so that the threads which it starts, and those which they start, are OS threads. It is
+/// the way out of [`with_virtual_threads`], for a library that needs the kernel to know its
+/// threads.
 pub fn with_os_threads<T>(f: impl FnOnce() -> T) -> T {
     creating(Threads::Os, f)
 }
