@@ -38,7 +38,8 @@ fn prepare_manual() -> io::Result<()> {
     Ok(())
 }
 
-/// The compiler takes it for a program, and adds the start-up code. Only the linker is told otherwise.
+/// The compiler takes it for a program, and adds the start-up code. Only the linker is told
+/// otherwise.
 fn link_launcher_as_library() {
     let exports = format!(
         "{}/src/bin/fibreloom-run/exports.map",
@@ -49,6 +50,7 @@ fn link_launcher_as_library() {
         "-shared",
         "-Bsymbolic",
         "--entry=_start",
+        "--wrap=__tls_get_addr",
         &format!("--version-script={exports}"),
     ] {
         println!("cargo::rustc-link-arg-bin=fibreloom-run=-Xlinker");

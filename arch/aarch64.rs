@@ -165,3 +165,106 @@ pub(crate) unsafe extern "C" fn call_catching_exit(
         register = sym __pthread_register_cancel,
     )
 }
+
+/// The address of the instruction that a signal has interrupted.
+///
+/// # Safety
+/// `context` must be that of a running handler, here and in the functions below.
+pub(crate) unsafe fn interrupted_instruction(context: *const libc::ucontext_t) -> usize {
+    // SAFETY: the kernel has filled the context in.
+    unsafe { (*context).uc_mcontext.pc as usize }
+}
+
+/// # Safety
+/// As above.
+pub(crate) unsafe fn interrupted_stack_pointer(context: *const libc::ucontext_t) -> usize {
+    // SAFETY: the kernel has filled the context in.
+    unsafe { (*context).uc_mcontext.sp as usize }
+}
+
+/// A signal frame begins with the signal's details, just below the context.
+pub(crate) fn signal_frame_start(context: *const libc::ucontext_t) -> usize {
+    context.addr() - size_of::<libc::siginfo_t>()
+}
+
+/// Whether any thread can return through this frame. On this CPU each can.
+///
+/// # Safety
+/// As above.
+pub(crate) unsafe fn is_portable_between_threads(_context: *const libc::ucontext_t) -> bool {
+    true
+}
+
+/// The start of each record that follows the general registers in a signal frame.
+#[repr(C)]
+struct FrameRecord {
+    magic: u32,
+    size: u32,
+    /// Only the record for what does not fit has this: the address of the further records.
+    more: usize,
+}
+
+/// Calls `handler` as the kernel would have, had it made the frame where `context` now is.
+///
+/// # Safety
+/// The whole frame of a running handler must have been copied by `distance`, to a stack with room
+/// below it. The caller's frames are abandoned.
+pub(crate) unsafe fn enter_moved_signal_frame(
+    context: *mut libc::ucontext_t,
+    distance: usize,
+    handler: unsafe extern "C" fn(*mut libc::ucontext_t),
+) -> ! {
+    const FIRST_RECORD: usize = 288;
+    const EXTRA_MAGIC: u32 = 0x4558_5401;
+    // SAFETY: the records lie one after another up to an empty one, and all have moved with the
+    // frame. The handler returns to `call_sigreturn`, with the stack pointer at the frame.
+    unsafe {
+        let registers = &raw mut (*context).uc_mcontext;
+        let mut record = registers.byte_add(FIRST_RECORD).cast::<FrameRecord>();
+        while (*record).size != 0 {
+            if (*record).magic == EXTRA_MAGIC {
+                (*record).more = (*record).more.wrapping_add(distance);
+            }
+            record = record.byte_add((*record).size as usize);
+        }
+        asm!(
+            "mov sp, x1",
+            "mov x29, x2",
+            "add x30, x3, #4",
+            "br x16",
+            in("x0") context,
+            in("x1") signal_frame_start(context),
+            in("x2") (*registers).regs[29],
+            in("x3") call_sigreturn as *const (),
+            in("x16") handler,
+            options(noreturn),
+        )
+    }
+}
+
+/// Unwinders know a signal frame by the last two instructions, if no unwind table covers them or
+/// the one before.
+#[unsafe(naked)]
+unsafe extern "C" fn call_sigreturn() {
+    std::arch::naked_asm!("nop", "mov x8, #139", "svc #0")
+}
+
+/// Defines a signal handler that calls `$handler` with a context, even without `SA_SIGINFO`. The
+/// kernel enters a handler with the stack pointer at the frame.
+macro_rules! handler_with_context {
+    ($name:ident => $handler:path) => {
+        #[unsafe(naked)]
+        unsafe extern "C" fn $name() {
+            std::arch::naked_asm!(
+                ".cfi_startproc",
+                "hint #34", // A landing pad for branch target identification.
+                "mov x1, sp",
+                "add x2, sp, #128",
+                "b {}",
+                ".cfi_endproc",
+                sym $handler,
+            )
+        }
+    };
+}
+pub(crate) use handler_with_context;

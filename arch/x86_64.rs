@@ -195,3 +195,83 @@ pub(crate) unsafe extern "C" fn call_catching_exit(
         register = sym __pthread_register_cancel,
     )
 }
+
+/// The address of the instruction that a signal has interrupted.
+///
+/// # Safety
+/// `context` must be that of a running handler, here and in the functions below.
+pub(crate) unsafe fn interrupted_instruction(context: *const libc::ucontext_t) -> usize {
+    // SAFETY: the kernel has filled the context in.
+    unsafe { (*context).uc_mcontext.gregs[libc::REG_RIP as usize] as usize }
+}
+
+/// # Safety
+/// As above.
+pub(crate) unsafe fn interrupted_stack_pointer(context: *const libc::ucontext_t) -> usize {
+    // SAFETY: the kernel has filled the context in.
+    unsafe { (*context).uc_mcontext.gregs[libc::REG_RSP as usize] as usize }
+}
+
+/// A signal frame begins with the handler's return address, just below the context.
+pub(crate) fn signal_frame_start(context: *const libc::ucontext_t) -> usize {
+    context.addr() - size_of::<usize>()
+}
+
+/// Whether any thread can return through this frame. The kernel makes room for the tile registers
+/// of AMX only in a thread that has used them. Another thread would refuse the larger frame, and
+/// restore only part of the vector registers.
+///
+/// # Safety
+/// As above.
+pub(crate) unsafe fn is_portable_between_threads(context: *const libc::ucontext_t) -> bool {
+    /// Where the saved floating-point state lists the features that it has room for.
+    const FEATURES: usize = 472;
+    const TILE_DATA: u64 = 1 << 18;
+    // SAFETY: that state is at least 512 bytes long.
+    unsafe {
+        let state = (*context).uc_mcontext.fpregs;
+        state.is_null() || state.byte_add(FEATURES).cast::<u64>().read() & TILE_DATA == 0
+    }
+}
+
+/// Calls `handler` as the kernel would have, had it made the frame where `context` now is.
+///
+/// # Safety
+/// The whole frame of a running handler must have been copied by `distance`, to a stack with room
+/// below it. The caller's frames are abandoned.
+pub(crate) unsafe fn enter_moved_signal_frame(
+    context: *mut libc::ucontext_t,
+    distance: usize,
+    handler: unsafe extern "C" fn(*mut libc::ucontext_t),
+) -> ! {
+    // SAFETY: the floating-point state has moved with the frame, and the frame begins with the
+    // address of libc's call of `sigreturn`.
+    unsafe {
+        let registers = &raw mut (*context).uc_mcontext;
+        if !(*registers).fpregs.is_null() {
+            (*registers).fpregs = (*registers).fpregs.addr().wrapping_add(distance) as *mut _;
+        }
+        asm!(
+            "mov rsp, rsi",
+            "mov rbp, rdx",
+            "jmp rax",
+            in("rdi") context,
+            in("rsi") signal_frame_start(context),
+            in("rdx") (*registers).gregs[libc::REG_RBP as usize],
+            in("rax") handler,
+            options(noreturn),
+        )
+    }
+}
+
+/// Defines a signal handler that calls `$handler` with a context, even without `SA_SIGINFO`. This
+/// CPU's kernel always passes one.
+macro_rules! handler_with_context {
+    ($name:ident => $handler:path) => {
+        #[unsafe(naked)]
+        unsafe extern "C" fn $name() {
+            std::arch::naked_asm!(".cfi_startproc", "jmp {}", ".cfi_endproc", sym $handler)
+        }
+    };
+}
+pub(crate) use handler_with_context;

@@ -60,6 +60,7 @@ pub struct Settings {
     max_threads: Option<usize>,
     stack_size: Option<usize>,
     guards: Option<Guards>,
+    preemption: Option<Preemption>,
     keep_alive: Option<Duration>,
 }
 
@@ -111,6 +112,14 @@ impl Settings {
         Self { guards: Some(guards), ..self }
     }
 
+    /// Whether a virtual thread that computes for long is stopped to let others run. Without that,
+    /// it keeps its OS thread until it waits. `FIBRELOOM_PREEMPTION`, which is `on` or `off`; by
+    /// default on.
+    pub fn preemption(self, is_on: bool) -> Self {
+        let preemption = if is_on { Preemption::On } else { Preemption::Off };
+        Self { preemption: Some(preemption), ..self }
+    }
+
     /// How long a pool thread stays idle before it exits. `FIBRELOOM_KEEP_ALIVE_MS`; by default 60
     /// s.
     pub fn keep_alive(self, time: Duration) -> Self {
@@ -159,6 +168,14 @@ impl Settings {
             .unwrap_or_else(default_stack_size),
             guards: choose(self.guards, "GUARDS", "auto or mprotect", parse_guards, |_| true)?
                 .unwrap_or_default(),
+            preemption: choose(
+                self.preemption,
+                "PREEMPTION",
+                "on, off or stress",
+                parse_preemption,
+                |_| true,
+            )?
+            .unwrap_or(Preemption::On),
             keep_alive: choose(
                 self.keep_alive,
                 "KEEP_ALIVE_MS",
@@ -223,6 +240,23 @@ fn parse_backend(text: &str) -> Option<Option<Backend>> {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Preemption {
+    On,
+    Off,
+    /// Every task is preempted as often as possible, to find faults.
+    Stress,
+}
+
+fn parse_preemption(text: &str) -> Option<Preemption> {
+    match text.to_ascii_lowercase().as_str() {
+        "on" => Some(Preemption::On),
+        "off" => Some(Preemption::Off),
+        "stress" => Some(Preemption::Stress),
+        _ => None,
+    }
+}
+
 fn parse_guards(text: &str) -> Option<Guards> {
     match text.to_ascii_lowercase().as_str() {
         "auto" => Some(Guards::Auto),
@@ -261,6 +295,7 @@ pub(crate) struct Config {
     pub(crate) max_threads: usize,
     pub(crate) stack_size: usize,
     pub(crate) guards: Guards,
+    pub(crate) preemption: Preemption,
     pub(crate) keep_alive: Duration,
 }
 

@@ -1,9 +1,11 @@
 //! A snapshot of the runtime's counters.
 
 use crate::dispatcher::{limited, standing_limits};
-use crate::scheduler::{self, Dispatch, backend, runtime};
+use crate::scheduler::{self, Dispatch, backend, preemption, ready_wait, runtime};
+use crate::settings::{Preemption, config};
 use crate::{Dispatchers, continuation, fibre};
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 /// The runtime's counters. They are read one after another, so they may not quite add up.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -33,6 +35,13 @@ pub struct Metrics {
     pub steals: u64,
     /// How often the monitor has given a stuck carrier's work to another thread.
     pub handoffs: u64,
+    /// How often a virtual thread has been stopped to let others run.
+    pub preemptions: u64,
+    /// The median of how long ready virtual threads have waited for a carrier since the start. It
+    /// comes from a sample of the waits, and is right to about an eighth.
+    pub ready_wait_median: Duration,
+    /// The time that 99% of those waits have not exceeded.
+    pub ready_wait_p99: Duration,
     /// Stacks that tasks are using.
     pub stacks_in_use: usize,
     /// Free stacks that still hold memory. They give it back after a few seconds.
@@ -85,7 +94,8 @@ pub fn metrics() -> Metrics {
     }
     let (tasks_spawned, tasks_ended) = scheduler::task_counts();
     let optimisations = if backend::has_carriers() {
-        fibre::optimisations().to_vec()
+        let lacks_preemption = config().preemption != Preemption::Off && !preemption::is_on();
+        [&fibre::optimisations()[..], &[("preemption", !lacks_preemption)]].concat()
     } else {
         vec![("fibres", false)]
     };
@@ -102,6 +112,9 @@ pub fn metrics() -> Metrics {
         awaiting_thread: stats.awaiting_thread,
         steals: stats.steals,
         handoffs: runtime::get().handoffs.load(Ordering::Relaxed),
+        preemptions: preemption::count(),
+        ready_wait_median: ready_wait::percentile(50),
+        ready_wait_p99: ready_wait::percentile(99),
         stacks_in_use,
         stacks_pooled,
         stack_bytes_reserved,

@@ -9,7 +9,7 @@ use crate::scheduler::quota::Client;
 use crate::scheduler::{
     BlockingQueue, Dispatch, Placement, Runnable, TaskQueue, current, runtime, user_code,
 };
-use crate::sys::gate;
+use crate::sys::{gate, safe_point};
 use scopeguard::defer;
 use std::cell::RefCell;
 use std::ptr;
@@ -26,6 +26,7 @@ fn open() -> *const InPlaceQueue {
 
 /// Runs the task now, or as soon as the one that is running in place has suspended or ended.
 pub(crate) fn run(task: Runnable) {
+    let _stays_on_thread = safe_point::disable();
     // SAFETY: a queue outlives its stay in the variable, and its opener stays on this thread.
     if let Some(open) = unsafe { open().as_ref() }
         && (task.confined_to().is_none() || open.host == arch::thread_pointer())

@@ -6,6 +6,7 @@
 mod address_space;
 mod allocator;
 mod owner;
+pub(crate) mod signal_frame;
 mod stack;
 mod support;
 pub(crate) mod switching;
@@ -15,16 +16,19 @@ pub(crate) use address_space::{has_room_for_stacks, keep_heap_between_bursts};
 pub use allocator::CarrierAlloc;
 pub(crate) use owner::{Locals, OwnerPointer, StackOwner, Step, Unfit};
 pub(crate) use stack::overflow::current_stack;
+pub(crate) use stack::overflow::ensure_signal_stack as prepare_host;
 pub(crate) use stack::pool::{has_idle_stacks, trim_stacks, usage as stack_usage};
 pub(crate) use stack::slab::for_each_stack_owner;
 pub(crate) use support::examine;
-pub(crate) use tls::credentials::reroute_credential_signal;
+pub(crate) use tls::credentials::{
+    CREDENTIAL_SIGNAL, reroute_credential_signal, share_credential_signal,
+};
 pub(crate) use tls::mount::on_home_tls;
 pub(crate) use tls::{name, resolver, unwinding};
 
 use crate::arch;
 use crate::settings::StartError;
-use crate::sys::{self, glibc};
+use crate::sys::{self, glibc, safe_point};
 use crate::thread_state::carried;
 use corosensei::{Coroutine, CoroutineResult, Yielder};
 use stack::slab::{self, Bounds, Stack};
@@ -116,6 +120,8 @@ impl Fibre {
     // Every frame around a switch costs a mispredicted return.
     #[inline(always)]
     pub(crate) unsafe fn resume(&mut self) -> Step {
+        // The host may be a virtual thread itself, and is about to lend out its carrier's state.
+        let _stays_on_thread = safe_point::disable();
         overflow::ensure_signal_stack();
         self.secure();
         let coroutine = &mut *self.coroutine;
@@ -152,6 +158,7 @@ impl Fibre {
     /// # Safety
     /// `f` must neither suspend nor unwind.
     pub(crate) unsafe fn visit(&mut self, f: &mut dyn FnMut()) {
+        let _never_suspends = safe_point::disable();
         if self.coroutine.started() && !self.coroutine.done() && guard::hold(&self.stack).is_ok() {
             // SAFETY: only the lifetime changes, and the pointer is not used after the switch back.
             let f = unsafe {
@@ -207,6 +214,8 @@ pub(crate) unsafe fn destroy_locals() {
     debug_assert!(sys::host::home().is_some() || sys::fork::is_child());
     // SAFETY: the block in effect is a fibre's own, and no thread-local is borrowed.
     unsafe { block::run_destructors() };
+    // From here to its end the fibre gives back what it has of its carrier's.
+    std::mem::forget(safe_point::disable());
     carried::restore();
 }
 

@@ -69,9 +69,11 @@ pub(crate) unsafe fn on_home_tls<R>(f: impl FnOnce() -> R) -> R {
 
 pub(crate) fn for_each_stack_owner(_: impl FnMut(&dyn StackOwner)) {}
 
-pub(crate) fn reroute_credential_signal() -> Option<()> {
-    None
+pub(crate) fn reroute_credential_signal() -> Result<(), ()> {
+    Ok(())
 }
+
+pub(crate) fn prepare_host() {}
 
 pub(crate) fn has_idle_stacks() -> bool {
     false

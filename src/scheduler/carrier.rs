@@ -1,27 +1,42 @@
 //! A carrier's loop, and the timers and descriptors that it polls between turns.
 
+use super::preemption::Registration;
 use super::processor::{Driver, PollLimit, Search, TurnId};
 use super::quota::Client;
 use super::raw_task::EndedTurn;
 use super::runtime::Runtime;
-use super::{runtime, stall_hook, tick};
-use crate::sys::{kernel, moment::Moment};
+use super::{compute_carrier, runtime, stall_hook, tick};
+use crate::sys::moment::Moment;
 use crate::thread_state::main_mask;
 use std::sync::atomic::Ordering;
 
-/// Runs virtual threads on the processor with this index, until that processor is handed off.
+/// Runs virtual threads on the processor with this index, until that processor is handed off, or
+/// until the compute processors need this thread more.
 fn carry(index: usize) {
     let runtime = runtime::get();
-    let processor = &*runtime.processors.all[index];
-    let mut search = Search::new(&runtime.processors, index, tick::coarse_now);
-    processor.thread_id.store(kernel::thread_id(), Ordering::Relaxed);
-    runtime::set_own_processor(Some(processor));
+    runtime::set_own_processor(Some(&runtime.processors.all[index]));
     tick::ensure_ticking();
     runtime.carriers.fetch_add(1, Ordering::Relaxed);
+    run_turns(index);
+    runtime.carriers.fetch_sub(1, Ordering::Relaxed);
+    runtime::set_own_processor(None);
+    if runtime.compute.wants_idle_carriers.load(Ordering::Relaxed)
+        && let Some(index) = runtime.compute.reserve()
+    {
+        compute_carrier::carry(index);
+    }
+}
+
+fn run_turns(index: usize) {
+    let (runtime, registration) = (runtime::get(), Registration::for_carrier());
+    let (processor, preempter) = (&*runtime.processors.all[index], &*registration.preempter);
+    *runtime.preempters[index].lock() = Some(registration.preempter.clone());
+    let mut search = Search::new(&runtime.processors, index, tick::coarse_now);
     let mut yielded = None;
-    loop {
-        let mut task = search.next_task(yielded.take());
+    while let Some(mut task) = search.next_task(yielded.take()) {
+        task.header().ready_wait.end();
         task.prepare();
+        preempter.begin_turn();
         let (turn, began) = (processor.state.begin_turn(), stall_hook::start_timing());
         let ended = task.run_turn();
         if !processor.state.end_turn(turn) {
@@ -30,7 +45,6 @@ fn carry(index: usize) {
             if let Some(ended) = stall_hook::check(ended, began) {
                 conclude_after_handoff(ended);
             }
-            runtime.carriers.fetch_sub(1, Ordering::Relaxed);
             return;
         }
         match stall_hook::check(ended, began).map(EndedTurn::into_yield) {
@@ -134,6 +148,10 @@ impl Driver for TimersAndReactor {
 
     fn request_carrier(&self) {
         tick::wake_monitor();
+    }
+
+    fn wants_idle_carrier(&self) -> bool {
+        runtime::get().compute.wants_idle_carriers.load(Ordering::Relaxed)
     }
 
     fn note_activity(&self) {

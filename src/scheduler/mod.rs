@@ -6,6 +6,8 @@
 //!   finds it a thread.
 //! - A *processor* is the right to run virtual threads, with its own run queue and timers, like
 //!   Go's P. The OS thread that holds one is a *carrier*, as in Loom.
+//! - A *CPU-bound* task computes for long between its waits. Such tasks run on the [`compute`]
+//!   processors, and [`preemption`] makes them take turns there.
 //! - A *slot* is one unit of a dispatcher's limit on how many of its tasks run at once.
 //! - Runtime code runs with the thread-local *gate* closed, so that its libc calls never park.
 //! - The [`pool`] owns every thread of the runtime's except the [`monitor`].
@@ -27,6 +29,11 @@ mod timer;
 
 mod processor;
 
+#[cfg_attr(not(fibres), path = "preemption/portable.rs")]
+pub(crate) mod preemption;
+
+mod compute;
+
 mod pool;
 
 #[cfg_attr(not(fibres), path = "reactor/portable.rs")]
@@ -44,6 +51,8 @@ pub(crate) mod user_code;
 
 pub(crate) mod stall_hook;
 
+mod compute_carrier;
+
 mod carrier;
 
 mod monitor;
@@ -56,7 +65,7 @@ pub(crate) use blocking::{offload, try_offload};
 pub(crate) use raw_task::{
     Dispatch, DispatchKind, DispatchQueue, Header, Identity, Notify, Placement, Reason, Route,
     Runnable, Task, TaskQueue, TaskRef, VirtualClock, Wait, WaitKind, Waker, Work, current,
-    task_counts,
+    ready_wait, task_counts,
 };
 pub(crate) use start::{is_started, spread_signal_mask, start, start_with};
 pub(crate) use user_code::{UserValue, contain_panic};

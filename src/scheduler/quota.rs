@@ -19,6 +19,8 @@ pub(crate) enum Client {
     /// runs no Unconfined task in place. Such a task could block this last carrier too, and then
     /// nothing would run the virtual thread that they are all waiting for.
     SpareCarrier,
+    /// The carriers of the compute processors.
+    ComputeCarriers,
     Files,
     Names,
     /// Helpers that block for an event that the kernel reports only to a blocked thread.

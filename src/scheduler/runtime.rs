@@ -5,18 +5,25 @@
 //! Examples are the wait table and the monitor's tick. Shims and signal handlers can reach those
 //! before the runtime exists.
 
+use super::compute::ComputeProcessors;
 use super::pool::{Pool, PoolQueue};
+use super::preemption::{self, Preempter};
 use super::processor::{Driver, Processor, Processors};
 use super::raw_task::{Placement, Runnable};
 use super::reactor::Reactor;
 use super::timer::PollerDeadline;
 use crate::sys::{Lock, host::host_local};
 use crossbeam_utils::CachePadded;
-use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
 
 pub(crate) struct Runtime {
     pub(super) processors: Processors<Runnable>,
+    /// The preempter of each processor's carrier.
+    pub(super) preempters: Box<[Lock<Option<Arc<Preempter>>>]>,
+    pub(super) compute: ComputeProcessors,
+    /// Whether the rescuer is ready. Until it is, no task may be preempted.
+    pub(super) has_rescuer: AtomicBool,
     pub(crate) pool: Pool,
     /// On the thread back end, the tasks of Default and IO wait here and not in the pool, because
     /// each has a thread of its own.
@@ -40,6 +47,9 @@ host_local! {
 pub(super) fn build(processors: usize, reactor: Reactor, driver: Box<dyn Driver>) {
     RUNTIME.get_or_init(|| Runtime {
         processors: Processors::new(processors, driver),
+        preempters: (0..processors).map(|_| Lock::new(None)).collect(),
+        compute: ComputeProcessors::new(processors),
+        has_rescuer: AtomicBool::new(false),
         pool: Pool::new(),
         own_thread_queue: Lock::new(PoolQueue::new()),
         reactor,
@@ -68,7 +78,7 @@ pub(super) fn own_processor() -> Option<&'static Processor<Runnable>> {
     OWN_PROCESSOR.get()
 }
 
-/// Whether this OS thread is a carrier.
+/// Whether this OS thread is the carrier of an ordinary processor.
 #[inline]
 pub(crate) fn is_on_carrier() -> bool {
     own_processor().is_some()
@@ -79,6 +89,10 @@ impl Runtime {
     /// lock may be what has woken the task.
     #[inline]
     pub(super) fn submit(&self, task: Runnable, placement: Placement) {
+        task.header().ready_wait.begin();
+        if task.is_cpu_bound() && preemption::is_on() {
+            return self.compute.push(task, placement);
+        }
         let processors = &self.processors;
         match (own_processor(), placement) {
             (Some(own), Placement::Next) => processors.push_next(own, task),

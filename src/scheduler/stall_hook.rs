@@ -34,16 +34,24 @@ pub(super) fn start_timing() -> Option<Moment> {
 /// concludes the turn itself.
 #[inline(always)]
 pub(super) fn check(ended: EndedTurn, began: Option<Moment>) -> Option<EndedTurn> {
-    let is_long = |began: &Moment| {
-        tick::coarse_now().0.saturating_sub(began.0) >= THRESHOLD_NANOS.load(Ordering::Acquire)
-    };
-    match began.filter(|began| is_long(began) && !ended.header().identity.is_internal()) {
-        Some(began) => {
-            report(ended, Moment::now().since(began));
-            None
-        }
-        None => Some(ended),
+    match began {
+        Some(began) if !ended.header().identity.is_internal() => check_run(ended, began),
+        _ => Some(ended),
     }
+}
+
+/// A preemption does not end a task's run. It would have kept its carrier, so the hook is told of
+/// the sum of those turns.
+fn check_run(ended: EndedTurn, began: Moment) -> Option<EndedTurn> {
+    let earlier = ended.header().run_before_preemption.take();
+    let nanos = earlier + tick::coarse_now().0.saturating_sub(began.0);
+    if ended.was_preempted() {
+        ended.header().run_before_preemption.set(nanos);
+    } else if nanos >= THRESHOLD_NANOS.load(Ordering::Acquire) {
+        report(ended, Duration::from_nanos(earlier) + Moment::now().since(began));
+        return None;
+    }
+    Some(ended)
 }
 
 #[cold]

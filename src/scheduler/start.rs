@@ -2,7 +2,7 @@
 
 use super::reactor::Reactor;
 use super::runtime::Runtime;
-use super::{backend, carrier, monitor, runtime};
+use super::{backend, carrier, monitor, preemption, runtime};
 use crate::settings::{CONFIG, Config, Settings, StartError, config};
 use crate::sys::{Lock, fork, futex, moment::Moment, thread::THREAD_LIMITS};
 use crate::thread_state::{baseline, main_mask};
@@ -67,9 +67,12 @@ StartError::new(format!(
             "the monitor thread could not be started: {error}; {THREAD_LIMITS}"
         ))
     })?;
-    if backend::has_carriers() {
-        // If a sandbox refuses this call, the program cannot be calling `setuid` either.
-        let _ = fibre::reroute_credential_signal();
+    // If a sandbox refuses this call, the program cannot be calling `setuid` either.
+    if backend::has_carriers() && fibre::reroute_credential_signal().is_ok() {
+        preemption::start();
+    }
+    while preemption::is_stressed() && !monitor::rescuer::ensure_ready() {
+        futex::sleep(Duration::from_micros(50));
     }
     STARTED.store(true, Ordering::Release);
     Ok(())
@@ -86,9 +89,10 @@ fn prepare_process() -> Result<(), StartError> {
 /// Waits until each thread that runs no task has taken up a new signal mask.
 pub(crate) fn spread_signal_mask() {
     if is_started() && !fork::is_any_child() {
-        let (Runtime { pool, processors, .. }, limit) =
+        let (Runtime { pool, processors, compute, .. }, limit) =
             (runtime::get(), Moment::after(Duration::from_millis(500)));
-        while pool.unpark_idle() + processors.unpark_idle() > main_mask::followers()
+        while pool.unpark_idle() + processors.unpark_idle() + compute.unpark_idle()
+            > main_mask::followers()
             && !limit.has_passed()
         {
             futex::sleep(Duration::from_micros(50));

@@ -13,6 +13,8 @@
 //! `unsafe fn` in these files that takes that function's arguments. They pass those arguments on to
 //! libc or the kernel, and read through them only where libc would.
 //!
+//! A task is not preempted inside a shim. A preemption that is pending happens as the shim returns.
+//!
 //! This folder may use every other layer, and no other layer uses it.
 
 /// Defines shims, and a module `real` with libc's functions of the same names.
@@ -101,7 +103,14 @@ macro_rules! shims_with_abi {
                 unsafe extern $abi fn body($($arg: $type),*) $(-> $result)? {
                     // SAFETY: the caller keeps the contract of libc's function. See the module's
                     // docs.
-                    unsafe { $body }
+                    let call = move || unsafe { $body };
+                    let result = if const { $crate::shims::is_preemptible(stringify!($name)) } {
+                        call()
+                    } else {
+                        $crate::sys::safe_point::without_preemption(call)
+                    };
+                    $crate::sys::safe_point::check();
+                    result
                 }
                 #[allow(unused_variables)]
                 // SAFETY: the caller keeps the contract of libc's function.
@@ -117,6 +126,20 @@ macro_rules! shims_with_abi {
             }
         )*
     };
+}
+
+/// Whether a task may be preempted inside the shim of this name. These use nothing of the
+/// carrier's. They run the program's own code, or an allocator calls them with its locks held.
+const fn is_preemptible(name: &str) -> bool {
+    matches!(
+        name.as_bytes(),
+        b"pthread_once"
+            | b"call_once"
+            | b"pthread_mutex_lock"
+            | b"pthread_mutex_trylock"
+            | b"pthread_mutex_unlock"
+            | b"clock_gettime"
+    )
 }
 
 // Each module uses only those above it.
@@ -138,6 +161,8 @@ mod signal;
 
 mod time;
 
+mod cpu_clock;
+
 mod sync;
 
 mod io;
@@ -147,5 +172,7 @@ mod pthread;
 mod process;
 
 mod names;
+
+mod cookie_stream;
 
 mod c11;

@@ -68,6 +68,10 @@ pub(crate) fn handle_of(task: u64) -> pthread_t {
     TAG | task << ALIGNMENT_BITS
 }
 
+pub(crate) fn task_id_of(handle: pthread_t) -> u64 {
+    (handle & !TAG) >> ALIGNMENT_BITS
+}
+
 pub(crate) fn is_handle(thread: pthread_t) -> bool {
     thread >> 62 == TAG >> 62
 }

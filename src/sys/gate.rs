@@ -5,9 +5,10 @@
 //! ```
 //!
 //! The word is zero on a plain thread. Runtime code closes the gate while it holds a lock or does
-//! its own waiting, so that libc calls made there, by mio or the allocator, never re-enter it.
+//! its own waiting, so that libc calls made there, by mio or the allocator, never re-enter it. A
+//! task is not preempted while its gate is closed.
 
-use super::{fork, loader};
+use super::{fork, loader, safe_point};
 use scopeguard::defer;
 use std::cell::Cell;
 use std::marker::PhantomData;
@@ -88,6 +89,7 @@ pub(crate) struct Closed(PhantomData<*const ()>);
 
 #[inline]
 pub(crate) fn close() -> Closed {
+    safe_point::leave_rescuer();
     GATE.set(GATE.get() + CLOSED_ONCE);
     compiler_fence(Ordering::SeqCst);
     Closed(PhantomData)

@@ -3,6 +3,7 @@
 //! A fibre's TLS block holds one word about its host: the thread pointer of the OS thread's own
 //! block. Our thread-locals lie at the same offset in every block, so that word finds them all.
 
+use super::safe_point;
 use crate::arch;
 use std::cell::Cell;
 use std::ptr;
@@ -13,7 +14,8 @@ thread_local! {
     static HOME: Cell<*mut u8> = const { Cell::new(ptr::null_mut()) };
 }
 
-/// The thread pointer of the OS thread's own block, if another block is in effect.
+/// The thread pointer of the OS thread's own block, if another block is in effect. Only a caller
+/// that has disabled preemption may use the pointer.
 #[inline]
 pub(crate) fn home() -> Option<*mut u8> {
     Some(HOME.get()).filter(|home| !home.is_null())
@@ -51,20 +53,24 @@ pub(crate) struct HostLocal<T: 'static>(pub(crate) &'static LocalKey<Cell<T>>);
 
 impl<T: Copy> HostLocal<T> {
     #[inline]
-    pub(crate) fn address(&self) -> *mut T {
-        home().map_or_else(|| self.0.with(Cell::as_ptr), |home| address_in(self.0, home).cast())
+    fn with<R>(&self, access: impl FnOnce(&Cell<T>) -> R) -> R {
+        if home().is_none() {
+            return self.0.with(access);
+        }
+        let _stays_on_thread = safe_point::disable_briefly();
+        // SAFETY: the variable has a constant initialiser, and only this OS thread uses it. The
+        // host is looked up again, now that it cannot change.
+        access(unsafe { &*address_in(self.0, HOME.get()) })
     }
 
     #[inline]
     pub(crate) fn get(&self) -> T {
-        // SAFETY: the variable has a constant initialiser, and only this OS thread uses it.
-        unsafe { self.address().read() }
+        self.with(Cell::get)
     }
 
     #[inline]
     pub(crate) fn replace(&self, value: T) -> T {
-        // SAFETY: as in `get`.
-        unsafe { self.address().replace(value) }
+        self.with(|cell| cell.replace(value))
     }
 }
 

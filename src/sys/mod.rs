@@ -9,6 +9,7 @@ pub(crate) mod list;
 pub(crate) mod lock;
 pub(crate) mod moment;
 pub(crate) mod parker;
+pub(crate) mod safe_point;
 pub(crate) mod sharded;
 pub(crate) mod signal;
 
@@ -16,6 +17,8 @@ pub(crate) mod signal;
 pub(crate) mod callers;
 #[cfg(fibres)]
 pub(crate) mod clock;
+#[cfg(fibres)]
+pub(crate) mod cpu_timer;
 #[cfg(fibres)]
 pub(crate) mod fork;
 #[cfg(fibres)]
@@ -32,6 +35,8 @@ pub(crate) mod loader;
 pub(crate) mod memory;
 #[cfg(fibres)]
 pub(crate) mod real;
+#[cfg(fibres)]
+pub(crate) mod system_code;
 #[cfg(fibres)]
 pub(crate) mod thread;
 #[cfg(fibres)]

@@ -95,7 +95,7 @@ pub(crate) fn keep_own_library() {
     }
 }
 
-fn first_definition(name: &CStr) -> *mut c_void {
+pub(super) fn first_definition(name: &CStr) -> *mut c_void {
     // SAFETY: the name ends in a zero. The second call only clears the error of the first.
     unsafe {
         let address = libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr());

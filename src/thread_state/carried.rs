@@ -135,6 +135,17 @@ pub(crate) fn after_switch() {
     }
 }
 
+/// Whether a switch now would take the fibre's whole signal state along. It would not if the mask
+/// has been changed where no shim has seen it, or if a blocked signal waits on this OS thread. A
+/// library may block `SIGPIPE`, write, and then take the signal, with no wait in between.
+pub(crate) fn can_carry_signal_state() -> bool {
+    let _closed = gate::close();
+    let mut is_mask_carried = false;
+    update(|saved| is_mask_carried = saved.mask.is_some());
+    (is_mask_carried || main_mask::hosts_mask() == Some(SignalMask::current()))
+        && SignalMask::pending().0 == 0
+}
+
 /// Puts the host's state back for good, when the fibre ends.
 #[inline]
 pub(crate) fn restore() {

@@ -24,6 +24,14 @@ impl SignalMask {
         Self(mask)
     }
 
+    /// The blocked signals that wait for this thread or for the process.
+    pub(crate) fn pending() -> Self {
+        let mut pending = 0;
+        // SAFETY: the word is valid for the write.
+        let _ = unsafe { syscall!(SYS_rt_sigpending, &raw mut pending, 8) };
+        Self(pending)
+    }
+
     pub(crate) fn only(signal: c_int) -> Self {
         Self(1 << (signal - 1))
     }

@@ -71,15 +71,33 @@ pub(crate) fn signal_mask() -> SignalMask {
     SignalMask(MASK.load(Ordering::Acquire))
 }
 
+host_local! {
+    /// The version of the mask that this thread has taken up, and that mask.
+    static APPLIED: Option<(u64, SignalMask)> = None;
+}
+
+/// The mask that this OS thread has between turns, if it follows the main thread's.
+pub(super) fn hosts_mask() -> Option<SignalMask> {
+    APPLIED.get().map(|(_, mask)| mask)
+}
+
+/// Runs `f` with the main thread's mask, on a thread that otherwise has a mask of its own.
+pub(crate) fn following<R>(f: impl FnOnce() -> R) -> R {
+    let own = SignalMask::current();
+    APPLIED.replace(None);
+    refresh_signal_mask();
+    let result = f();
+    own.apply(libc::SIG_SETMASK);
+    result
+}
+
 /// By a pool thread, while it runs no task.
 #[inline]
 pub(crate) fn refresh_signal_mask() {
-    host_local! {
-        static APPLIED: Option<u64> = None;
-    }
     let version = FOLLOWERS.load(Ordering::Acquire) >> 32;
-    if APPLIED.replace(Some(version)) != Some(version) {
+    if APPLIED.get().is_none_or(|(applied, _)| applied != version) {
         let mask = MASK.load(Ordering::Acquire);
+        APPLIED.replace(Some((version, SignalMask(mask))));
         BLOCKED_BY_ALL.fetch_and(mask, Ordering::SeqCst);
         SignalMask(mask).apply(libc::SIG_SETMASK);
         let _ = FOLLOWERS.fetch_update(Ordering::Release, Ordering::Relaxed, |word| {

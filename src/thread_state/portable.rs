@@ -26,6 +26,10 @@ pub(crate) mod carried {
 pub(crate) mod main_mask {
     pub(crate) fn refresh_signal_mask() {}
 
+    pub(crate) fn following<R>(f: impl FnOnce() -> R) -> R {
+        f()
+    }
+
     pub(crate) fn followers() -> usize {
         usize::MAX
     }

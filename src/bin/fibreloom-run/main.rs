@@ -12,6 +12,8 @@ mod launch;
 mod preloaded;
 #[cfg(fibres)]
 mod program;
+#[cfg(all(fibres, target_arch = "x86_64"))]
+mod static_tls;
 
 #[cfg(not(fibres))]
 fn main() -> std::process::ExitCode {

@@ -1,40 +1,67 @@
-//! Changing the process's user or group.
+//! The signal that glibc sends to every thread to change the process's user or group.
 
 use super::mount::with_thread_pointer;
 use crate::arch;
 use crate::sys::{Errno, host, syscall};
-use std::ffi::{c_int, c_void};
-use std::sync::atomic::{AtomicUsize, Ordering};
+use libc::{c_int, siginfo_t, ucontext_t};
+use std::sync::OnceLock;
+
+/// glibc's `SIGSETXID`.
+pub(crate) const CREDENTIAL_SIGNAL: c_int = 33;
+
+type Handler = unsafe extern "C" fn(c_int, *mut siginfo_t, *mut ucontext_t);
+
+static GLIBCS_HANDLER: OnceLock<Handler> = OnceLock::new();
+static TIMER_HANDLER: OnceLock<unsafe fn(*mut ucontext_t)> = OnceLock::new();
+
+/// The kernel's `struct sigaction`. glibc's function refuses this signal.
+#[repr(C)]
+#[derive(Default)]
+struct Action {
+    handler: usize,
+    flags: u64,
+    restorer: usize,
+    mask: u64,
+}
+
+unsafe extern "C" fn handle(signal: c_int, info: *mut siginfo_t, context: *mut ucontext_t) {
+    let home = host::home().unwrap_or_else(arch::thread_pointer);
+    // SAFETY: these are a handler's own arguments, and every signal is blocked. The OS thread's
+    // block is idle while it hosts a fibre.
+    unsafe {
+        if (*info).si_code == libc::SI_TKILL {
+            if let Some(glibcs) = GLIBCS_HANDLER.get() {
+                with_thread_pointer(home, || glibcs(signal, info, context));
+            }
+        } else if let Some(on_timer) = TIMER_HANDLER.get() {
+            on_timer(context);
+        }
+    }
+}
 
 /// Lets `setuid` and its family finish while fibres run. Call it once a thread has been created.
 ///
 /// glibc signals every thread to change its credentials, and waits until each has marked its own
 /// descriptor. So the handler has to run with the OS thread's block in effect.
 pub(crate) fn reroute_credential_signal() -> Result<(), Errno> {
-    type Handler = unsafe extern "C" fn(c_int, *mut c_void, *mut c_void);
-    const SIGSETXID: c_int = 33;
-    static ORIGINAL: AtomicUsize = AtomicUsize::new(0);
-
-    unsafe extern "C" fn handle(signal: c_int, info: *mut c_void, context: *mut c_void) {
-        let home = host::home().unwrap_or_else(arch::thread_pointer);
-        // SAFETY: this is glibc's handler, and the OS thread's own block is idle or interrupted.
-        unsafe {
-            let original = std::mem::transmute::<usize, Handler>(ORIGINAL.load(Ordering::Acquire));
-            with_thread_pointer(home, || original(signal, info, context));
-        }
-    }
-
-    // The kernel's `sigaction`, which libc refuses to show for this signal: handler, flags,
-    // restorer, mask.
-    let mut action = [0usize; 4];
-    // SAFETY: the array has the kernel's layout, and only the handler changes.
+    let mut action = Action::default();
+    // SAFETY: the kernel reads and writes a whole action, and glibc's handler has that signature.
     unsafe {
-        syscall!(SYS_rt_sigaction, SIGSETXID, 0, action.as_mut_ptr(), size_of::<u64>())?;
-        if action[0] > libc::SIG_IGN {
-            ORIGINAL.store(action[0], Ordering::Release);
-            action[0] = handle as Handler as usize;
-            syscall!(SYS_rt_sigaction, SIGSETXID, action.as_ptr(), 0, size_of::<u64>())?;
+        syscall!(SYS_rt_sigaction, CREDENTIAL_SIGNAL, 0, &raw mut action, size_of::<u64>())?;
+        if action.handler <= libc::SIG_IGN {
+            return Err(Errno::INVAL);
         }
+        GLIBCS_HANDLER.get_or_init(|| std::mem::transmute::<usize, Handler>(action.handler));
+        action.handler = handle as Handler as usize;
+        action.flags |= libc::SA_ONSTACK as u64;
+        action.mask = u64::MAX;
+        syscall!(SYS_rt_sigaction, CREDENTIAL_SIGNAL, &raw const action, 0, size_of::<u64>())?;
     }
     Ok(())
+}
+
+/// Lets timers send that signal too, once it has been rerouted. `on_timer` gets the context of a
+/// handler that runs on the signal stack, with every signal blocked.
+pub(crate) fn share_credential_signal(on_timer: unsafe fn(*mut ucontext_t)) {
+    TIMER_HANDLER.get_or_init(|| on_timer);
 }

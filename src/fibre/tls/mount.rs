@@ -7,7 +7,7 @@
 use super::block;
 use crate::arch;
 use crate::settings::StartError;
-use crate::sys::{Errno, glibc, host};
+use crate::sys::{Errno, glibc, host, safe_point};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicIsize, Ordering};
 
@@ -96,6 +96,7 @@ pub(crate) unsafe fn on_home_tls<R, F: FnOnce() -> R>(f: F) -> R {
         *errno = Errno::last();
         hosts.set();
     }
+    let _stays_on_thread = safe_point::disable();
     let Some(home) = host::home() else { return f() };
     let (mut f, mut result, mut errno) = (Some(f), None, Errno::last());
     // SAFETY: the OS thread's block is idle while it hosts us, and `call` is never inlined.

@@ -11,6 +11,7 @@ use super::raw_task::{Dispatch, DispatchKind, Placement, Runnable};
 use super::runtime;
 use crate::continuation::{self, backend};
 use crate::settings::{Backend, config};
+use std::sync::atomic::Ordering;
 
 /// The dispatcher whose tasks are virtual threads.
 pub(crate) struct VirtualThreads {
@@ -61,7 +62,7 @@ pub(crate) struct Stats {
     pub(crate) running: usize,
     pub(crate) queued: usize,
     pub(crate) steals: u64,
-    /// The pool's threads, the tasks' own, and the monitor.
+    /// The pool's threads, the tasks' own, the monitor and the rescuer.
     pub(crate) threads: usize,
     pub(crate) peak_threads: usize,
     pub(crate) idle_threads: usize,
@@ -73,7 +74,10 @@ pub(crate) fn stats() -> Stats {
     let (pool_threads, idle_threads, awaiting_thread) = runtime::get().pool.stats();
     let peak_threads = crate::sys::thread::most_running().max(pool_threads + 1);
     let (running, queued, steals) = runtime::get().processors.stats();
-    let threads = pool_threads + 1;
+    let compute = runtime::get().compute.stats();
+    let (running, queued) = (running + compute.awake, queued + compute.queued);
+    let threads =
+        pool_threads + 1 + usize::from(runtime::get().has_rescuer.load(Ordering::Acquire));
     let shared = Stats {
         limit: config().carriers,
         running,

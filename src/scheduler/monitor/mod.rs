@@ -3,12 +3,16 @@
 //!
 //! At each [tick](crate::scheduler::tick) the monitor does four things:
 //!
-//! - It hands the processors of stuck carriers to other threads ([`handoff`]).
+//! - It has long turns preempted, and hands the processors of stuck carriers to other threads
+//!   ([`handoff`]).
 //! - It starts the threads that could not be started where they were needed ([`thread_supply`]).
 //! - It lets the reactor's listener recheck the waits that rely on cached readiness.
 //! - It frees idle stacks ([`trimming`]).
+//!
+//! The [`rescuer`] is the one other thread outside the pool.
 
 mod handoff;
+pub(super) mod rescuer;
 mod thread_supply;
 mod trimming;
 
@@ -25,8 +29,9 @@ const QUIET_TICKS_BEFORE_SLEEP: u32 = 5;
 
 pub(super) fn run() {
     let (mut handoffs, mut thread_supply) = (Handoffs::new(), ThreadSupply::default());
-    let (Runtime { processors, reactor, .. }, mut turns) = (runtime::get(), 0);
-    let carriers_are_active = || processors.idle_count() < processors.all.len();
+    let (Runtime { processors, compute, reactor, .. }, mut turns) = (runtime::get(), 0);
+    let carriers_are_active =
+        || processors.idle_count() < processors.all.len() || compute.stats().is_active();
     let (mut trimming, mut next_tick, mut quiet_ticks) = (Trimming::new(), Moment(0), 0);
     let mut ticks_to_linger = QUIET_TICKS_BEFORE_SLEEP;
     loop {

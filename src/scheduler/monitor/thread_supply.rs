@@ -5,13 +5,19 @@ use crate::scheduler::backend::threads;
 use crate::scheduler::pool::Shortage;
 use crate::scheduler::processor::Phase;
 use crate::scheduler::raw_task::{Runnable, TaskQueue};
-use crate::scheduler::{BlockingQueue, carrier, runtime, user_code};
+use crate::scheduler::runtime::Runtime;
+use crate::scheduler::{BlockingQueue, carrier, compute_carrier, runtime, user_code};
 use crate::settings::StartError;
 use crate::sys::{moment::Moment, thread::THREAD_LIMITS};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 /// How long tasks wait, while the OS allows no thread that could run them, before they fail.
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
+
+/// The compute processors get new threads only until there are this many more carriers than cores.
+/// Beyond that they get the threads of idle ordinary carriers.
+const EXTRA_CARRIERS: usize = 3;
 
 #[derive(Default)]
 pub(super) struct ThreadSupply {
@@ -53,6 +59,35 @@ impl ThreadSupply {
             // tasks' joiners, and there is no carrier for the monitor to watch meanwhile.
             while BlockingQueue::UserCode.run_one() {}
         }
+        start_compute_carriers();
+    }
+}
+
+/// Gets the compute processors the carriers that their queue needs.
+fn start_compute_carriers() {
+    let Runtime { processors, compute, .. } = runtime::get();
+    let has_room = || {
+        processors.carrier_count() + compute.stats().carriers
+            < processors.all.len() + EXTRA_CARRIERS
+    };
+    while has_room()
+        && let Some(index) = compute.reserve()
+    {
+        if !compute_carrier::start(index) {
+            compute.unreserve(index);
+            break;
+        }
+    }
+    let stats = compute.stats();
+    compute.wants_idle_carriers.store(stats.lacks_carrier, Ordering::Relaxed);
+    if stats.lacks_carrier && processors.idle_count() > 1 {
+        processors.unpark_idle();
+    }
+    // Where no thread can be had, the ordinary carriers run these tasks too.
+    while stats.carriers == 0
+        && let Some(task) = compute.take(|_| true)
+    {
+        processors.inject(task);
     }
 }
 

@@ -14,7 +14,7 @@ use crate::scheduler::run_queue::{GlobalQueue, LocalQueue, Queued};
 use crate::scheduler::timer::Timers;
 use crate::sys::moment::Moment;
 use crate::sys::sync::{
-    AtomicBool, AtomicU32, AtomicU64, Lock, Ordering, ThreadParker, fence, fence_after_atomic,
+    AtomicBool, AtomicU64, Lock, Ordering, ThreadParker, fence, fence_after_atomic,
 };
 use crossbeam_utils::CachePadded;
 
@@ -49,6 +49,10 @@ pub(crate) trait Driver: Send + Sync {
     /// `Wanted`.
     fn request_carrier(&self);
 
+    /// Whether a carrier that is about to sleep should give up its processor instead, because its
+    /// thread is needed elsewhere.
+    fn wants_idle_carrier(&self) -> bool;
+
     /// Tells the monitor that a carrier has stopped being idle, and so may get stuck in a turn.
     fn note_activity(&self);
 }
@@ -59,8 +63,6 @@ pub(crate) struct Processor<T: Queued> {
     pub(crate) queue: LocalQueue<T>,
     /// Every carrier reads these, so they do not share a cache line with `state`.
     pub(crate) timers: CachePadded<Timers>,
-    /// The kernel's id for the carrier's thread.
-    pub(crate) thread_id: AtomicU32,
     /// The turn that the monitor has found stuck. The thread that it sends may end only that turn.
     pub(crate) stuck_turn: Lock<Option<TurnId>>,
     pub(super) parker: ThreadParker,
@@ -83,7 +85,6 @@ impl<T: Queued> Processors<T> {
                 state: State::new(),
                 queue: LocalQueue::new(),
                 timers: CachePadded::new(Timers::new()),
-                thread_id: AtomicU32::new(0),
                 stuck_turn: Lock::new(None),
                 parker: ThreadParker::new(),
                 steals: AtomicU64::new(0),
@@ -202,6 +203,11 @@ impl<T: Queued> Processors<T> {
     /// How many turns have begun.
     pub(crate) fn turns(&self) -> u64 {
         self.all.iter().map(|processor| processor.state.turns()).sum()
+    }
+
+    /// How many processors have a carrier, or are about to get one.
+    pub(crate) fn carrier_count(&self) -> usize {
+        self.all.iter().filter(|processor| processor.state.phase() != Phase::Vacant).count()
     }
 
     pub(crate) fn idle_count(&self) -> usize {

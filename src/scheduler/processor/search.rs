@@ -40,9 +40,10 @@ impl<'a, T: Queued, C: Fn() -> Moment> Search<'a, T, C> {
     }
 
     /// Queues the task that has just `yielded`, if there is one, and returns the task to run next.
-    /// It waits for as long as that takes. The processor is `Scheduling` afterwards.
+    /// It waits for as long as that takes. The processor is `Scheduling` afterwards. It returns
+    /// `None` if the carrier has given the processor up instead.
     #[inline(always)]
-    pub(crate) fn next_task(&mut self, yielded: Option<T>) -> T {
+    pub(crate) fn next_task(&mut self, yielded: Option<T>) -> Option<T> {
         if self.own.state.phase() != Phase::Scheduling {
             // A processor's first carrier starts out searching.
             return self.finish_search();
@@ -59,17 +60,17 @@ impl<'a, T: Queued, C: Fn() -> Moment> Search<'a, T, C> {
         if moved_others {
             self.processors.wake_after_push();
         }
-        task
+        Some(task)
     }
 
-    fn finish_search(&mut self) -> T {
-        let task = self.search();
+    fn finish_search(&mut self) -> Option<T> {
+        let task = self.search()?;
         self.own.state.end_search();
         self.processors.idle.uncount_search();
         if self.processors.any_queued() || self.needs_watcher() {
             self.processors.wake_carrier();
         }
-        task
+        Some(task)
     }
 
     #[inline(always)]
@@ -97,15 +98,17 @@ impl<'a, T: Queued, C: Fn() -> Moment> Search<'a, T, C> {
 
     /// Looks everywhere, and goes idle in between, until there is a task.
     #[inline(never)]
-    fn search(&mut self) -> T {
+    fn search(&mut self) -> Option<T> {
         loop {
             self.processors.driver.poll(self.own.index, PollLimit::Batch);
             if let Some(task) = self.find() {
-                return task;
+                return Some(task);
             }
-            self.idle();
+            if !self.idle() {
+                return None;
+            }
             if let Some(task) = self.find().or_else(|| self.steal_stuck_next()) {
-                return task;
+                return Some(task);
             }
         }
     }
@@ -150,7 +153,8 @@ impl<'a, T: Queued, C: Fn() -> Moment> Search<'a, T, C> {
     }
 
     /// Blocks until this carrier is woken or has something to do. It is searching before and after.
-    fn idle(&mut self) {
+    /// This returns false if the carrier has given its processor up instead.
+    fn idle(&mut self) -> bool {
         let watches = self.become_watcher();
         let (Processors { idle, driver, .. }, own) = (self.processors, self.own);
         let leave = || idle.leave(own.index, &own.state);
@@ -161,6 +165,8 @@ impl<'a, T: Queued, C: Fn() -> Moment> Search<'a, T, C> {
             let deadline = if watches { Moment::after(WATCH_PERIOD) } else { Moment::NEVER };
             if polls {
                 driver.wait(own.index, deadline, &|| own.state.phase() != Phase::Polling, &leave);
+            } else if !watches && driver.wants_idle_carrier() && own.state.vacate() {
+                return false;
             } else {
                 own.parker.park(deadline);
             }
@@ -171,5 +177,6 @@ impl<'a, T: Queued, C: Fn() -> Moment> Search<'a, T, C> {
             fence(Ordering::SeqCst);
         }
         driver.note_activity();
+        true
     }
 }

@@ -7,20 +7,21 @@
 //! | `start_carrier` | `Wanted`, `Refused`   | `Searching`           | the monitor |
 //! | `refuse`        | `Searching`           | `Refused`             | the monitor |
 //! | `go_idle`       | `Searching`           | `Sleeping`, `Polling` | the carrier |
+//! | `vacate`        | `Sleeping`            | `Vacant`              | the carrier |
 //! | `end_search`    | `Searching`           | `Scheduling`          | the carrier |
 //! | `start_search`  | `Scheduling`          | `Searching`           | the carrier |
 //! | `begin_turn`    | `Scheduling`          | `Running`             | the carrier |
 //! | `end_turn`      | `Running`             | `Scheduling`          | the carrier, or the thread sent to replace it |
 //!
-//! Only `wake` and `end_turn` can race, and whoever wins `end_turn` has the processor. The other
-//! transitions are plain stores.
+//! Only `wake`, `vacate` and `end_turn` can race, and whoever wins `end_turn` has the processor.
+//! The other transitions are plain stores.
 
 use crate::sys::sync::{AtomicU64, Ordering};
 use Phase::*;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Phase {
-    /// Idle, and has never had a carrier.
+    /// Idle, and has no carrier.
     Vacant,
     /// It has been woken, and waits for the monitor to start its carrier. It counts as searching.
     Wanted,
@@ -94,6 +95,13 @@ impl State {
 
     pub(super) fn go_idle(&self, polls: bool) {
         self.shift(&[Searching], if polls { Polling } else { Sleeping });
+    }
+
+    /// True if the caller has given the processor up. It is false if it has been woken meanwhile.
+    #[must_use]
+    pub(super) fn vacate(&self) -> bool {
+        let vacant = |word| (phase_of(word) == Sleeping).then(|| with_phase(word, Vacant));
+        self.0.fetch_update(Ordering::AcqRel, Ordering::Acquire, vacant).is_ok()
     }
 
     pub(super) fn start_carrier(&self) {

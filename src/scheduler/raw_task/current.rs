@@ -10,7 +10,7 @@ use super::reason::{Reason, Wait, WaitKind};
 use crate::continuation::Suspender;
 use crate::fibre::{Locals, unwinding};
 use crate::scheduler::{VirtualClock, tick};
-use crate::sys::{fork, gate, moment::Moment};
+use crate::sys::{fork, gate, moment::Moment, safe_point};
 use crate::thread_state::{carried, creation};
 use scopeguard::defer;
 use std::cell::Cell;
@@ -106,6 +106,7 @@ pub(crate) fn outside_task<R>(f: impl FnOnce() -> R) -> R {
 /// Runs `f` as a plain thread would: every wait in it blocks, so the caller stays on this OS
 /// thread.
 pub(crate) fn as_plain_thread<R>(f: impl FnOnce() -> R) -> R {
+    safe_point::leave_rescuer();
     let parks = gate::set_parks(false);
     defer!(gate::set_parks(parks););
     outside_task(f)
@@ -171,17 +172,32 @@ impl Current {
         self.switch_out(Request::Yield, kind, Reason::Yield, false);
     }
 
+    /// Yields as a blocking wait would, so that the task keeps its slots.
+    #[cfg(fibres)]
+    pub(in crate::scheduler) fn yield_preempted(self) {
+        self.switch_out(Request::Preempt, WaitKind::Blocking, Reason::Yield, false);
+    }
+
+    /// The CPU time that the task has used.
+    #[cfg(fibres)]
+    pub(crate) fn cpu_time(self) -> std::time::Duration {
+        let _stays_on_thread = safe_point::disable_briefly();
+        self.header().cpu_usage.time_this_turn();
+        self.header().cpu_usage.read()
+    }
+
     /// Continues on another dispatcher. Neither this task nor that dispatcher may be confined.
     pub(crate) fn move_to(self, route: Route) {
         assert!(!self.is_confined(), "a thread's own TLS never leaves it");
         self.header().destination.set(Some(route));
+        self.header().cpu_usage.forget_load();
         self.switch_out(Request::Move, WaitKind::Suspending, Reason::Yield, false);
         gate::set_parks(self.with_route(|route| route.parks_blocking_calls()));
     }
 
     #[inline(always)]
     fn switch_out(self, request: Request, kind: WaitKind, reason: Reason, is_timed: bool) {
-        let header = self.header();
+        let (header, _disabled) = (self.header(), safe_point::disable());
         // A task dump shows the time only for a parked task, so a yield does not read the clock.
         let since = if request == Request::Park { tick::coarse_now() } else { Moment(0) };
         header.request.set(request);

@@ -8,8 +8,10 @@
 //! 3. Every other field belongs to the holder of the right to run: the owner of the [`Runnable`],
 //!    or the task's own fibre while it is being resumed.
 
+use super::cpu_usage::CpuUsage;
 use super::identity::Identity;
 use super::park_state::ParkState;
+use super::ready_wait::ReadyWait;
 use super::reason::{Reason, Wait, WaitKind};
 use super::work::Work;
 use crate::continuation::{self, Continuation, Suspender};
@@ -32,6 +34,8 @@ use std::time::Duration;
 pub(super) enum Request {
     Park,
     Yield,
+    /// Like `Yield`, but the task has not asked for it.
+    Preempt,
     /// Move the task to its `destination`.
     Move,
 }
@@ -50,6 +54,12 @@ pub(crate) struct Header {
     pub(super) queue_id: AtomicU64,
     pub(super) withdrawal: AtomicU8,
     pub(super) class: Cell<Class>,
+    pub(crate) cpu_usage: CpuUsage,
+    pub(in crate::scheduler) ready_wait: ReadyWait,
+    /// Its place in the queue of the compute processors.
+    pub(super) fair_time: Cell<u64>,
+    /// For the stall hook: the nanoseconds that it has run since it last gave way by itself.
+    pub(in crate::scheduler) run_before_preemption: Cell<u64>,
     pub(super) continuation: UnsafeCell<Option<Continuation>>,
     /// A *confined* task uses its host's thread-locals, and so must stay on that thread. This is
     /// the thread's index in its dispatcher.
@@ -82,6 +92,7 @@ impl Header {
             is_timed: false,
         };
         Self {
+            ready_wait: ReadyWait::new(identity.id.get()),
             identity,
             stack_size,
             state: ParkState::new(),
@@ -93,6 +104,9 @@ impl Header {
             queue_id: AtomicU64::new(0),
             withdrawal: AtomicU8::new(0),
             class: Cell::new(Class::New),
+            cpu_usage: CpuUsage::default(),
+            fair_time: Cell::new(0),
+            run_before_preemption: Cell::new(0),
             continuation: UnsafeCell::new(None),
             confined_to: Cell::new(None),
             suspender: Cell::new(ptr::null()),

@@ -4,11 +4,13 @@
 //! [`current`], which is the task's own. This folder may use `continuation` and the run queues, and
 //! knows dispatchers only as a [`Dispatch`].
 
+mod cpu_usage;
 pub(crate) mod current;
 mod dispatch_queue;
 mod header;
 mod identity;
 mod park_state;
+pub(crate) mod ready_wait;
 mod reason;
 mod route;
 mod runnable;

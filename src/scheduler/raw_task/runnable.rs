@@ -8,6 +8,7 @@ use crate::fibre::{Fibre, Locals, Step};
 use crate::scheduler::run_queue::{Class, Queued};
 use crate::scheduler::{quota::Client, tick};
 use crate::settings::StartError;
+use crate::sys::safe_point;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
@@ -51,6 +52,8 @@ impl Runnable {
     /// Hands the task to its dispatcher.
     #[inline]
     pub(crate) fn schedule(self, placement: Placement) {
+        // Nobody else can run the task while we hold it, and it goes to our carrier's queue.
+        let _disabled = safe_point::disable();
         // One of the runtime's own tasks carries out part of a wake, so it must not queue behind a
         // backlog of new tasks.
         let is_new = !self.has_started() && !self.header().identity.is_internal();
@@ -87,6 +90,24 @@ impl Runnable {
     /// Whether the task is coming back from a blocking wait.
     pub(crate) fn was_blocked(&self) -> bool {
         self.header().wait.get().kind == WaitKind::Blocking
+    }
+
+    pub(in crate::scheduler) fn was_preempted(&self) -> bool {
+        self.header().request.get() == Request::Preempt
+    }
+
+    /// Whether the task belongs on the compute processors, where there is preemption.
+    #[inline]
+    pub(in crate::scheduler) fn is_cpu_bound(&self) -> bool {
+        self.header().cpu_usage.is_cpu_bound() || self.was_preempted()
+    }
+
+    pub(in crate::scheduler) fn fair_time(&self) -> u64 {
+        self.header().fair_time.get()
+    }
+
+    pub(in crate::scheduler) fn set_fair_time(&self, nanos: u64) {
+        self.header().fair_time.set(nanos);
     }
 
     /// Hands back a task that has its slots already.
@@ -164,17 +185,26 @@ impl Runnable {
             return Step::Finished;
         }
         let is_confined = self.confined_to().is_some();
+        // A confined task uses its host's CPU clock, and a task with an OS thread has that one's.
+        let has_own_clock = !is_confined && self.fibre().is_some();
+        if has_own_clock {
+            self.header().cpu_usage.begin_turn();
+        }
         let Some(continuation) = self.continuation() else { unreachable!("it has a stack") };
         // SAFETY: a task uses its host's TLS only after `confine`, which requires that it always
         // runs with the same block.
-        unsafe {
+        let step = unsafe {
             // The two paths do not share a closure, because that would add a frame around each
             // switch.
             if is_confined {
                 return current::sharing_locals(|| continuation.resume());
             }
             continuation.resume()
+        };
+        if has_own_clock {
+            self.header().cpu_usage.end_turn(self.was_preempted());
         }
+        step
     }
 
     #[inline(never)]
@@ -250,6 +280,7 @@ impl Runnable {
     /// Schedules the task if it is parked, and otherwise makes its next park return at once.
     #[inline]
     pub(super) fn wake(task: &TaskRef, placement: Placement) {
+        let _disabled = safe_point::disable();
         if task.header.state.wake() {
             // SAFETY: `wake` has given us the right to run.
             unsafe { Self::unparked(task) }.schedule(placement);
@@ -314,6 +345,14 @@ impl EndedTurn {
         self.step == Step::Finished
     }
 
+    pub(in crate::scheduler) fn was_preempted(&self) -> bool {
+        !self.has_finished() && self.task.was_preempted()
+    }
+
+    pub(in crate::scheduler) fn add_fair_time(&self, nanos: u64) {
+        self.task.set_fair_time(self.task.fair_time() + nanos);
+    }
+
     /// Frees the stack of a task that has finished. On the thread back end, that waits for its
     /// thread to exit.
     pub(in crate::scheduler) fn free_stack(&mut self) {
@@ -328,9 +367,11 @@ impl EndedTurn {
     pub(in crate::scheduler) fn into_yield(self) -> Result<Runnable, Self> {
         let header = self.task.header();
         let has_yielded = self.step == Step::Suspended && header.request.get() == Request::Yield;
-        if !has_yielded || header.wait.get().kind == WaitKind::Suspending {
+        let gives_up_slots = header.wait.get().kind == WaitKind::Suspending;
+        if !has_yielded || gives_up_slots || self.task.is_cpu_bound() {
             return Err(self);
         }
+        header.ready_wait.begin();
         header.class.set(Class::Woken);
         Ok(self.task)
     }

@@ -8,7 +8,7 @@
 use super::{Deadline, Parker, WaitQueue, Waiter};
 use crate::scheduler::raw_task::{Reason, WaitKind, current};
 use crate::scheduler::tick;
-use crate::sys::{fork, gate};
+use crate::sys::{fork, gate, safe_point};
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering, fence};
 
@@ -110,6 +110,8 @@ fn wake_queued(address: usize, mask: u32, most: usize) -> usize {
         defer_wake(address);
         return 0;
     }
+    // A waiter that has been taken from its queue must be woken at once.
+    let _disabled = safe_point::disable();
     let (mut woken, mut any_starves) = (0, false);
     let mut accept = |waiter: &mut Interest| {
         let matches = waiter.mask & mask != 0;

@@ -1,7 +1,7 @@
 //! The signals that wait in a virtual thread's record.
 
 use crate::shims::virtual_pthread::Thread;
-use crate::sys::{kernel, syscall};
+use crate::sys::{kernel, safe_point, syscall};
 use crate::thread_state::kernel::SignalMask;
 use libc::c_int;
 
@@ -28,7 +28,7 @@ pub(crate) fn deliver(thread: &Thread) {
     // One at a time, since a handler may not return.
     while let Some(signal) = each(due(thread)).next() {
         thread.state.lock().pending &= !SignalMask::only(signal).0;
-        send(kernel::thread_id(), signal);
+        safe_point::without_preemption(|| send(kernel::thread_id(), signal));
     }
 }
 

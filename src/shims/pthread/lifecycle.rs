@@ -6,7 +6,7 @@ use crate::scheduler::{self, Deadline, Identity, Placement, Reason, Task, Work, 
 use crate::settings::{Backend, StartError, Threads};
 use crate::shims::virtual_pthread::{self, JoinState, State, Thread};
 use crate::shims::{interrupt, interrupt::call_state, signal::delivery};
-use crate::sys::{Lock, fork, glibc, syscall};
+use crate::sys::{Lock, fork, glibc, safe_point, syscall};
 use crate::thread_state::carried::{self, Attribute};
 use crate::thread_state::{creation, kernel::SignalMask};
 use crate::{Dispatchers, arch, continuation, fibre};
@@ -147,10 +147,12 @@ impl Work for Thread {
         unsafe { virtual_pthread::become_current(self) };
         creation::choose_kind(Some(Threads::Virtual));
         let mask = SignalMask(self.state.lock().refused);
+        let disabled = safe_point::disable();
         carried::about_to_change(Attribute::SignalMask);
         mask.apply(libc::SIG_SETMASK);
         carried::observe_switches(delivery::on_switch);
         delivery::on_switch(true);
+        drop(disabled);
         // `pthread_exit` and `pthread_cancel` unwind as far as the jump buffer that is registered
         // here.
         let mut buffer = [0u128; 32];

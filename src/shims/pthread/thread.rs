@@ -227,8 +227,4 @@ shims! {
             None => real::pthread_getattr_np(thread, attributes),
         }
     }
-
-    unsafe extern "C" fn pthread_getcpuclockid(thread: pthread_t, clock: *mut clockid_t) -> c_int {
-        real::pthread_getcpuclockid(known_to_kernel(thread), clock)
-    }
 }

@@ -3,9 +3,10 @@
 //! A handler may have interrupted the holder of any lock, and may be on its thread's signal stack.
 //! So inside it nothing parks, and its wakes are left to the monitor.
 
-use crate::fibre::switching;
+use crate::arch;
+use crate::fibre::{signal_frame, switching};
 use crate::shims::{interrupt::call_state, virtual_pthread};
-use crate::sys::{gate, host};
+use crate::sys::{gate, host, safe_point};
 use crate::thread_state::carried;
 use libc::{c_int, c_void, sighandler_t};
 use std::cell::Cell;
@@ -24,8 +25,7 @@ const SIG_HOLD: sighandler_t = 2;
 /// signal is on its way is still called as what it is.
 #[derive(Clone, Copy)]
 enum Kind {
-    /// Gets only the signal's number. On aarch64 the other two arguments are whatever the registers
-    /// held.
+    /// Gets only the signal's number.
     Plain,
     /// Installed with `SA_SIGINFO`.
     WithInfo,
@@ -64,8 +64,9 @@ impl Kind {
                 }
             }
         }
+        arch::handler_with_context!(plain_with_context => plain);
         match self {
-            Self::Plain => plain as *const () as sighandler_t,
+            Self::Plain => plain_with_context as *const () as sighandler_t,
             Self::WithInfo => with_info as *const () as sighandler_t,
         }
     }
@@ -95,6 +96,11 @@ unsafe fn run(kind: Kind, signal: c_int, info: *mut c_void, context: *mut c_void
     let outer = gate::enter_signal_handler();
     // SAFETY: the table holds only handlers of that kind.
     unsafe { std::mem::transmute::<usize, Handler>(handler)(signal, info, context) };
+    if host::home().is_some() {
+        // The task may be preempted on its way into this function, or out of it.
+        // SAFETY: either trampoline has its context.
+        unsafe { signal_frame::keep_signal_stack(context.cast()) };
+    }
     gate::leave_signal_handler(outer);
 }
 
@@ -128,6 +134,7 @@ thread_local!(static OWN_STACK: Cell<Option<(usize, usize, c_int)>> = const { Ce
 
 fn note_jump() {
     gate::jump_out_of_signal_handlers();
+    safe_point::note_jump();
     call_state::note_jump();
     if virtual_pthread::own_handle().is_some() {
         carried::about_to_restore_mask();

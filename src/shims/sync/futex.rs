@@ -6,7 +6,7 @@ use super::futex::wait_table::{ANY, Target, WaitResult};
 use crate::scheduler::wait_table::{self};
 use crate::scheduler::{Deadline, Reason};
 use crate::shims::result::{SysResult, capture, report};
-use crate::shims::{fd::close, polling::Backoff, time, virtual_pthread};
+use crate::shims::{cpu_clock, fd::close, polling::Backoff, time, virtual_pthread};
 use crate::sys::{Errno, clock, gate, host::host_local};
 use libc::{c_int, c_long, timespec};
 use std::cell::Cell;
@@ -221,6 +221,9 @@ shims! {
             }
             libc::SYS_sched_yield => report(capture(|| time::sched_yield())) as c_long,
             libc::SYS_gettid if virtual_pthread::own_handle().is_some() => libc::gettid().into(),
+            libc::SYS_clock_gettime if cpu_clock::is_tasks(a as _) => libc::clock_gettime(a as _, b as _).into(),
+            libc::SYS_clock_getres if cpu_clock::is_tasks(a as _) => libc::clock_getres(a as _, b as _).into(),
+            libc::SYS_getrusage => libc::getrusage(a as _, b as _).into(),
             libc::SYS_close => report(close::closing(a as c_int, || real::syscall(number, a, b, c, d, e, f))) as c_long,
             libc::SYS_close_range => close::close_range(a as _, b as _, c as _).into(),
             _ => real::syscall(number, a, b, c, d, e, f),

@@ -4,7 +4,7 @@ use super::lock_wait;
 use crate::scheduler::{Deadline, Reason};
 use crate::shims::{deadline, deadline::is_for_timed_calls, time};
 use crate::sys::loader::{MUTEX_KIND, MUTEX_OWNER};
-use crate::sys::{gate, glibc};
+use crate::sys::{gate, glibc, safe_point};
 use libc::{FILE, c_int, clockid_t, pthread_mutex_t, pthread_spinlock_t, timespec};
 use scopeguard::defer;
 use std::ptr;
@@ -38,7 +38,7 @@ unsafe fn lock(mutex: *mut pthread_mutex_t, clock: clockid_t, time: *const times
     // SAFETY: the mutex is initialised, the words are aligned parts of it, and `time` is null or
     // readable.
     unsafe {
-        let attempt = || libc::pthread_mutex_trylock(mutex);
+        let attempt = || try_lock(mutex);
         let status = attempt();
         if status != libc::EBUSY {
             return status;
@@ -62,6 +62,18 @@ unsafe fn lock(mutex: *mut pthread_mutex_t, clock: clockid_t, time: *const times
     }
 }
 
+/// Tries the mutex, and counts it among those that put a preemption off.
+#[inline]
+unsafe fn try_lock(mutex: *mut pthread_mutex_t) -> c_int {
+    safe_point::note_lock();
+    // SAFETY: the caller has passed a valid mutex.
+    let status = unsafe { real::pthread_mutex_trylock(mutex) };
+    if status != 0 && status != libc::EOWNERDEAD {
+        safe_point::note_unlock();
+    }
+    status
+}
+
 unsafe extern "C" {
     fn ftrylockfile(file: *mut FILE) -> c_int;
 }
@@ -69,6 +81,10 @@ unsafe extern "C" {
 shims! {
     unsafe extern "C" fn pthread_mutex_lock(mutex: *mut pthread_mutex_t) -> c_int where (gate::parks()) {
         lock(mutex, libc::CLOCK_REALTIME, ptr::null())
+    }
+
+    unsafe extern "C" fn pthread_mutex_trylock(mutex: *mut pthread_mutex_t) -> c_int where (gate::parks()) {
+        try_lock(mutex)
     }
 
     unsafe extern "C" fn pthread_mutex_timedlock(mutex: *mut pthread_mutex_t, time: *const timespec) -> c_int
@@ -84,6 +100,9 @@ shims! {
     unsafe extern "C" fn pthread_mutex_unlock(mutex: *mut pthread_mutex_t) -> c_int {
         let status = real::pthread_mutex_unlock(mutex);
         lock_wait::released(mutex.addr(), 1);
+        if !gate::is_closed() {
+            safe_point::note_unlock();
+        }
         status
     }
 
@@ -98,10 +117,12 @@ shims! {
         let attempt = || if ftrylockfile(file) == 0 { 0 } else { libc::EBUSY };
         // Every stdio function releases this lock without passing through our shim.
         lock_wait::acquire(file.addr(), Reason::Lock, Deadline::NEVER, || true, attempt);
+        safe_point::note_lock();
     }
 
     unsafe extern "C" fn funlockfile(file: *mut FILE) {
         real::funlockfile(file);
         lock_wait::released(file.addr(), 1);
+        safe_point::note_unlock();
     }
 }

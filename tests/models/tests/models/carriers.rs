@@ -6,6 +6,7 @@
 use crate::check;
 use crate::scheduler::processor::processors::{Driver, PollLimit, Processors};
 use crate::scheduler::processor::search::Search;
+use crate::scheduler::processor::state::Phase;
 use crate::scheduler::run_queue::{
     Class, GlobalQueue, LOCAL_CAPACITY, Link, Linked, LocalQueue, Queued,
 };
@@ -50,23 +51,30 @@ impl Queued for Task {
 }
 
 /// A driver that has no timers or descriptors.
-struct Quiet(ThreadParker);
+struct Quiet {
+    poller: ThreadParker,
+    wants_idle_carriers: bool,
+}
 
 impl Driver for Quiet {
     fn poll(&self, _: usize, _: PollLimit) {}
 
     fn wait(&self, _: usize, deadline: Moment, is_woken: &dyn Fn() -> bool, returned: &dyn Fn()) {
         if !is_woken() {
-            self.0.park(deadline);
+            self.poller.park(deadline);
             returned();
         }
     }
 
     fn interrupt(&self) {
-        self.0.unpark();
+        self.poller.unpark();
     }
 
     fn request_carrier(&self) {}
+
+    fn wants_idle_carrier(&self) -> bool {
+        self.wants_idle_carriers
+    }
 
     fn note_activity(&self) {}
 }
@@ -75,7 +83,11 @@ type Runtime = Arc<Processors<Task>>;
 
 /// Two processors that are between turns.
 fn two_processors() -> Runtime {
-    let processors = Arc::new(Processors::new(2, Box::new(Quiet(ThreadParker::new()))));
+    two_processors_with(Quiet { poller: ThreadParker::new(), wants_idle_carriers: false })
+}
+
+fn two_processors_with(driver: Quiet) -> Runtime {
+    let processors = Arc::new(Processors::new(2, Box::new(driver)));
     for processor in &processors.all {
         processors.inject(Task::new(0, Class::New));
         assert!(processors.start_carrier(processor, || true));
@@ -85,7 +97,7 @@ fn two_processors() -> Runtime {
 }
 
 fn next_task(processors: &Runtime, index: usize) -> usize {
-    Search::new(processors, index, || Moment(0)).next_task(None).run()
+    Search::new(processors, index, || Moment(0)).next_task(None).unwrap().run()
 }
 
 fn carrier(processors: &Runtime, index: usize) -> JoinHandle<usize> {
@@ -168,7 +180,7 @@ fn a_task_that_yields_to_one_just_polled_is_stolen() {
             let thief = carrier(&processors, 1);
             processors.all[0].queue.push_cold(Task::new(1, class), &processors.global);
             let mut own = Search::new(&processors, 0, || Moment(0));
-            let first = own.next_task(Some(Task::new(2, Class::Woken))).run();
+            let first = own.next_task(Some(Task::new(2, Class::Woken))).unwrap().run();
             assert_eq!(sorted([first, thief.join().unwrap()]), [1, 2]);
         });
     }
@@ -212,5 +224,33 @@ fn overflowing_refilling_stealing_and_spilling_move_each_task_once() {
         numbers.extend(std::iter::from_fn(|| pop(own).or_else(|| pop(other))));
         numbers.sort_unstable();
         assert_eq!(numbers, Vec::from_iter(0..TASKS));
+    });
+}
+
+#[test]
+fn no_task_is_lost_when_an_idle_carrier_gives_its_processor_up() {
+    check(1, || {
+        let processors =
+            two_processors_with(Quiet { poller: ThreadParker::new(), wants_idle_carriers: true });
+        let search = |processors: &Runtime, index| {
+            Search::new(processors, index, || Moment(0)).next_task(None).map(Task::run)
+        };
+        let act_as_monitor = || {
+            let wanted =
+                processors.all.iter().find(|processor| processor.state.phase() == Phase::Wanted)?;
+            assert!(processors.start_carrier(wanted, || true));
+            search(&processors, wanted.index)
+        };
+        let carriers = [0, 1].map(|index| {
+            let processors = processors.clone();
+            thread::spawn(move || search(&processors, index))
+        });
+        processors.inject(Task::new(1, Class::New));
+        processors.inject(Task::new(2, Class::New));
+        let mut run = Vec::from_iter(act_as_monitor());
+        run.extend(carriers.into_iter().filter_map(|carrier| carrier.join().unwrap()));
+        run.extend(act_as_monitor());
+        run.sort_unstable();
+        assert_eq!(run, [1, 2]);
     });
 }
