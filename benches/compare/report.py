@@ -2,7 +2,7 @@
 
 from statistics import median
 
-RUNTIMES = ["fibreloom", "fibreloom-mprotect", "go", "java", "tokio", "may", "threads"]
+RUNTIMES = ["fibreloom", "fibreloom-mprotect", "fibreloom-cooperative", "go", "java", "tokio", "may", "threads"]
 
 # key: (work, figure, title)
 ROWS = {
@@ -28,6 +28,10 @@ ROWS = {
     "hop": ("hop", "ns", "to IO and back, or `spawn_blocking` (ns)"),
     "write": ("write", "ns", "`write` on a plain thread (ns)"),
     "mutex": ("mutex", "ns", "pthread lock and unlock on one (ns)"),
+    "late-32": ("late-32", "late_ms", "a sleep's lateness beside 32 handlers of 50 ms (ms)"),
+    "late-200": ("late-200", "late_ms", "the same beside 200 (ms)"),
+    "late-threads": ("late-200", "threads", "OS threads then"),
+    "compute": ("compute", "cpu", "CPU time for 32 tasks that only compute (s)"),
     "redis": ("redis", "cpu", "CPU time for 5,000 `redis` clients (s)"),
     "rps-100": ("http-100", "rps", "HTTP, 100 connections (requests/s)"),
     "p99-100": ("http-100", "p99_ms", "its p99 (ms)"),
@@ -65,6 +69,9 @@ def targets(summary):
         ("channel ÷ Go", ratio("channel", "go"), "≤", 0.8),
         ("`mpsc` ÷ Go's channel", ratio("mpsc", "go", "channel"), "≤", 1.3),
         ("`with_context` ÷ `spawn_blocking`", ratio("hop", "tokio"), "≤", 0.1),
+        ("lateness beside 200 handlers ÷ Go", ratio("late-200", "go"), "≤", 1),
+        ("ms later than on OS threads", lambda: of("late-200") - of("late-200", "threads"), "≤", 2),
+        ("computation ÷ the same without preemption", ratio("compute", "fibreloom-cooperative"), "≤", 1.05),
         ("ns added to `write`", lambda: of("write") - of("write", "threads"), "≤", 5),
         ("ns added to a lock and unlock", lambda: of("mutex") - of("mutex", "threads"), "≤", 5),
     ]

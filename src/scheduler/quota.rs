@@ -38,7 +38,7 @@ impl Client {
 
 pub(super) struct Quota {
     cap: usize,
-    /// One carrier for each processor does not count against the cap.
+    /// One carrier for each processor, and for each compute processor, does not count against the cap.
     processors: usize,
     reserves: [usize; Client::COUNT],
     busy: [usize; Client::COUNT],
@@ -51,13 +51,15 @@ impl Quota {
         reserves[Client::Default as usize] = config.default_parallelism.min(cap);
         reserves[Client::Io as usize] = config.default_parallelism.min(cap);
         reserves[Client::Carriers as usize] = config.carriers;
+        reserves[Client::ComputeCarriers as usize] = config.carriers;
         Self { cap, processors: config.carriers, reserves, busy: [0; _], total: 0 }
     }
 
     /// How many more threads are free for anyone.
     pub(super) fn below_cap(&self) -> usize {
         let carriers = self.busy(Client::Carriers) + self.busy(Client::SpareCarrier);
-        let exempt = carriers.min(self.processors);
+        let exempt =
+            carriers.min(self.processors) + self.busy(Client::ComputeCarriers).min(self.processors);
         self.cap.saturating_sub(self.total - exempt)
     }
 

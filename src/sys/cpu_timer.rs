@@ -4,7 +4,7 @@
 //! with `EINTR`. These timers count the target's own CPU time, and the target itself raises the
 //! signal, on its way back to user mode.
 
-use super::{Errno, kernel, memory, syscall};
+use super::{Errno, clock, kernel, memory, syscall};
 use std::ffi::{CStr, c_int};
 use std::time::Duration;
 
@@ -33,12 +33,21 @@ impl CpuTimer {
         Ok(Self(id))
     }
 
-    /// Has the signal sent once, at the kernel's next tick that finds the thread running.
-    pub(crate) fn arm(&self) {
+    /// Has the signal sent once, at the kernel's first tick after the thread has used this much more
+    /// CPU time.
+    pub(crate) fn arm(&self, cpu_time: Duration) {
         // The time is relative. If it had passed already, the caller would send the signal at once.
+        self.set(cpu_time.max(Duration::from_nanos(1)));
+    }
+
+    pub(crate) fn disarm(&self) {
+        self.set(Duration::ZERO);
+    }
+
+    fn set(&self, cpu_time: Duration) {
         let time = libc::itimerspec {
-            it_interval: libc::timespec { tv_sec: 0, tv_nsec: 0 },
-            it_value: libc::timespec { tv_sec: 0, tv_nsec: 1 },
+            it_interval: clock::timespec(Duration::ZERO),
+            it_value: clock::timespec(cpu_time),
         };
         // SAFETY: the kernel only reads the time.
         let _ = unsafe { syscall!(SYS_timer_settime, self.0, 0, &raw const time, 0) };

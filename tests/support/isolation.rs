@@ -26,6 +26,9 @@ pub const ONE_CARRIER: Env = &[("FIBRELOOM_CARRIERS", "1")];
 pub const TWO_CARRIERS: Env = &[("FIBRELOOM_CARRIERS", "2")];
 pub const FOUR_CARRIERS: Env = &[("FIBRELOOM_CARRIERS", "4")];
 
+/// Keeps tasks that compute on the ordinary carriers, for a test of how those cope with them.
+pub const NO_PREEMPTION: (&str, &str) = ("FIBRELOOM_PREEMPTION", "off");
+
 /// How a child process ended, and all that it printed.
 pub struct Ending {
     pub status: ExitStatus,

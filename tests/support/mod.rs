@@ -112,10 +112,12 @@ pub fn carriers() -> usize {
 /// Fails if waits have taken OS threads, as they would through the monitor if a shim were missing.
 #[track_caller]
 pub fn assert_few_threads(beyond_carriers: usize) {
+    // Tasks that compute may add three carriers of their own, and the rescuer.
+    const FOR_COMPUTING: usize = 4;
     let threads = runtime_threads();
     // Translating code takes an emulator so long that the monitor rightly steps in.
     assert!(
-        cfg!(emulated) || !on_fibres() || threads <= carriers() + beyond_carriers,
+        cfg!(emulated) || !on_fibres() || threads <= carriers() + FOR_COMPUTING + beyond_carriers,
         "{threads} OS threads"
     );
 }

@@ -72,6 +72,8 @@ fn main() {
         "hop" => with_context(&Dispatchers::default(), || {
             nanos_each(count, || (0..count).for_each(|_| with_context(&Dispatchers::io(), || ())));
         }),
+        "late" => lateness(count, |work| drop(fibres().spawn(work))),
+        "compute" => all(&fibres(), count, pure_computation),
         "redis" => all(&fibres(), count, redis_client),
         "http" => with_context(&fibres(), || {
             listen(count)

@@ -16,6 +16,8 @@ fn main() {
             all(YIELDERS, move || (0..count / YIELDERS).for_each(|_| thread::yield_now()))
         }),
         "mpsc" => mpsc_round_trips(count, |echo| drop(thread::spawn(echo))),
+        "late" => lateness(count, |work| drop(thread::spawn(work))),
+        "compute" => all(count, pure_computation),
         "redis" => all(count, redis_client),
         "http" => listen(count)
             .incoming()

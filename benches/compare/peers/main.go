@@ -7,6 +7,7 @@ import (
 	"net"
 	"os"
 	"runtime"
+	"slices"
 	"strconv"
 	"sync"
 	"time"
@@ -36,6 +37,40 @@ func serve(connection net.Conn) {
 	}
 }
 
+//go:noinline
+func compute(steps int) uint64 {
+	state := uint64(1)
+	for range steps {
+		state = state*6364136223846793005 + 1
+	}
+	return state
+}
+
+// How late a light task wakes, at the median, beside handlers that compute for 50 ms at a time.
+func lateness(count int) time.Duration {
+	const trial, beat = 20_000_000, 5 * time.Millisecond
+	start := time.Now()
+	compute(trial)
+	steps := int(trial * 0.05 / time.Since(start).Seconds())
+	for range count {
+		go func() {
+			for {
+				compute(steps)
+				time.Sleep(time.Millisecond)
+			}
+		}()
+	}
+	time.Sleep(time.Second)
+	var delays []time.Duration
+	for first := time.Now(); time.Since(first) < 2*time.Second; {
+		start := time.Now()
+		time.Sleep(beat)
+		delays = append(delays, time.Since(start)-beat)
+	}
+	slices.Sort(delays)
+	return delays[len(delays)/2]
+}
+
 func main() {
 	count, _ := strconv.Atoi(os.Args[2])
 	start := time.Now()
@@ -43,6 +78,11 @@ func main() {
 	case "sleep":
 		all(count, func() { time.Sleep(time.Second) })
 		fmt.Println("cold", time.Since(start).Seconds())
+		return
+	case "late":
+		fmt.Println("late_ms", lateness(count).Seconds()*1e3)
+		threads, _ := os.ReadDir("/proc/self/task")
+		fmt.Println("threads", len(threads))
 		return
 	case "spawn":
 		for range count / 1000 {

@@ -89,3 +89,51 @@ pub fn plain_calls(work: &str, count: usize) -> bool {
     }
     true
 }
+
+/// How long the light task sleeps beside the handlers.
+const BEAT: Duration = Duration::from_millis(5);
+/// How much CPU time a handler takes between two waits.
+const HANDLER: Duration = Duration::from_millis(50);
+
+fn compute(steps: u64) {
+    let mut state = 1u64;
+    for _ in 0..steps {
+        state = std::hint::black_box(state.wrapping_mul(6364136223846793005).wrapping_add(1));
+    }
+}
+
+/// Prints how late a light task wakes, at the median, beside `count` handlers that compute. `spawn`
+/// starts each of them.
+pub fn lateness(count: usize, spawn: impl Fn(Box<dyn FnOnce() + Send>)) {
+    const TRIAL: u64 = 20_000_000;
+    let start = Instant::now();
+    compute(TRIAL);
+    let steps = (TRIAL as f64 * HANDLER.div_duration_f64(start.elapsed())) as u64;
+    for _ in 0..count {
+        spawn(Box::new(move || {
+            loop {
+                compute(steps);
+                std::thread::sleep(Duration::from_millis(1));
+            }
+        }));
+    }
+    std::thread::sleep(SLEEP);
+    let (report, reported) = std::sync::mpsc::channel();
+    spawn(Box::new(move || {
+        let (first, mut delays) = (Instant::now(), Vec::new());
+        while first.elapsed() < 2 * SLEEP {
+            let start = Instant::now();
+            std::thread::sleep(BEAT);
+            delays.push(start.elapsed() - BEAT);
+        }
+        delays.sort();
+        report.send(delays[delays.len() / 2]).unwrap();
+    }));
+    println!("late_ms {}", reported.recv().unwrap().as_secs_f64() * 1e3);
+    println!("threads {}", std::fs::read_dir("/proc/self/task").unwrap().count());
+}
+
+/// A fixed amount of pure computation.
+pub fn pure_computation() {
+    compute(50_000_000);
+}

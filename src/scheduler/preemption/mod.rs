@@ -27,6 +27,10 @@ use std::time::Duration;
 /// How often the stress mode preempts, in time that a carrier spends in user mode.
 const STRESS_PERIOD: Duration = Duration::from_micros(100);
 
+/// How much more CPU time a turn may use once it has been asked to end. A turn that has lasted only
+/// because its carrier had no CPU ends within this time, and so gets no signal.
+const GRACE: Duration = Duration::from_micros(500);
+
 static IS_ON: AtomicBool = AtomicBool::new(false);
 static PREEMPTIONS: AtomicU64 = AtomicU64::new(0);
 
@@ -73,7 +77,7 @@ impl Preempter {
     pub(super) fn request(&self) -> bool {
         let Some(timer) = &self.timer else { return false };
         if !self.is_requested.swap(true, Ordering::Relaxed) {
-            timer.arm();
+            timer.arm(GRACE);
         }
         true
     }
@@ -81,6 +85,20 @@ impl Preempter {
     /// Withdraws a request that was meant for an earlier turn.
     #[inline]
     pub(super) fn begin_turn(&self) {
+        if self.is_requested.load(Ordering::Relaxed) {
+            self.withdraw_request();
+        }
+    }
+
+    #[cold]
+    fn withdraw_request(&self) {
+        // The timer stops first. A request that comes in between is then made again at the
+        // monitor's next tick.
+        if let Some(timer) = &self.timer
+            && !is_stressed()
+        {
+            timer.disarm();
+        }
         self.is_requested.store(false, Ordering::Relaxed);
     }
 
@@ -146,7 +164,7 @@ unsafe fn on_tick(context: *mut libc::ucontext_t) {
         let is_wanted = preempter.wants_turn_to_end();
         if is_wanted && let Some(timer) = &preempter.timer {
             // This tick may find no safe point. If it does, the next signal finds nothing to do.
-            timer.arm();
+            timer.arm(GRACE);
         }
         is_wanted
     });

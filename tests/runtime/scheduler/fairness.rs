@@ -78,7 +78,7 @@ fn a_heartbeat_keeps_time_while_every_carrier_is_held() {
         test(|| {
             let worst = beside(2, hog, || (0..100).map(|_| timed(|| nap(5)).1).max().unwrap());
             assert!(worst < ms(105), "{worst:?}");
-            assert!(index == 2 || metrics().handoffs > 0);
+            assert!(index == 2 || metrics().handoffs + metrics().preemptions > 0);
         });
     }
 }
@@ -229,7 +229,7 @@ fn polling_goes_on_when_the_polling_carrier_takes_a_task_that_spins() {
 #[test]
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_task_in_the_run_next_slot_is_stolen_from_a_busy_carrier() {
-    test(|| {
+    isolated(&[TWO_CARRIERS[0], NO_PREEMPTION], || {
         on_fibre(|| {
             for _ in 0..40 {
                 let (started, waiter) = (Counter::default(), mpsc::channel());
@@ -423,7 +423,7 @@ fn a_timer_does_not_wait_for_a_crowd_of_woken_tasks_that_compute() {
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn thousands_of_ready_descriptors_drain_while_every_carrier_is_busy() {
     const READERS: usize = 3000;
-    isolated(ONE_CARRIER, || {
+    isolated(&[ONE_CARRIER[0], NO_PREEMPTION], || {
         let (mut writers, waiting, turns) = (Vec::new(), Counter::default(), Counter::default());
         let readers = Vec::from_iter((0..READERS).map(|_| {
             let ((near, mut far), waiting, turns) =
