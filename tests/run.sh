@@ -94,6 +94,9 @@ step "tests"
 cargo test --workspace -- --quiet --test-threads 3
 step "real libraries and allocators, optimised"
 test_optimised --test libraries --test '*malloc*' -- --test-threads 3
+step "preempting as often as possible"
+FIBRELOOM_PREEMPTION=stress cargo test --workspace --test runtime -- --quiet --test-threads 3 task:: channel:: shims::sync:: fibre::thread_locals
+FIBRELOOM_PREEMPTION=stress test_optimised --test '*malloc*' -- --test-threads 3
 step "models"
 cargo test --workspace --test models -- --quiet
 step "programs"

@@ -23,7 +23,11 @@ fn carry(index: usize) {
     if runtime.compute.wants_idle_carriers.load(Ordering::Relaxed)
         && let Some(index) = runtime.compute.reserve()
     {
-        compute_carrier::carry(index);
+        if runtime.pool.change_client(Client::ComputeCarriers) {
+            compute_carrier::carry(index);
+        } else {
+            runtime.compute.unreserve(index);
+        }
     }
 }
 

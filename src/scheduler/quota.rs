@@ -38,7 +38,8 @@ impl Client {
 
 pub(super) struct Quota {
     cap: usize,
-    /// One carrier for each processor, and for each compute processor, does not count against the cap.
+    /// One carrier for each processor, and for each compute processor, does not count against the
+    /// cap.
     processors: usize,
     reserves: [usize; Client::COUNT],
     busy: [usize; Client::COUNT],

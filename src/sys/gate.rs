@@ -89,10 +89,20 @@ pub(crate) struct Closed(PhantomData<*const ()>);
 
 #[inline]
 pub(crate) fn close() -> Closed {
-    safe_point::leave_rescuer();
     GATE.set(GATE.get() + CLOSED_ONCE);
     compiler_fence(Ordering::SeqCst);
+    if safe_point::is_on_rescuer() {
+        leave_rescuer();
+    }
     Closed(PhantomData)
+}
+
+/// Opens the gate that has just been closed for long enough to yield.
+#[cold]
+fn leave_rescuer() {
+    GATE.set(GATE.get() - CLOSED_ONCE);
+    let _stays_off_rescuer = safe_point::disable();
+    GATE.set(GATE.get() + CLOSED_ONCE);
 }
 
 impl Drop for Closed {

@@ -56,8 +56,11 @@ impl Drop for Disabled {
 
 #[inline]
 pub(crate) fn disable() -> Disabled {
-    leave_rescuer();
-    disable_briefly()
+    let disabled = disable_briefly();
+    if !disabled.was_disabled {
+        leave_rescuer();
+    }
+    disabled
 }
 
 /// Like [`disable`], for a few instructions that take no lock and allocate nothing. It never
@@ -71,8 +74,7 @@ pub(crate) fn disable_briefly() -> Disabled {
 /// have nothing to drop.
 #[inline(always)]
 pub(crate) fn without_preemption<R>(call: impl FnOnce() -> R) -> R {
-    leave_rescuer();
-    let was_disabled = set_disabled(true);
+    let was_disabled = std::mem::ManuallyDrop::new(disable()).was_disabled;
     let result = call();
     set_disabled(was_disabled);
     result
@@ -133,7 +135,11 @@ pub(crate) fn note_tick() {
     });
 }
 
-/// Forgets a pending preemption, because the turn that it was meant for is over.
+pub(crate) fn forget_pending() {
+    FLAGS.with(|flags| flags.is_pending.store(false, Relaxed));
+}
+
+/// Notes where a preempted task has been resumed.
 pub(crate) fn note_new_turn(is_on_rescuer: bool) {
     FLAGS.with(|flags| {
         flags.is_pending.store(false, Relaxed);
@@ -154,14 +160,24 @@ pub(crate) fn check() {
     }
 }
 
-/// Yields until the caller is on a thread that may run the runtime's code.
 #[inline]
-pub(crate) fn leave_rescuer() {
-    while FLAGS.with(|flags| flags.is_on_rescuer.load(Relaxed)) && preempt() {}
+pub(crate) fn is_on_rescuer() -> bool {
+    FLAGS.with(|flags| flags.is_on_rescuer.load(Relaxed))
+}
+
+/// Yields until the caller is on a thread that may run the runtime's code. The caller has just
+/// disabled preemption, so it cannot come back to the rescuer.
+#[inline]
+fn leave_rescuer() {
+    while is_on_rescuer() && PREEMPT.get().is_some_and(|preempt| preempt()) {}
 }
 
 #[cold]
-#[inline(never)]
-fn preempt() -> bool {
-    is_allowed() && PREEMPT.get().is_some_and(|preempt| preempt())
+fn preempt() {
+    if is_allowed()
+        && let Some(preempt) = PREEMPT.get()
+    {
+        let _one_at_a_time = disable_briefly();
+        preempt();
+    }
 }

@@ -17,7 +17,7 @@ fn lock_both(first: usize) {
 #[test]
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_dump_shows_a_deadlock_among_thousands_while_every_carrier_is_stuck() {
-    isolated(&[TWO_CARRIERS[0], ("FIBRELOOM_MAX_THREADS", "2")], || {
+    isolated(&[TWO_CARRIERS[0], NO_PREEMPTION, ("FIBRELOOM_MAX_THREADS", "2")], || {
         let on = Dispatchers::virtual_threads();
         (0..2).for_each(|first| {
             _ = Builder::new()

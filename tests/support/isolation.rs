@@ -29,6 +29,14 @@ pub const FOUR_CARRIERS: Env = &[("FIBRELOOM_CARRIERS", "4")];
 /// Keeps tasks that compute on the ordinary carriers, for a test of how those cope with them.
 pub const NO_PREEMPTION: (&str, &str) = ("FIBRELOOM_PREEMPTION", "off");
 
+thread_local!(static IS_UNSTRESSED: Cell<bool> = const { Cell::new(false) });
+
+/// Keeps the stress mode from this test's children. That mode moves even the lightest task to the
+/// compute processors, which spoils an exact count of threads, or an order of turns.
+pub fn without_stress() {
+    IS_UNSTRESSED.set(true);
+}
+
 /// How a child process ended, and all that it printed.
 pub struct Ending {
     pub status: ExitStatus,
@@ -63,6 +71,7 @@ fn run_child(variables: Env, body: Box<dyn FnOnce() + '_>) -> Option<Ending> {
         .args(["--exact", &test, "--nocapture"])
         .env(CASE, case)
         .env(BACKEND, if HAS_FIBRES { "fibres" } else { "auto" })
+        .envs(IS_UNSTRESSED.get().then_some(("FIBRELOOM_PREEMPTION", "on")))
         .envs(variables.iter().copied())
         .stdin(Stdio::null())
         .stdout(writer.try_clone().unwrap())

@@ -182,7 +182,14 @@ impl ComputeProcessors {
     }
 
     pub(in crate::scheduler) fn unreserve(&self, index: usize) {
-        self.state.lock().phases[index] = Phase::Vacant;
+        let mut state = self.state.lock();
+        state.phases[index] = Phase::Vacant;
+        // A task that was queued meanwhile may have counted on this processor.
+        let sleeper = state.claim(Phase::Sleeping);
+        drop(state);
+        if let Some(sleeper) = sleeper {
+            self.parkers[sleeper].unpark();
+        }
     }
 
     /// Takes a task out of the queue, for a thread that has no compute processor.

@@ -71,3 +71,58 @@ impl<T: Linked> FairQueue<T> {
         &mut self.buckets[(number % BUCKETS) as usize]
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    use std::cell::Cell;
+    use std::ptr::NonNull;
+
+    struct Task {
+        name: char,
+        fair_time: u64,
+        link: Cell<Option<Box<Task>>>,
+    }
+
+    // SAFETY: the link is in the box, and only the queue uses it.
+    unsafe impl Linked for Box<Task> {
+        fn link(&self) -> NonNull<Cell<Option<Self>>> {
+            NonNull::from(&self.link)
+        }
+    }
+
+    fn add(queue: &mut FairQueue<Box<Task>>, name: char, fair_time: u64, has_waited: bool) {
+        let fair_time = queue.admit(fair_time, has_waited);
+        queue.push(Box::new(Task { name, fair_time, link: Cell::new(None) }), fair_time);
+    }
+
+    /// Gives turns, of three buckets for the task `L` and of one for any other.
+    fn turns(queue: &mut FairQueue<Box<Task>>, count: usize) -> String {
+        let mut names = String::new();
+        for _ in 0..count {
+            let task = queue.pop().unwrap();
+            let used = BUCKET_WIDTH * if task.name == 'L' { 3 } else { 1 };
+            add(queue, task.name, task.fair_time + used, false);
+            names.push(task.name);
+        }
+        names
+    }
+
+    #[test]
+    fn a_task_with_long_turns_gets_fewer_of_them() {
+        let mut queue = FairQueue::new();
+        add(&mut queue, 'L', 0, false);
+        add(&mut queue, 's', 0, false);
+        assert_eq!(turns(&mut queue, 400).matches('L').count(), 100);
+    }
+
+    #[test]
+    fn a_task_that_has_been_away_goes_first_but_has_saved_up_nothing() {
+        let mut queue = FairQueue::new();
+        add(&mut queue, 'a', 0, false);
+        turns(&mut queue, 100);
+        add(&mut queue, 'w', 0, true);
+        assert_eq!(turns(&mut queue, 6), "wwawaw");
+    }
+}

@@ -74,13 +74,16 @@ impl Handoffs {
             carrier::poll(0, PollLimit::All);
         }
         let others_wait = processors.any_queued() || processors.any_next();
+        let compute_tasks_wait = runtime::get().compute.stats().queued > 0;
         for (processor, observation) in processors.all.iter().zip(&mut self.observations) {
-            let Some(turn) = observation.lasting(processor.state.turn()).filter(|_| others_wait)
-            else {
-                continue;
-            };
+            let Some(turn) = observation.lasting(processor.state.turn()) else { continue };
             let preempter = &preempters[processor.index];
-            if someone_is_idle {
+            if !others_wait {
+                // A task that computed here would have a whole thread, while its peers share theirs.
+                if compute_tasks_wait && let Some(preempter) = preempter.lock().clone() {
+                    request_preemption(&preempter);
+                }
+            } else if someone_is_idle {
                 processors.wake_carrier();
             } else if !observation.is_handed_off
                 && observation.check_stuck(preempter, TIME_TO_PREEMPT, now)

@@ -253,16 +253,16 @@ impl Pool {
     /// carrier](Client::SpareCarrier) may not, unless the quota now has room to count it as an
     /// ordinary carrier.
     pub(crate) fn may_run_in_place(&'static self) -> bool {
-        JOB_CLIENT.get() != Some(Client::SpareCarrier) || self.make_ordinary_carrier()
+        JOB_CLIENT.get() != Some(Client::SpareCarrier) || self.change_client(Client::Carriers)
     }
 
+    /// Counts the calling job against another client's quota from now on, if that has room.
     #[cold]
-    fn make_ordinary_carrier(&'static self) -> bool {
+    pub(in crate::scheduler) fn change_client(&'static self, client: Client) -> bool {
         let mut state = self.0.lock();
-        let has_room = state.tasks.quota.acquire(Client::Carriers);
-        if has_room {
-            state.tasks.quota.release(Client::SpareCarrier);
-            JOB_CLIENT.replace(Some(Client::Carriers));
+        let has_room = state.tasks.quota.acquire(client);
+        if has_room && let Some(before) = JOB_CLIENT.replace(Some(client)) {
+            state.tasks.quota.release(before);
             self.ensure_worker(state);
         }
         has_room

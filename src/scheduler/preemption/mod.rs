@@ -192,7 +192,7 @@ fn preemptible_task() -> Option<Current> {
 /// far as [`safe_point`] can tell.
 fn preempt() -> bool {
     let Some(task) = preemptible_task() else { return false };
-    safe_point::note_new_turn(false);
+    safe_point::forget_pending();
     let Some(true) = with_own(Preempter::wants_turn_to_end) else { return false };
     let errno = Errno::last();
     // The child of a `vfork` has its parent's thread-locals, and must not run its parent's tasks.

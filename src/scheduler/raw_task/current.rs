@@ -106,8 +106,9 @@ pub(crate) fn outside_task<R>(f: impl FnOnce() -> R) -> R {
 /// Runs `f` as a plain thread would: every wait in it blocks, so the caller stays on this OS
 /// thread.
 pub(crate) fn as_plain_thread<R>(f: impl FnOnce() -> R) -> R {
-    safe_point::leave_rescuer();
+    let stays_off_rescuer = safe_point::disable();
     let parks = gate::set_parks(false);
+    drop(stays_off_rescuer);
     defer!(gate::set_parks(parks););
     outside_task(f)
 }

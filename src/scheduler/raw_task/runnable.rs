@@ -184,6 +184,8 @@ impl Runnable {
             self.0.work.abandon(error);
             return Step::Finished;
         }
+        // The host may be a virtual thread itself, and this reads its OS thread's clock.
+        let _stays_on_thread = safe_point::disable();
         let is_confined = self.confined_to().is_some();
         // A confined task uses its host's CPU clock, and a task with an OS thread has that one's.
         let has_own_clock = !is_confined && self.fibre().is_some();

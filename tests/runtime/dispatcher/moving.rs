@@ -138,6 +138,7 @@ fn a_long_chain_of_unconfined_resumes_uses_one_level_of_the_stack() {
 #[test]
 #[cfg(fibres)]
 fn a_destructor_that_waits_cannot_move_the_thread_that_runs_tasks_in_place() {
+    without_stress();
     test(|| {
         many(20, |_| {
             let host = os_thread_id();

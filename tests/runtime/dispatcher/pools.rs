@@ -41,6 +41,7 @@ fn a_hundred_blockers_take_two_rounds_on_io_and_one_on_a_view_beside_it() {
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
 #[cfg(fibres)]
 fn full_dispatchers_starve_nobody_and_use_the_sum_of_their_limits() {
+    without_stress();
     isolated(LIMITS, || {
         let (default, io) = (Dispatchers::default(), Dispatchers::io());
         while_full(&io, 64, || assert_eq!(peak_on(&default, 6, 2), 2));
@@ -55,6 +56,7 @@ fn full_dispatchers_starve_nobody_and_use_the_sum_of_their_limits() {
 #[test]
 #[cfg(fibres)]
 fn threads_start_on_demand_are_shared_and_retire() {
+    without_stress();
     isolated(&[("FIBRELOOM_KEEP_ALIVE_MS", "500")], || {
         fibreloom::start().unwrap();
         until(|| runtime_threads() == 1);
@@ -94,7 +96,7 @@ fn at_the_thread_cap_work_queues_and_virtual_threads_go_on() {
 #[cfg(fibres)]
 fn unconfined_tasks_that_block_at_the_thread_cap_leave_a_carrier_for_the_locks_holder() {
     const BLOCKERS: usize = 30;
-    isolated(&[ONE_CARRIER[0], ("FIBRELOOM_MAX_THREADS", "4")], || {
+    isolated(&[ONE_CARRIER[0], NO_PREEMPTION, ("FIBRELOOM_MAX_THREADS", "4")], || {
         let (lock, arrived, unconfined) =
             (Mutex::new(()), Counter::default(), Dispatchers::unconfined());
         on_fibre(|| {
@@ -131,6 +133,7 @@ fn children_count_down_a_std_latch_on_one_carrier() {
 #[test]
 #[cfg(fibres)]
 fn no_dispatcher_can_use_up_the_threads_of_another() {
+    without_stress();
     let dispatchers = || {
         let (io, fibres) = (Dispatchers::io(), Dispatchers::virtual_threads());
         [fibres, io.limited_parallelism(100), io, Dispatchers::default(), Dispatchers::unconfined()]

@@ -348,6 +348,7 @@ fn wakes_timeouts_cancels_and_steals_race_without_losing_or_doubling_a_task() {
 #[test]
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn pairs_that_keep_waking_each_other_get_a_few_turns_each() {
+    without_stress();
     const PAIRS: usize = 300;
     isolated(ONE_CARRIER, || {
         let turns = Counter::default();
@@ -390,6 +391,7 @@ fn beside_a_backlog(from_task: bool, f: impl FnOnce(&Counter) + Send) {
 #[test]
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_task_that_wakes_does_not_wait_for_a_backlog_and_the_backlog_moves() {
+    without_stress();
     for from_task in [false, true] {
         isolated(ONE_CARRIER, || {
             beside_a_backlog(from_task, |started| {
@@ -406,6 +408,7 @@ fn a_task_that_wakes_does_not_wait_for_a_backlog_and_the_backlog_moves() {
 #[test]
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_timer_does_not_wait_for_a_crowd_of_woken_tasks_that_compute() {
+    without_stress();
     isolated(ONE_CARRIER, || {
         let turns = Counter::default();
         let hog = |_: &AtomicBool| _ = (thread::yield_now(), turns.add(), compute(ms(1)));
@@ -515,6 +518,7 @@ fn a_yield_lets_new_children_start() {
 
 #[test]
 fn each_of_very_many_idle_carriers_can_be_called() {
+    without_stress();
     // Some stay idle. Otherwise the monitor would rightly hand off while the last one was on its way.
     isolated(&[("FIBRELOOM_CARRIERS", "80")], || {
         for _ in ["vacant", "asleep"] {
@@ -533,6 +537,7 @@ fn each_of_very_many_idle_carriers_can_be_called() {
 
 #[test]
 fn tasks_that_plain_threads_spawn_start_in_each_thread_s_order() {
+    without_stress();
     isolated(&[("FIBRELOOM_CARRIERS", "1")], || {
         let started = Mutex::new([0; 3]);
         let start = |spawner: usize, index| {

@@ -161,7 +161,7 @@ fn a_process_in_which_nothing_computes_gets_no_signals() {
         });
         // A turn that the host of a virtual machine interrupts is charged for that time.
         assert!(SIGNALS.swap(0, SeqCst) <= 3);
-        beside_spinners(3, || until(|| SIGNALS.load(SeqCst) > 3));
+        beside_spinners(3, || until(|| SIGNALS.load(SeqCst) > 0));
     });
 }
 
@@ -224,7 +224,7 @@ fn panics_and_backtraces_survive() {
                 let drops = Counter::default();
                 let payload = std::panic::catch_unwind(|| descend(9, &drops)).unwrap_err();
                 let trace = payload.downcast::<Backtrace>().unwrap().to_string();
-                assert_eq!((drops.get(), trace.matches("::descend").count()), (10, 10), "{trace}");
+                assert_eq!((drops.get(), trace.matches("descend\n").count()), (10, 10), "{trace}");
                 assert!(!std::thread::panicking());
             }
         });

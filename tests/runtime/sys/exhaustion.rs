@@ -124,6 +124,7 @@ fn out_of_descriptors() {
 #[test]
 #[cfg_attr(emulated, ignore = "the emulator has limits of its own")]
 fn out_of_threads() {
+    without_stress();
     let mocks = fixture("mocks.c");
     let settings = [
         TWO_CARRIERS[0],

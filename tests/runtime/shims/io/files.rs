@@ -51,6 +51,7 @@ fn reading_and_writing_cached_or_not() {
 
 #[test]
 fn a_cached_file_is_opened_and_read_in_place() {
+    without_stress();
     isolated(ONE_CARRIER, || {
         let path = Scratch::new();
         fs::write(&path.0, "cached").unwrap();

@@ -67,6 +67,7 @@ fn the_programs_panic_hook_has_the_only_word() {
 #[test]
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_lone_ticker_wakes_the_process_about_once_a_tick() {
+    without_stress();
     test(|| {
         let wakes_in_a_tick = |_| {
             let before = sleeps();
