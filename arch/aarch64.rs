@@ -13,6 +13,8 @@ use std::sync::atomic::{Ordering, fence};
 /// Offset from the thread pointer of the pointer to the dynamic thread vector.
 pub(crate) const DTV: isize = 0;
 
+/// The oldest symbol version that glibc has for this CPU.
+pub(crate) const FIRST_GLIBC_VERSION: &std::ffi::CStr = c"GLIBC_2.17";
 /// The symbol version of the condition variables that programs link today.
 pub(crate) const CONDVAR_VERSION: &std::ffi::CStr = c"GLIBC_2.17";
 
@@ -128,7 +130,7 @@ unsafe extern "C" {
 }
 
 /// Calls a thread's routine, with `buffer` registered as the place where `pthread_exit` stops
-/// unwinding. The result means nothing if it has done so.
+/// unwinding. If it has done so, the result is `PTHREAD_CANCELED`.
 ///
 /// # Safety
 /// The routine must take that argument, and `buffer` have room for a `__pthread_unwind_buf_t`.
@@ -150,7 +152,9 @@ pub(crate) unsafe extern "C" fn call_catching_exit(
         "mov x0, x2",
         "mov w1, #0",
         "bl {set_jump}",
-        "cbnz w0, 2f",
+        "cmp w0, #0",
+    "mov x0, #-1",
+    "b.ne 2f",
         "ldr x0, [sp, #32]",
         "bl {register}",
         "ldp x0, x1, [sp, #16]",
@@ -268,3 +272,76 @@ macro_rules! handler_with_context {
     };
 }
 pub(crate) use handler_with_context;
+
+/// Defines and exports a function that calls `$choose` with its first three arguments, and then
+/// jumps to the address that this returns. The function there sees the original caller.
+macro_rules! exported_jump {
+    ($name:ident => $choose:path) => {
+        #[unsafe(naked)]
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn $name() {
+            std::arch::naked_asm!(
+                ".cfi_startproc",
+                "hint #34",
+                "stp x29, x30, [sp, #-48]!",
+                ".cfi_def_cfa_offset 48",
+                ".cfi_offset x29, -48",
+                ".cfi_offset x30, -40",
+                "stp x0, x1, [sp, #16]",
+                "str x2, [sp, #32]",
+                "bl {}",
+                "mov x16, x0",
+                "ldp x0, x1, [sp, #16]",
+                "ldr x2, [sp, #32]",
+                "ldp x29, x30, [sp], #48",
+                ".cfi_def_cfa_offset 0",
+                ".cfi_restore x29",
+                ".cfi_restore x30",
+                "br x16",
+                ".cfi_endproc",
+                sym $choose,
+            )
+        }
+    };
+}
+pub(crate) use exported_jump;
+
+/// Defines and exports `vfork`. It calls `$before` first. In the parent it then calls `$after`, with
+/// the kernel's result and that of `$before`. The child returns first and overwrites the stack, so
+/// all that the parent needs stays in registers.
+macro_rules! exported_vfork {
+    ($before:path, $after:path) => {
+        #[unsafe(naked)]
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn vfork() {
+            std::arch::naked_asm!(
+                ".cfi_startproc",
+                "hint #34",
+                "stp x29, x30, [sp, #-16]!",
+                ".cfi_def_cfa_offset 16",
+                ".cfi_offset x29, -16",
+                ".cfi_offset x30, -8",
+                "bl {before}",
+                "ldp x29, x30, [sp], #16",
+                ".cfi_def_cfa_offset 0",
+                ".cfi_restore x29",
+                ".cfi_restore x30",
+                "mov x9, x0",
+                "mov x0, #{flags}",
+                "mov x1, sp",
+                "mov x8, #{number}",
+                "svc #0",
+                "cbz x0, 2f",
+                "mov x1, x9",
+                "b {after}",
+                "2: ret",
+                ".cfi_endproc",
+                flags = const libc::CLONE_VM | libc::CLONE_VFORK | libc::SIGCHLD,
+                number = const libc::SYS_clone,
+                before = sym $before,
+                after = sym $after,
+            )
+        }
+    };
+}
+pub(crate) use exported_vfork;

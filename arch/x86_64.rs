@@ -13,6 +13,8 @@ use std::sync::atomic::{AtomicBool, Ordering, compiler_fence};
 /// Offset from the thread pointer of the pointer to the dynamic thread vector.
 pub(crate) const DTV: isize = 0x08;
 
+/// The oldest symbol version that glibc has for this CPU.
+pub(crate) const FIRST_GLIBC_VERSION: &std::ffi::CStr = c"GLIBC_2.2.5";
 /// The symbol version of the condition variables that programs link today.
 pub(crate) const CONDVAR_VERSION: &std::ffi::CStr = c"GLIBC_2.3.2";
 
@@ -161,7 +163,7 @@ unsafe extern "C" {
 }
 
 /// Calls a thread's routine, with `buffer` registered as the place where `pthread_exit` stops
-/// unwinding. The result means nothing if it has done so.
+/// unwinding. If it has done so, the result is `PTHREAD_CANCELED`.
 ///
 /// # Safety
 /// The routine must take that argument, and `buffer` have room for a `__pthread_unwind_buf_t`.
@@ -182,7 +184,8 @@ pub(crate) unsafe extern "C" fn call_catching_exit(
         "xor esi, esi",
         "call {set_jump}",
         "test eax, eax",
-        "jnz 2f",
+    "mov rax, -1",
+    "jnz 2f",
         "mov rdi, [rsp + 16]",
         "call {register}",
         "mov rdi, [rsp]",
@@ -275,3 +278,70 @@ macro_rules! handler_with_context {
     };
 }
 pub(crate) use handler_with_context;
+
+/// Defines and exports a function that calls `$choose` with its first three arguments, and then
+/// jumps to the address that this returns. The function there sees the original caller.
+macro_rules! exported_jump {
+    ($name:ident => $choose:path) => {
+        #[unsafe(naked)]
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn $name() {
+            std::arch::naked_asm!(
+                ".cfi_startproc",
+                "sub rsp, 24",
+                ".cfi_def_cfa_offset 32",
+                "mov [rsp], rdi",
+                "mov [rsp + 8], rsi",
+                "mov [rsp + 16], rdx",
+                "call {}",
+                "mov rdi, [rsp]",
+                "mov rsi, [rsp + 8]",
+                "mov rdx, [rsp + 16]",
+                "add rsp, 24",
+                ".cfi_def_cfa_offset 8",
+                "jmp rax",
+                ".cfi_endproc",
+                sym $choose,
+            )
+        }
+    };
+}
+pub(crate) use exported_jump;
+
+/// Defines and exports `vfork`. It calls `$before` first. In the parent it then calls `$after`, with
+/// the kernel's result and that of `$before`. The child returns first and overwrites the stack, so
+/// all that the parent needs stays in registers.
+macro_rules! exported_vfork {
+    ($before:path, $after:path) => {
+        #[unsafe(naked)]
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn vfork() {
+            std::arch::naked_asm!(
+                ".cfi_startproc",
+                "sub rsp, 8",
+                ".cfi_def_cfa_offset 16",
+                "call {before}",
+                "add rsp, 8",
+                ".cfi_def_cfa_offset 8",
+                "mov rsi, rax",
+                "pop rdx",
+                ".cfi_def_cfa_offset 0",
+                ".cfi_register rip, rdx",
+                "mov eax, {number}",
+                "syscall",
+                "push rdx",
+                ".cfi_def_cfa_offset 8",
+                ".cfi_offset rip, -8",
+                "mov rdi, rax",
+                "test rax, rax",
+                "jnz {after}",
+                "ret",
+                ".cfi_endproc",
+                number = const libc::SYS_vfork,
+                before = sym $before,
+                after = sym $after,
+            )
+        }
+    };
+}
+pub(crate) use exported_vfork;

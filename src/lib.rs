@@ -52,6 +52,7 @@
 //! - Deadlines: [`try_with_timeout`], [`try_with_context`], [`interruptible`], [`abandonable`].
 //! - Passing values: [`channel`], [`flow`], [`TaskLocal`].
 //! - Code that starts its own threads: [`with_virtual_threads`].
+//! - Code that needs one OS thread: [`pin_to_os_thread`].
 //! - Beside async code: [`JoinHandle`] is a future, and [`block_on`] waits for one.
 //! - Running it: [`Settings`], [`backend`], [`diagnostics`], [`testing`], [`CarrierAlloc`].
 
@@ -110,10 +111,10 @@ pub use task::{
     Builder, CancelHandle, Cancelled, JoinError, JoinHandle, MissingTaskLocal, OwnedScope, Restore,
     Scope, ScopedJoinHandle, TaskId, TaskInfo, TaskLocal, TimedOut, TryScope, WaitError,
     abandonable, add_context_hook, as_completed, block_on, current_task, delay, ensure_active,
-    interruptible, is_cancelled, join_all, non_cancellable, race, race_ok, run_blocking, run_main,
-    scope, spawn, supervisor_scope, try_join_all, try_scope, try_with_context, try_with_timeout,
-    with_carrier_locals, with_context, with_os_threads, with_timeout, with_virtual_threads,
-    yield_now,
+    interruptible, is_cancelled, join_all, non_cancellable, pin_to_os_thread, race, race_ok,
+    run_blocking, run_main, scope, spawn, supervisor_scope, try_join_all, try_scope,
+    try_with_context, try_with_timeout, with_carrier_locals, with_context, with_os_threads,
+    with_timeout, with_virtual_threads, yield_now,
 };
 
 /// Tells the runtime that it is in a library that was loaded with the program. It is for
@@ -125,6 +126,14 @@ pub use task::{
 #[cfg(fibres)]
 pub unsafe fn __note_preloaded() {
     sys::real::note_preloaded();
+}
+
+/// Pins the caller, which is about to make an io_uring through `call`, and returns false if it
+/// cannot. It is for `fibreloom-run` alone.
+#[doc(hidden)]
+#[cfg(fibres)]
+pub fn __pin_for_ring(call: &'static str) -> bool {
+    shims::pin_for_ring(call).is_ok()
 }
 
 #[cfg(any(doc, doctest))]

@@ -1,5 +1,6 @@
 //! The manual. Read it in this order: [concepts], [guide], [dispatchers], [scopes], [channels],
-//! [threads], [testing], [compatibility], [platforms], [operations], [performance], [architecture].
+//! [threads], [state], [testing], [compatibility], [platforms], [operations], [performance],
+//! [architecture].
 
 /// The build script has turned the links between the pages into links between these modules.
 macro_rules! pages {
@@ -16,6 +17,7 @@ pages!(
     scopes,
     channels,
     threads,
+    state,
     testing,
     compatibility,
     platforms,

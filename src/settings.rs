@@ -1,6 +1,5 @@
 //! Process-wide settings, from code and from the environment.
 
-use std::num::NonZero;
 use std::sync::OnceLock;
 use std::time::Duration;
 use std::{env, fmt};
@@ -127,8 +126,7 @@ impl Settings {
     }
 
     /// Fills the gaps from the environment and the defaults, and checks every value.
-    pub(crate) fn resolve(&self) -> Result<Config, StartError> {
-        let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
+    pub(crate) fn resolve(&self, cores: usize) -> Result<Config, StartError> {
         let count = |given, variable, default, most| {
             let expected = match most {
                 usize::MAX => "a whole number of at least 1".to_owned(),
@@ -348,7 +346,7 @@ mod tests {
 
     #[test]
     fn a_bad_value_from_code_names_its_setting() {
-        let error = Settings::new().carriers(0).resolve().err().unwrap().to_string();
+        let error = Settings::new().carriers(0).resolve(1).err().unwrap().to_string();
         assert_eq!(error, "the setting `carriers` must be a whole number from 1 to 4096, and is 0");
     }
 }

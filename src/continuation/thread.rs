@@ -13,8 +13,7 @@ use super::in_place;
 use super::owners::Listing;
 use crate::fibre::{self, StackOwner, Step};
 use crate::settings::StartError;
-use crate::sys::moment::Moment;
-use crate::sys::parker::ThreadParker;
+use crate::sys::handover::Handover;
 use crate::sys::thread::THREAD_LIMITS;
 use crate::sys::{Lock, gate, mapping_limit};
 use crate::thread_state::baseline;
@@ -48,32 +47,6 @@ impl<T> HandedOver<T> {
 }
 
 type Then = Box<dyn FnOnce(Step) + Send>;
-
-/// Holds one value until the thread that waits for it has taken it.
-struct Handover<T> {
-    value: Lock<Option<T>>,
-    parker: ThreadParker,
-}
-
-impl<T> Handover<T> {
-    fn new() -> Arc<Self> {
-        Arc::new(Self { value: Lock::new(None), parker: ThreadParker::new() })
-    }
-
-    fn put(&self, value: T) {
-        *self.value.lock() = Some(value);
-        self.parker.unpark();
-    }
-
-    fn take(&self) -> T {
-        loop {
-            if let Some(value) = self.value.lock().take() {
-                return value;
-            }
-            self.parker.park(Moment::NEVER);
-        }
-    }
-}
 
 struct TurnStart {
     then: Then,

@@ -25,6 +25,8 @@ pub struct DumpedTask {
     pub info: TaskInfo,
     /// The name of its dispatcher.
     pub dispatcher: String,
+    /// The function that has [pinned](crate::pin_to_os_thread) it, if one has.
+    pub pinned_by: Option<&'static str>,
     /// `None` if it is ready or running, which includes blocking an OS thread.
     pub waiting: Option<Waiting>,
 }
@@ -62,20 +64,21 @@ pub fn dump() -> Dump {
             Some((
                 TaskInfo(task.header.identity.clone()),
                 dispatcher,
+                task.header.pinned_by(),
                 traces.take(task),
                 Moment::now(),
             ))
         })
         .collect();
     let backtraces = traces.symbolise();
-    let tasks = seen.into_iter().map(|(info, dispatcher, parked, seen_at)| {
+    let tasks = seen.into_iter().map(|(info, dispatcher, pinned_by, parked, seen_at)| {
         let waiting = parked.map(|(wait, index)| Waiting {
             is_blocked: wait.kind == WaitKind::Blocking,
             reason: wait.reason.to_string(),
             time: seen_at.since(wait.since),
             backtrace: backtraces[index].clone(),
         });
-        DumpedTask { info, dispatcher, waiting }
+        DumpedTask { info, dispatcher, pinned_by, waiting }
     });
     Dump { tasks: tasks.collect(), not_started }
 }

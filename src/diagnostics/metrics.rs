@@ -1,7 +1,7 @@
 //! A snapshot of the runtime's counters.
 
 use crate::dispatcher::{limited, standing_limits};
-use crate::scheduler::{self, Dispatch, backend, preemption, ready_wait, runtime};
+use crate::scheduler::{self, Dispatch, backend, pin, preemption, ready_wait, runtime};
 use crate::settings::{Preemption, config};
 use crate::{Dispatchers, continuation, fibre};
 use std::sync::atomic::Ordering;
@@ -15,17 +15,21 @@ pub struct Metrics {
     pub tasks_spawned: u64,
     /// Tasks that have not ended, started or not.
     pub tasks_alive: u64,
+    /// Those of them that are [pinned](crate::pin_to_os_thread).
+    pub tasks_pinned: u64,
+    /// Each function that has pinned a task since the start, and how many it has pinned.
+    pub pins_by_call: Vec<(&'static str, u64)>,
     /// Virtual threads, Default, IO, and then each `limited_parallelism` view.
     pub dispatchers: Vec<DispatcherMetrics>,
-    /// OS threads: the pool's, carriers among them, and the monitor. On the thread back end, also
-    /// each task's own.
+    /// OS threads: the pool's, carriers among them, the monitor, and each pinned task's. On the
+    /// thread back end, also each task's own.
     pub threads: usize,
     /// The most that those have ever been.
     pub peak_threads: usize,
     /// The threads that other code has started, and that were [made
     /// virtual](crate::with_virtual_threads).
     pub threads_made_virtual: u64,
-    /// Those that were to be, but asked for something that only an OS thread can give.
+    /// Those that were to be, but needed something that only an OS thread can give.
     pub threads_left_real: u64,
     /// Pool threads with nothing to do.
     pub idle_threads: usize,
@@ -103,6 +107,8 @@ pub fn metrics() -> Metrics {
     Metrics {
         tasks_spawned,
         tasks_alive: tasks_spawned.saturating_sub(tasks_ended),
+        tasks_pinned: pin::tasks(),
+        pins_by_call: pin::counts_by_call(),
         dispatchers,
         threads: stats.threads,
         peak_threads: stats.peak_threads,

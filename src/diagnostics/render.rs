@@ -2,7 +2,7 @@
 
 use super::{Dump, DumpedTask};
 use std::cmp::Reverse;
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fmt::{self, Write};
 use std::sync::Arc;
 
@@ -41,18 +41,20 @@ impl Dump {
     ///
     /// ```text
     /// {"not_started": 0, "groups": [{"dispatcher": "…", "state": "blocked", "backtrace": ["…"],
-    ///   "tasks": [{"id": 7, "name": null, "parent": 1, "waits_for": "sleep", "waited_ms": 250}]}]}
+    ///   "tasks": [{"id": 7, "name": null, "parent": 1, "waits_for": "sleep", "waited_ms": 250,
+    ///     "pinned_by": null}]}]}
     /// ```
     pub fn to_json(&self) -> String {
         let or_null = |value: Option<String>| value.unwrap_or_else(|| "null".into());
         let task = |task: &&DumpedTask| {
             format!(
-                r#"{{"id":{},"name":{},"parent":{},"waits_for":{},"waited_ms":{}}}"#,
+                r#"{{"id":{},"name":{},"parent":{},"waits_for":{},"waited_ms":{},"pinned_by":{}}}"#,
                 task.info.id(),
                 or_null(task.info.name().map(quote)),
                 or_null(task.info.parent().map(|parent| parent.to_string())),
                 or_null(task.waiting.as_ref().map(|waiting| quote(&waiting.reason))),
                 or_null(task.waiting.as_ref().map(|waiting| waiting.time.as_millis().to_string())),
+                or_null(task.pinned_by.map(quote)),
             )
         };
         let group = |tasks: &Vec<&DumpedTask>| {
@@ -96,12 +98,22 @@ impl fmt::Display for Dump {
             self.tasks.len(),
             self.not_started
         )?;
+        let mut pins = BTreeMap::<_, usize>::new();
+        for call in self.tasks.iter().filter_map(|task| task.pinned_by) {
+            *pins.entry(call).or_default() += 1;
+        }
+        for (call, count) in pins {
+            writeln!(f, "{count} pinned by {call}")?;
+        }
         for group in self.groups() {
             writeln!(f, "\n{} {} on {}", group.len(), group[0].state(), group[0].dispatcher)?;
             for task in group.iter().take(NAMED_IN_GROUP) {
                 write!(f, "  {}", task.info)?;
                 if let Some(parent) = task.info.parent() {
                     write!(f, ", child of {parent}")?;
+                }
+                if let Some(call) = task.pinned_by {
+                    write!(f, ", pinned by {call}")?;
                 }
                 match &task.waiting {
                     Some(waiting) => writeln!(f, ": {} for {:.1?}", waiting.reason, waiting.time)?,

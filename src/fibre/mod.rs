@@ -6,6 +6,7 @@
 mod address_space;
 mod allocator;
 mod owner;
+mod pinned_thread;
 pub(crate) mod signal_frame;
 mod stack;
 mod support;
@@ -15,11 +16,13 @@ mod tls;
 pub(crate) use address_space::{has_room_for_stacks, keep_heap_between_bursts};
 pub use allocator::CarrierAlloc;
 pub(crate) use owner::{Locals, OwnerPointer, StackOwner, Step, Unfit};
+pub(crate) use pinned_thread::PinnedThread;
 pub(crate) use stack::overflow::current_stack;
-pub(crate) use stack::overflow::ensure_signal_stack as prepare_host;
 pub(crate) use stack::pool::{has_idle_stacks, trim_stacks, usage as stack_usage};
+pub(crate) use stack::signal_stack::ensure as prepare_host;
 pub(crate) use stack::slab::for_each_stack_owner;
 pub(crate) use support::examine;
+pub(crate) use tls::block::is_made_up_id;
 pub(crate) use tls::credentials::{
     CREDENTIAL_SIGNAL, reroute_credential_signal, share_credential_signal,
 };
@@ -122,7 +125,7 @@ impl Fibre {
     pub(crate) unsafe fn resume(&mut self) -> Step {
         // The host may be a virtual thread itself, and is about to lend out its carrier's state.
         let _stays_on_thread = safe_point::disable();
-        overflow::ensure_signal_stack();
+        prepare_host();
         self.secure();
         let coroutine = &mut *self.coroutine;
         let result = match self.own_tls {

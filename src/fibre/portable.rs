@@ -45,6 +45,18 @@ impl Fibre {
     pub(crate) unsafe fn visit(&mut self, _: &mut dyn FnMut()) {}
 }
 
+pub(crate) enum PinnedThread {}
+
+impl PinnedThread {
+    pub(crate) fn start() -> Result<Self, StartError> {
+        Err(refusal())
+    }
+
+    pub(crate) fn run(&self, _: impl FnOnce() + Send + 'static) {}
+
+    pub(crate) fn stop(&self) {}
+}
+
 pub(crate) enum Suspender {}
 
 impl Suspender {

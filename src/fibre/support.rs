@@ -6,7 +6,7 @@ use super::tls::{block, mount};
 use super::{address_space, switching};
 use crate::arch;
 use crate::settings::{Backend, StartError};
-use crate::sys::{gate, glibc, real, thread::THREAD_LIMITS};
+use crate::sys::{gate, glibc, memory, objects, real, thread::THREAD_LIMITS};
 
 /// Enables the shims if they work, and prepares what all fibres share unless threads are `wanted`.
 /// It must be called on an OS thread, and not again once it has decided.
@@ -42,6 +42,9 @@ pub(crate) fn examine(wanted: Option<Backend>) -> Result<(), Unfit> {
 }
 
 fn prepare() -> Result<(), StartError> {
+    if objects::survey().wants_executable_stacks {
+        memory::make_stacks_executable();
+    }
     arch::detect_features();
     switching::prepare();
     block::make_template()?;

@@ -46,6 +46,7 @@ mod wait;
 mod blocking;
 
 pub(crate) mod backend;
+mod pinning;
 
 pub(crate) mod user_code;
 
@@ -62,9 +63,11 @@ mod start;
 pub(crate) use blocking::BlockingQueue;
 #[cfg(fibres)]
 pub(crate) use blocking::{offload, try_offload};
+pub(crate) use pinning::pin_caller;
+pub(crate) use pool::note_ring;
 pub(crate) use raw_task::{
     Dispatch, DispatchKind, DispatchQueue, Header, Identity, Notify, Placement, Reason, Route,
-    Runnable, Task, TaskQueue, TaskRef, VirtualClock, Wait, WaitKind, Waker, Work, current,
+    Runnable, Task, TaskQueue, TaskRef, VirtualClock, Wait, WaitKind, Waker, Work, current, pin,
     ready_wait, task_counts,
 };
 pub(crate) use start::{is_started, spread_signal_mask, start, start_with};

@@ -41,7 +41,7 @@ fn start_once(settings: Option<&Settings>) -> Result<(), StartError> {
     static FIRST_USE: OnceLock<&Location<'_>> = OnceLock::new();
     let (mut prepared, caller) = (PREPARED.lock(), Location::caller());
     if CONFIG.get().is_none() {
-        let resolved: Config = settings.unwrap_or(&Settings::new()).resolve()?;
+        let resolved: Config = settings.unwrap_or(&Settings::new()).resolve(baseline::cores())?;
         CONFIG.get_or_init(|| resolved);
         FIRST_USE.get_or_init(|| caller);
     } else if settings.is_some() {

@@ -28,13 +28,20 @@ fn task_of(clock: clockid_t) -> Option<u64> {
 
 /// The calling task, if it has a clock that is not its OS thread's.
 fn own_task() -> Option<Current> {
-    current::owner().filter(|_| host::home().is_some() && !fork::is_child())
+    current::owner()
+        .filter(|_| host::home().is_some() && !fork::is_child() && !fork::is_vfork_child())
 }
 
 /// Whether the clock is a task's, so that the kernel cannot read it.
 #[inline]
 pub(super) fn is_tasks(clock: clockid_t) -> bool {
     if clock == CLOCK_THREAD_CPUTIME_ID { own_task().is_some() } else { task_of(clock).is_some() }
+}
+
+/// Whether the clock is that of the calling task.
+pub(super) fn is_calling_tasks(clock: clockid_t) -> bool {
+    let is_own = |own: Current| task_of(clock) == Some(own.identity().id.get() % TASK_MARK);
+    own_task().is_some_and(|own| clock == CLOCK_THREAD_CPUTIME_ID || is_own(own))
 }
 
 fn find(low_bits: u64) -> Option<TaskRef> {
@@ -52,9 +59,7 @@ fn time_of(task: Current) -> Duration {
 }
 
 fn read(clock: clockid_t) -> Result<Duration, Errno> {
-    let is_own =
-        |own: &Current| task_of(clock).is_none_or(|id| own.identity().id.get() % TASK_MARK == id);
-    if let Some(own) = own_task().filter(is_own) {
+    if let Some(own) = own_task().filter(|_| is_calling_tasks(clock)) {
         return Ok(time_of(own));
     }
     // Looking for another task takes locks.

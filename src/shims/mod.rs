@@ -151,6 +151,8 @@ mod polling;
 
 mod virtual_pthread;
 
+mod pinning;
+
 mod interrupt;
 
 mod exclusive;
@@ -176,3 +178,11 @@ mod names;
 mod cookie_stream;
 
 mod c11;
+
+mod posix_timer;
+
+mod syscall;
+
+mod loader;
+
+pub(crate) use pinning::pin_for_ring;

@@ -31,7 +31,22 @@ pub(crate) fn is_any_child() -> bool {
     crate::sys::kernel::process_id() != ORIGINAL_PROCESS.load(Relaxed)
 }
 
-thread_local!(static HAS_FORKED: Cell<bool> = const { Cell::new(false) });
+thread_local! {
+    static HAS_FORKED: Cell<bool> = const { Cell::new(false) };
+    static IS_IN_VFORK: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether the caller is the child of a `vfork` that a shim has seen. It shares its parent's memory
+/// and thread-locals.
+#[inline]
+pub(crate) fn is_vfork_child() -> bool {
+    IS_IN_VFORK.get()
+}
+
+/// Marks the start or the end of a `vfork`, and returns the mark before.
+pub(crate) fn set_in_vfork(is_in_vfork: bool) -> bool {
+    IS_IN_VFORK.replace(is_in_vfork)
+}
 
 /// Whether the caller has ever forked.
 pub(crate) fn has_forked() -> bool {

@@ -1,7 +1,7 @@
 //! The one thread-local word that tells a shim whether to divert a call or pass it to libc.
 //!
 //! ```text
-//!  | how often the gate is closed ... | INTERRUPTIBLE | PARKS |
+//!  | how often the gate is closed ... | PINNED | INTERRUPTIBLE | PARKS |
 //! ```
 //!
 //! The word is zero on a plain thread. Runtime code closes the gate while it holds a lock or does
@@ -16,7 +16,9 @@ use std::sync::atomic::{AtomicBool, Ordering, compiler_fence};
 
 const PARKS: u32 = 1;
 const INTERRUPTIBLE: u32 = 2;
-const CLOSED_ONCE: u32 = 4;
+/// Overrules `PARKS`, which callers save and restore around code that may pin the task.
+const PINNED: u32 = 4;
+const CLOSED_ONCE: u32 = 8;
 
 thread_local! {
     static GATE: Cell<u32> = const { Cell::new(0) };
@@ -36,7 +38,7 @@ pub(crate) fn parks() -> bool {
 #[inline]
 pub(crate) fn diverts_io() -> bool {
     let gate = GATE.get();
-    (1..CLOSED_ONCE).contains(&gate)
+    (gate == PARKS || gate < CLOSED_ONCE && gate & INTERRUPTIBLE != 0)
         && (may_divert()
             || gate & INTERRUPTIBLE != 0 && fork::is_child() && HAS_SHIMS.load(Ordering::Relaxed))
 }
@@ -62,6 +64,11 @@ pub(crate) fn is_interruptible() -> bool {
 #[inline]
 pub(crate) fn set_parks(on: bool) -> bool {
     set_flag(PARKS, on)
+}
+
+/// Sets whether blocking calls block because the task has an OS thread to itself.
+pub(crate) fn set_pinned(on: bool) {
+    set_flag(PINNED, on);
 }
 
 /// Sets whether cancellation ends waits for descriptors, and returns the previous setting.
@@ -111,6 +118,18 @@ impl Drop for Closed {
         compiler_fence(Ordering::SeqCst);
         GATE.set(GATE.get() - CLOSED_ONCE);
     }
+}
+
+/// Closes the gate, and returns its state before. This is for code that shares the caller's
+/// thread-locals and may never come back to open it, as the child of a `vfork` does.
+pub(crate) fn close_until_restored() -> u32 {
+    let _stays_off_rescuer = safe_point::disable();
+    GATE.replace(GATE.get() + CLOSED_ONCE)
+}
+
+pub(crate) fn restore(before: u32) {
+    compiler_fence(Ordering::SeqCst);
+    GATE.set(before);
 }
 
 /// Runs `f` with the gate open, on a thread of the runtime's that holds no lock and may block.

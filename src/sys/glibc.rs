@@ -374,6 +374,13 @@ impl Glibc {
         unsafe { arch::thread_pointer().offset(self.tid).cast::<u32>().read() }
     }
 
+    /// Changes the id that glibc's locks record for the caller, and returns the one before.
+    pub(crate) fn replace_own_thread_id(&self, id: u32) -> u32 {
+        // SAFETY: the field is an aligned part of the caller's own descriptor.
+        unsafe { AtomicU32::from_ptr(arch::thread_pointer().offset(self.tid).cast()) }
+            .swap(id, Ordering::Relaxed)
+    }
+
     fn check_against_this_thread(&self) -> Result<(), String> {
         let at = |offset| arch::thread_pointer().wrapping_offset(offset);
         // SAFETY: the offsets are glibc's own, and lie inside this thread's descriptor.

@@ -125,9 +125,39 @@ pub(crate) fn is_runnable(id: u32) -> Option<bool> {
     stat.get(name_end + 2).map(|&state| state == b'R')
 }
 
-/// Prints a message and aborts. Takes no lock and allocates nothing, so a signal handler may call
-/// it.
+/// Runs `open` while the numbers of the standard streams are taken. A daemon that has closed those
+/// expects to get them again, and its stray writes to them must not reach a file of ours.
+pub(crate) fn sparing_standard_streams<R>(open: impl FnOnce() -> R) -> R {
+    let mut placeholders = [None; 3];
+    // SAFETY: the path ends in a zero, and only our own descriptors are closed.
+    unsafe {
+        for (stream, placeholder) in placeholders.iter_mut().enumerate() {
+            if syscall!(SYS_fcntl, stream, libc::F_GETFD).is_err() {
+                let flags = libc::O_PATH | libc::O_CLOEXEC;
+                *placeholder = syscall!(SYS_openat, libc::AT_FDCWD, c"/".as_ptr(), flags).ok();
+            }
+        }
+        let opened = open();
+        for placeholder in placeholders.into_iter().flatten() {
+            let _ = syscall!(SYS_close, placeholder);
+        }
+        opened
+    }
+}
+
+/// Prints a line on standard error. It takes no lock and allocates nothing, so a signal handler may
+/// call it.
+pub(crate) fn warn(message: fmt::Arguments<'_>) {
+    write_to_stderr(format_args!("fibreloom: {message}\n"));
+}
+
+/// Like [`warn`], and then aborts.
 pub(crate) fn fatal(message: fmt::Arguments<'_>) -> ! {
+    write_to_stderr(format_args!("\nfibreloom: {message}\n"));
+    std::process::abort()
+}
+
+fn write_to_stderr(text: fmt::Arguments<'_>) {
     struct RawStderr;
     impl fmt::Write for RawStderr {
         fn write_str(&mut self, text: &str) -> fmt::Result {
@@ -136,8 +166,7 @@ pub(crate) fn fatal(message: fmt::Arguments<'_>) -> ! {
             Ok(())
         }
     }
-    let _ = fmt::write(&mut RawStderr, format_args!("\nfibreloom: {message}\n"));
-    std::process::abort()
+    let _ = fmt::write(&mut RawStderr, text);
 }
 
 /// Ends the process with success, running no exit handlers.

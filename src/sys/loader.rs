@@ -8,7 +8,7 @@
 use crate::arch;
 use std::ffi::{c_int, c_void};
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 /// Words of `pthread_mutex_t`, which its static initialisers make part of the ABI.
 pub(crate) const MUTEX_OWNER: usize = 2;
@@ -76,4 +76,23 @@ pub(crate) fn is_locked_by_caller() -> bool {
         // The id is in a cache line that a turn has no other use for.
         owners != [0; 2] && owners.contains(&locks.own_id())
     })
+}
+
+pub(crate) fn is_locked_by_another() -> bool {
+    LOCKS.get().is_some_and(|locks| {
+        let mut owners = locks.owners.iter().map(|owner| owner.load(Ordering::Relaxed));
+        owners.any(|owner| owner != 0 && owner != locks.own_id())
+    })
+}
+
+static HAS_DEEP_BINDING: AtomicBool = AtomicBool::new(false);
+
+pub(crate) fn note_deep_binding() {
+    HAS_DEEP_BINDING.store(true, Ordering::Relaxed);
+}
+
+/// Whether a library has been loaded with `RTLD_DEEPBIND`. Its calls go straight to libc.
+#[inline]
+pub(crate) fn has_deep_binding() -> bool {
+    HAS_DEEP_BINDING.load(Ordering::Relaxed)
 }

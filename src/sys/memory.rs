@@ -3,13 +3,25 @@
 use super::{Errno, kernel, syscall};
 use std::ffi::c_int;
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
 
 /// Makes pages fault without splitting their mapping. Linux 6.13.
 pub(crate) const MADV_GUARD_INSTALL: c_int = 102;
 const MADV_DONTNEED_LOCKED: c_int = 24;
 const KIND: c_int = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | libc::MAP_STACK;
 const PIDFD_SELF_THREAD: c_int = -10000;
+
+/// What accessible pages allow. Nearly all of them are stacks.
+static ACCESS: AtomicI32 = AtomicI32::new(libc::PROT_READ | libc::PROT_WRITE);
+
+/// Call this before any stack is mapped.
+pub(crate) fn make_stacks_executable() {
+    ACCESS.fetch_or(libc::PROT_EXEC, Ordering::Relaxed);
+}
+
+pub(crate) fn are_stacks_executable() -> bool {
+    ACCESS.load(Ordering::Relaxed) & libc::PROT_EXEC != 0
+}
 
 pub(crate) fn page_size() -> usize {
     // SAFETY: `getauxval` has no preconditions.
@@ -113,7 +125,7 @@ impl Pages {
     /// # Safety
     /// The pages must be the caller's, with nothing in use in them.
     pub(crate) unsafe fn set_accessible(self, accessible: bool) -> Result<(), Errno> {
-        let access = if accessible { libc::PROT_READ | libc::PROT_WRITE } else { libc::PROT_NONE };
+        let access = if accessible { ACCESS.load(Ordering::Relaxed) } else { libc::PROT_NONE };
         // SAFETY: the caller owns the pages.
         unsafe { syscall!(SYS_mprotect, self.start, self.length, access) }.map(drop)
     }

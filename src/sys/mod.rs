@@ -5,6 +5,7 @@
 //! gets what the rest of the crate needs from `portable.rs`, under the same names.
 
 pub(crate) mod gate;
+pub(crate) mod handover;
 pub(crate) mod list;
 pub(crate) mod lock;
 pub(crate) mod moment;
@@ -33,6 +34,8 @@ pub(crate) mod kernel;
 pub(crate) mod loader;
 #[cfg(fibres)]
 pub(crate) mod memory;
+#[cfg(fibres)]
+pub(crate) mod objects;
 #[cfg(fibres)]
 pub(crate) mod real;
 #[cfg(fibres)]

@@ -1,7 +1,8 @@
 //! Finds the libc functions that the shims hide.
 
+use super::objects;
 use crate::arch;
-use std::ffi::{CStr, c_void};
+use std::ffi::{CStr, c_char, c_long, c_void};
 use std::ops::Range;
 use std::ptr;
 use std::sync::OnceLock;
@@ -28,6 +29,15 @@ impl Next {
         self.address.load(Ordering::Relaxed)
     }
 
+    /// The function's address, which is looked up now if it has not been.
+    #[inline]
+    pub(crate) fn get(&self) -> *mut c_void {
+        if self.address().is_null() {
+            self.require();
+        }
+        self.address()
+    }
+
     /// Whether another library, most likely a preloaded one, stands between us and libc.
     #[inline]
     pub(crate) fn is_hooked(&self) -> bool {
@@ -43,16 +53,16 @@ impl Next {
 
     /// Looks the function up, which a signal handler must not be the first to do.
     pub(crate) fn resolve(&self) -> Option<*mut c_void> {
-        let name = self.name.as_ptr();
-        // SAFETY: both strings end in a zero.
-        let address = unsafe {
-            let mut address = ptr::null_mut();
-            // Without a version, the look-up may find the condition variables of 2002.
-            if self.name.to_bytes().starts_with(b"pthread_cond_") {
-                address = libc::dlvsym(libc::RTLD_NEXT, name, arch::CONDVAR_VERSION.as_ptr());
-            }
-            if address.is_null() { libc::dlsym(libc::RTLD_NEXT, name) } else { address }
+        // Before glibc 2.36, a look-up without a version finds a function's oldest form.
+        let version = match self.name.to_bytes() {
+            name if name.starts_with(b"pthread_cond_") => Some(arch::CONDVAR_VERSION),
+            name if name.starts_with(b"timer_") || name == b"pthread_kill" => Some(c"GLIBC_2.34"),
+            _ => None,
         };
+        let versioned = version.map(|version| next_in_version(self.name, version));
+        // SAFETY: the name ends in a zero.
+        let any = || unsafe { libcs_dlsym()(libc::RTLD_NEXT, self.name.as_ptr()) };
+        let address = versioned.filter(|address| !address.is_null()).unwrap_or_else(any);
         if address.is_null() {
             // SAFETY: it only clears the error that the look-up has left.
             unsafe { libc::dlerror() };
@@ -60,6 +70,48 @@ impl Next {
         self.address.store(address, Ordering::Relaxed);
         (!address.is_null()).then_some(address)
     }
+}
+
+/// Calls the `syscall` that comes after ours.
+///
+/// # Safety
+/// The arguments must be valid for the call.
+#[inline]
+pub(crate) unsafe fn syscall(number: c_long, [a, b, c, d, e, f]: [usize; 6]) -> c_long {
+    static SYSCALL: Next = Next::new("syscall\0");
+    #[used]
+    #[unsafe(link_section = ".init_array")]
+    static RESOLVE: extern "C" fn() = {
+        extern "C" fn resolve() {
+            SYSCALL.resolve();
+        }
+        resolve
+    };
+    type Syscall = unsafe extern "C" fn(c_long, ...) -> c_long;
+    // SAFETY: that is the function's signature, and the arguments are valid.
+    unsafe { std::mem::transmute::<*mut c_void, Syscall>(SYSCALL.get())(number, a, b, c, d, e, f) }
+}
+
+/// The next definition of one version of a function, or null.
+pub(crate) fn next_in_version(name: &CStr, version: &CStr) -> *mut c_void {
+    // SAFETY: both strings end in a zero.
+    unsafe { libc::dlvsym(libc::RTLD_NEXT, name.as_ptr(), version.as_ptr()) }
+}
+
+pub(crate) type Dlsym = unsafe extern "C" fn(*mut c_void, *const c_char) -> *mut c_void;
+
+/// libc's `dlsym`, which has a shim too.
+pub(crate) fn libcs_dlsym() -> Dlsym {
+    static ADDRESS: AtomicPtr<c_void> = AtomicPtr::new(ptr::null_mut());
+    if ADDRESS.load(Ordering::Relaxed).is_null() {
+        let next = next_in_version(c"dlsym", arch::FIRST_GLIBC_VERSION);
+        ADDRESS.store(next, Ordering::Relaxed);
+    }
+    // SAFETY: that is the function's signature.
+    let dlsym = unsafe {
+        std::mem::transmute::<*mut c_void, Option<Dlsym>>(ADDRESS.load(Ordering::Relaxed))
+    };
+    dlsym.unwrap_or_else(|| super::fatal(format_args!("libc has no dlsym")))
 }
 
 static IS_PRELOADED: AtomicBool = AtomicBool::new(false);
@@ -98,7 +150,7 @@ pub(crate) fn keep_own_library() {
 pub(super) fn first_definition(name: &CStr) -> *mut c_void {
     // SAFETY: the name ends in a zero. The second call only clears the error of the first.
     unsafe {
-        let address = libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr());
+        let address = libcs_dlsym()(libc::RTLD_DEFAULT, name.as_ptr());
         libc::dlerror();
         address
     }
@@ -110,31 +162,21 @@ pub(crate) fn is_defined(name: &CStr) -> bool {
 
 /// Whether a library that calls `name` reaches the object that this crate is linked into.
 pub(crate) fn is_interposed(name: &CStr) -> bool {
-    object_of(first_definition(name))
-        .is_some_and(|object| Some(object) == object_of(object_of as _))
+    own_definition(name).is_some()
+}
+
+/// The function that a library reaches by `name`, if that is ours.
+pub(crate) fn own_definition(name: &CStr) -> Option<*mut c_void> {
+    let first = first_definition(name);
+    (object_of(first)? == object_of(object_of as _)?).then_some(first)
 }
 
 /// Finds the addresses of libc's code, given one of them.
-pub(super) fn locate_libc(mut inside: usize) {
-    unsafe extern "C" fn visit(
-        info: *mut libc::dl_phdr_info,
-        _: usize,
-        inside: *mut c_void,
-    ) -> i32 {
-        // SAFETY: the loader passes a valid description, and our own pointer.
-        let (base, headers, inside) = unsafe {
-            let headers = std::slice::from_raw_parts((*info).dlpi_phdr, (*info).dlpi_phnum.into());
-            ((*info).dlpi_addr, headers, inside.cast::<usize>().read())
-        };
-        for header in headers.iter().filter(|header| header.p_type == libc::PT_LOAD) {
-            let start = base.wrapping_add(header.p_vaddr) as usize;
-            let segment = start..start + header.p_memsz as usize;
-            if segment.contains(&inside) {
-                LIBC.get_or_init(|| segment);
-            }
+pub(super) fn locate_libc(inside: usize) {
+    objects::for_each(|object| {
+        if let Some(code) = object.segments(libc::PT_LOAD).find(|segment| segment.contains(&inside))
+        {
+            LIBC.get_or_init(|| code);
         }
-        0
-    }
-    // SAFETY: the callback gets the type that it expects.
-    unsafe { libc::dl_iterate_phdr(Some(visit), (&raw mut inside).cast()) };
+    });
 }

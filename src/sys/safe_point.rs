@@ -85,8 +85,9 @@ pub(crate) fn note_jump() {
     set_disabled(false);
 }
 
+/// Returns the setting before.
 #[inline]
-fn set_disabled(is_disabled: bool) -> bool {
+pub(crate) fn set_disabled(is_disabled: bool) -> bool {
     compiler_fence(SeqCst);
     let before = FLAGS.with(|flags| {
         let before = flags.is_disabled.load(Relaxed);

@@ -34,12 +34,40 @@ pub(crate) fn running() -> usize {
     RUNNING.load(Ordering::SeqCst)
 }
 
+/// A thread from [`spawn_joinable`].
+pub(crate) struct JoinHandle(libc::pthread_t);
+
+impl JoinHandle {
+    /// Blocks the caller's OS thread until the kernel has let go of this one.
+    pub(crate) fn join(self) {
+        let _closed = gate::close();
+        // SAFETY: the thread is joinable, and this is its only handle.
+        unsafe { libc::pthread_join(self.0, std::ptr::null_mut()) };
+    }
+}
+
 /// Starts a detached thread, with its gate closed and every signal blocked. A panic on it would
 /// be a fault of ours, and aborts.
-pub(crate) fn spawn<F: FnOnce() + Send + 'static>(
+pub(crate) fn spawn(
     name: &'static CStr,
-    body: F,
+    body: impl FnOnce() + Send + 'static,
 ) -> Result<(), Errno> {
+    create(name, libc::PTHREAD_CREATE_DETACHED, body).map(drop)
+}
+
+/// Like [`spawn`], for a thread that must be joined.
+pub(crate) fn spawn_joinable(
+    name: &'static CStr,
+    body: impl FnOnce() + Send + 'static,
+) -> Result<JoinHandle, Errno> {
+    create(name, libc::PTHREAD_CREATE_JOINABLE, body).map(JoinHandle)
+}
+
+fn create<F: FnOnce() + Send + 'static>(
+    name: &'static CStr,
+    detach_state: libc::c_int,
+    body: F,
+) -> Result<libc::pthread_t, Errno> {
     extern "C" fn start<F: FnOnce()>(orders: *mut c_void) -> *mut c_void {
         let _closed = gate::close();
         // SAFETY: the box is the one from below, and the kernel reads the name up to its zero.
@@ -55,12 +83,12 @@ pub(crate) fn spawn<F: FnOnce() + Send + 'static>(
         std::ptr::null_mut()
     }
     let (_closed, errno) = (gate::close(), Errno::last());
-    let orders = Box::into_raw(Box::new((name, body)));
+    let (orders, mut thread) = (Box::into_raw(Box::new((name, body))), 0);
     // SAFETY: the attributes are ours, and the box is the new thread's only if there is one.
     let status = unsafe {
         let mut attributes = std::mem::zeroed();
         libc::pthread_attr_init(&mut attributes);
-        libc::pthread_attr_setdetachstate(&mut attributes, libc::PTHREAD_CREATE_DETACHED);
+        libc::pthread_attr_setdetachstate(&mut attributes, detach_state);
         libc::pthread_attr_setstacksize(
             &mut attributes,
             STACK_SIZE + glibc::try_get().map_or(0, |glibc| glibc.static_tls.len()),
@@ -68,7 +96,7 @@ pub(crate) fn spawn<F: FnOnce() + Send + 'static>(
         let mut every_signal = std::mem::zeroed();
         libc::sigfillset(&mut every_signal);
         pthread_attr_setsigmask_np(&mut attributes, &every_signal);
-        let status = libc::pthread_create(&mut 0, &attributes, start::<F>, orders.cast());
+        let status = libc::pthread_create(&mut thread, &attributes, start::<F>, orders.cast());
         libc::pthread_attr_destroy(&mut attributes);
         if status != 0 {
             drop(Box::from_raw(orders));
@@ -76,7 +104,7 @@ pub(crate) fn spawn<F: FnOnce() + Send + 'static>(
         status
     };
     errno.set();
-    if status == 0 { Ok(()) } else { Err(Errno(status)) }
+    if status == 0 { Ok(thread) } else { Err(Errno(status)) }
 }
 
 /// A thread-local that is dropped through a `pthread_key`.

@@ -30,7 +30,7 @@ pub use context::carrier_locals::with_carrier_locals;
 pub use context::run_blocking::{run_blocking, run_main};
 pub use context::switch::{abandonable, try_with_context, with_context};
 pub use context::task_local::TaskLocal;
-pub use context::threads::{with_os_threads, with_virtual_threads};
+pub use context::threads::{pin_to_os_thread, with_os_threads, with_virtual_threads};
 pub use error::{Cancelled, JoinError, MissingTaskLocal, TimedOut, WaitError};
 pub use frame::current::{TaskId, TaskInfo, current_task};
 pub use frame::values::{Restore, add_context_hook};

@@ -1,5 +1,7 @@
-//! The system calls that read and set a thread's signal mask, affinity, policy and niceness.
+//! The system calls that read and set a thread's signal mask, affinity, priority and name, and
+//! that read the most important of its rights.
 
+use super::remembered::{NAME_LENGTH, Remembered};
 use crate::sys::{Errno, syscall};
 use std::ffi::c_int;
 
@@ -84,4 +86,61 @@ pub(crate) fn niceness(thread: u32) -> Result<c_int, Errno> {
 pub(crate) fn set_niceness(niceness: c_int) {
     // SAFETY: the call takes no pointers.
     let _ = unsafe { syscall!(SYS_setpriority, libc::PRIO_PROCESS, CALLER, niceness) };
+}
+
+pub(crate) fn name() -> [u8; NAME_LENGTH] {
+    let mut name = [0; _];
+    // SAFETY: the buffer has room for any name.
+    let _ = unsafe { syscall!(SYS_prctl, libc::PR_GET_NAME, name.as_mut_ptr()) };
+    name
+}
+
+pub(crate) fn set_name(name: &[u8; NAME_LENGTH]) {
+    // SAFETY: the kernel reads at most that many bytes.
+    let _ = unsafe { syscall!(SYS_prctl, libc::PR_SET_NAME, name.as_ptr()) };
+}
+
+/// The effective, permitted and inheritable sets, in two halves.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Capabilities([u32; 6]);
+
+impl Capabilities {
+    pub(crate) fn of(thread: u32) -> Result<Self, Errno> {
+        const FORMAT: u32 = 0x2008_0522;
+        let (mut header, mut sets) = ([FORMAT, thread], [0; _]);
+        // SAFETY: both arrays have the layout of that format.
+        unsafe { syscall!(SYS_capget, header.as_mut_ptr(), sets.as_mut_ptr()) }.map(|_| Self(sets))
+    }
+}
+
+/// The signs that a thread has entered a sandbox. Landlock needs `no_new_privs` too, as a rule.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Sandbox {
+    no_new_privs: Result<usize, Errno>,
+    seccomp_mode: Result<usize, Errno>,
+}
+
+impl Sandbox {
+    pub(crate) fn current() -> Self {
+        // SAFETY: the calls take no pointers.
+        unsafe {
+            Self {
+                no_new_privs: syscall!(SYS_prctl, libc::PR_GET_NO_NEW_PRIVS),
+                seccomp_mode: syscall!(SYS_prctl, libc::PR_GET_SECCOMP),
+            }
+        }
+    }
+}
+
+/// Gives the calling OS thread what a task had only remembered.
+pub(crate) fn put_into_effect(remembered: &Remembered) {
+    if let Some(name) = &remembered.name {
+        set_name(name);
+    }
+    if let Some((policy, priority)) = remembered.scheduling {
+        Policy(policy, priority).apply();
+    }
+    if let Some(niceness) = remembered.niceness {
+        set_niceness(niceness.into());
+    }
 }

@@ -10,6 +10,16 @@ pub(crate) mod baseline {
 
     pub(crate) fn record() {}
 
+    pub(crate) fn become_reference() {}
+
+    pub(crate) fn cores() -> usize {
+        std::thread::available_parallelism().map_or(1, std::num::NonZero::get)
+    }
+
+    pub(crate) fn is_on_shared_thread() -> bool {
+        false
+    }
+
     pub(crate) fn apply() {}
 
     pub(crate) fn can_start_threads() -> bool {
@@ -32,5 +42,17 @@ pub(crate) mod main_mask {
 
     pub(crate) fn followers() -> usize {
         usize::MAX
+    }
+}
+
+pub(crate) mod pinned {
+    pub(crate) fn is_on_pinned_thread() -> bool {
+        false
+    }
+
+    pub(crate) fn mark_thread() {}
+
+    pub(crate) fn take_state_along<T>(_remembered: &T, switch: impl FnOnce()) {
+        switch();
     }
 }

@@ -49,6 +49,7 @@ mod scheduler {
     mod fairness;
     mod growth;
     mod loader;
+    mod pinning;
     mod preemption;
     mod stress;
     mod user_code;

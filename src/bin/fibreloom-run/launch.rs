@@ -1,35 +1,32 @@
 //! The command line, and the environment that the program gets.
 
 use super::preloaded;
-use super::program::{self, Failure};
+use super::program::{self, Failure, Obstacle};
 use std::ffi::{CString, OsString, c_char, c_int};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 use std::{env, io};
 
 const HELP: &str = "\
-Runs a dynamically linked program with each thread that it starts as a virtual thread.
+Runs a program with each thread that it starts as a virtual thread. If that cannot be done, as for a
+static program, it says why and runs the program on OS threads.
 
 Usage: fibreloom-run [OPTIONS] [--] PROGRAM [ARGUMENTS]
 
 Options:
-  --stats           On exit, print how many threads ran on how many OS threads
+  --stats           On exit, print how many threads ran on how many OS threads, and how many were pinned
   --dump-on SIGNAL  Print every thread's stack on this signal: QUIT, USR1, USR2 or a number
   -h, --help        Print this
   -V, --version     Print the version
 
 The program's children are run so too. The FIBRELOOM_* variables apply, such as FIBRELOOM_CARRIERS.
-Exit status: the program's, or 125 for a mistake here, 126 if it cannot be run so, and 127 if it is not found.";
+Exit status: the program's, or 125 for a mistake here, 126 if it cannot be run, and 127 if it is not found.";
 
-/// The linker names no loader in a shared library.
+/// The path of the dynamic loader, with a final zero. The linker names none in a shared library.
 #[used]
 #[unsafe(link_section = ".interp")]
-#[cfg(target_arch = "x86_64")]
-static LOADER: [u8; 28] = *b"/lib64/ld-linux-x86-64.so.2\0";
-#[used]
-#[unsafe(link_section = ".interp")]
-#[cfg(target_arch = "aarch64")]
-static LOADER: [u8; 27] = *b"/lib/ld-linux-aarch64.so.1\0";
+static LOADER: [u8; LOADER_PATH.len()] = *LOADER_PATH.first_chunk().unwrap();
+const LOADER_PATH: &[u8] = concat!(env!("FIBRELOOM_LOADER"), "\0").as_bytes();
 
 fn mistake(problem: impl std::fmt::Display) -> Failure {
     Failure(125, format!("{problem}; see --help"))
@@ -100,6 +97,16 @@ fn launch() -> Result<(), Failure> {
     }
     let arguments = Vec::from_iter(arguments);
     let path = program::find(arguments.first().ok_or_else(|| mistake("no program is given"))?)?;
+    if let Some(obstacle) = Obstacle::of(&path) {
+        eprintln!(
+            "fibreloom-run: {} {}, so its threads are OS threads",
+            path.display(),
+            obstacle.describe()
+        );
+        if obstacle.trips_over_launcher() {
+            variables.clear();
+        }
+    }
     let c_string =
         |text: OsString| CString::new(text.into_vec()).expect("it has come from a C string");
     let (c_path, arguments) =

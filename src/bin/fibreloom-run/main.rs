@@ -9,6 +9,8 @@
 #[cfg(fibres)]
 mod launch;
 #[cfg(fibres)]
+mod liburing;
+#[cfg(fibres)]
 mod preloaded;
 #[cfg(fibres)]
 mod program;

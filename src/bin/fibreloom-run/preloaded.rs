@@ -48,16 +48,27 @@ static ON_LOAD: extern "C" fn() = {
 extern "C" fn print_stats() {
     if let Some(mut output) = STATS_OUTPUT.get().filter(|_| option(STATS).is_some()) {
         let metrics = diagnostics::metrics();
-        let line = format!(
-            "fibreloom-run: {} threads ran as virtual threads on at most {} OS threads, and {} as OS threads; {} hand-offs, {} steals\n",
+        let mut line = format!(
+            "fibreloom-run: {} threads ran as virtual threads on at most {} OS threads, and {} as OS threads; {} hand-offs, {} steals",
             metrics.threads_made_virtual,
             metrics.peak_threads,
             metrics.threads_left_real,
             metrics.handoffs,
             metrics.steals
         );
+        for (call, count) in &metrics.pins_by_call {
+            line += &format!("; {count} pinned by {call}");
+        }
+        line.push('\n');
         let _ = output.write_all(line.as_bytes());
     }
+}
+
+/// AddressSanitizer refuses to start unless it is the first library, in case another replaces
+/// `malloc`. We do not, and pass every call on to it.
+#[unsafe(no_mangle)]
+extern "C" fn __asan_default_options() -> *const std::ffi::c_char {
+    c"verify_asan_link_order=0".as_ptr()
 }
 
 /// Gives a plain name for `own`, in a folder that only this user can change.

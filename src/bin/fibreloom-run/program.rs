@@ -1,6 +1,6 @@
 //! Finds the program, and checks that a preloaded library will reach it.
 
-use std::ffi::OsStr;
+use std::ffi::{CString, OsStr};
 use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -22,23 +22,61 @@ pub(super) fn find(name: &OsStr) -> Result<PathBuf, Failure> {
                 .find(is_program)
         }
     };
-    let path = path.ok_or_else(|| Failure(127, format!("{} was not found", name.display())))?;
-    // One that cannot be read may still run.
-    match obstacle(&path).unwrap_or(None) {
-        Some(obstacle) => Err(Failure(
-            126,
-            format!("{} {obstacle}, so its threads cannot be made virtual", path.display()),
-        )),
-        None => Ok(path),
+    path.ok_or_else(|| Failure(127, format!("{} was not found", name.display())))
+}
+
+/// Why the launcher cannot be preloaded into a program.
+#[derive(Clone, Copy)]
+pub(super) enum Obstacle {
+    Privileged,
+    Static,
+    Musl,
+    OtherCpu,
+}
+
+impl Obstacle {
+    pub(super) fn of(path: &Path) -> Option<Self> {
+        // A program that cannot be read may still run.
+        obstacle(path).unwrap_or(None)
+    }
+
+    pub(super) fn describe(self) -> &'static str {
+        match self {
+            Self::Privileged => {
+                "is set-uid, set-gid or has file capabilities, and the loader preloads nothing into such a program"
+            }
+            Self::Static => "is statically linked",
+            Self::Musl => "is linked against musl, not glibc",
+            Self::OtherCpu => "is for another kind of CPU",
+        }
+    }
+
+    /// Whether the program's loader would try to preload the launcher, and fail.
+    pub(super) fn trips_over_launcher(self) -> bool {
+        matches!(self, Self::Musl | Self::OtherCpu)
     }
 }
 
-fn obstacle(path: &Path) -> io::Result<Option<&'static str>> {
+/// Whether running the program would give the caller more rights.
+fn is_privileged(path: &Path) -> io::Result<bool> {
+    let (file, c_path) = (path.metadata()?, CString::new(path.as_os_str().as_bytes())?);
+    // SAFETY: both strings end in a zero, and the call only asks for the value's size.
+    let has_capabilities = unsafe {
+        libc::getuid() != 0
+            && libc::getxattr(
+                c_path.as_ptr(),
+                c"security.capability".as_ptr(),
+                std::ptr::null_mut(),
+                0,
+            ) > 0
+    };
+    Ok(file.is_file() && (file.mode() & (libc::S_ISUID | libc::S_ISGID) != 0 || has_capabilities))
+}
+
+fn obstacle(path: &Path) -> io::Result<Option<Obstacle>> {
     const ELF_64_LITTLE_ENDIAN: &[u8] = b"\x7fELF\x02\x01";
-    if path.is_file() && path.metadata()?.mode() & (libc::S_ISUID | libc::S_ISGID) != 0 {
-        return Ok(Some(
-            "is set-uid or set-gid, and the loader preloads nothing into such a program",
-        ));
+    if is_privileged(path)? {
+        return Ok(Some(Obstacle::Privileged));
     }
     let file = File::open(path)?;
     let bytes = |at: u64, length: u64| {
@@ -50,7 +88,7 @@ fn obstacle(path: &Path) -> io::Result<Option<&'static str>> {
     };
     match &*bytes(0, 6)? {
         ELF_64_LITTLE_ENDIAN => {}
-        other => return Ok(other.starts_with(b"\x7fELF").then_some("is for another kind of CPU")),
+        other => return Ok(other.starts_with(b"\x7fELF").then_some(Obstacle::OtherCpu)),
     }
     let (headers, size, count) = (number(32, 8)?, number(54, 2)?, number(56, 2)?);
     for header in (0..count).map(|index| headers.saturating_add(index * size)) {
@@ -58,8 +96,8 @@ fn obstacle(path: &Path) -> io::Result<Option<&'static str>> {
             let loader = bytes(number(header + 8, 8)?, number(header + 32, 8)?)?;
             return Ok(String::from_utf8_lossy(&loader)
                 .contains("ld-musl")
-                .then_some("is linked against musl, not glibc"));
+                .then_some(Obstacle::Musl));
         }
     }
-    Ok(Some("is statically linked"))
+    Ok(Some(Obstacle::Static))
 }

@@ -7,4 +7,5 @@
 pub(super) mod guard;
 pub(super) mod overflow;
 pub(super) mod pool;
+pub(super) mod signal_stack;
 pub(super) mod slab;

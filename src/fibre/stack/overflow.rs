@@ -2,15 +2,12 @@
 
 use super::slab::{Bounds, GUARD_SIZE};
 use crate::fibre::owner::StackOwner;
-use crate::sys::memory::{self, Mapping, Pages};
-use crate::sys::{self, host::host_local, syscall, thread::KeyLocal};
+use crate::sys;
 use std::cell::Cell;
 use std::ffi::{c_int, c_void};
 use std::ops::Range;
 use std::ptr::{self, NonNull};
 use std::sync::OnceLock;
-
-const SIGNAL_STACK_SIZE: usize = 64 << 10;
 
 /// Lives on the stack that it describes.
 pub(crate) struct RunningStack {
@@ -85,52 +82,5 @@ unsafe extern "C" fn on_fault(signal: c_int, info: *mut libc::siginfo_t, context
             }
             handler => std::mem::transmute::<usize, unsafe extern "C" fn(c_int)>(handler)(signal),
         }
-    }
-}
-
-/// Gives this OS thread a stack for the handler to run on, if it has none.
-pub(crate) fn ensure_signal_stack() {
-    host_local! {
-        static CHECKED: bool = false;
-    }
-    static OURS: KeyLocal<Option<SignalStack>> = KeyLocal::new();
-    // An OS thread mounts its first fibre with its own TLS in effect, so `OURS` is that thread's.
-    if !CHECKED.replace(true) {
-        OURS.with(SignalStack::install_if_missing, |_| ());
-    }
-}
-
-struct SignalStack(#[expect(dead_code, reason = "held to be unmapped")] Mapping);
-
-impl SignalStack {
-    const NONE: libc::stack_t =
-        libc::stack_t { ss_sp: ptr::null_mut(), ss_flags: libc::SS_DISABLE, ss_size: 0 };
-
-    /// Without one an overflow still stops the process, only with no message.
-    #[cold]
-    fn install_if_missing() -> Option<Self> {
-        let mut stack = Self::NONE;
-        // SAFETY: the structures are valid, and the mapping lives until `drop` has removed it.
-        unsafe {
-            syscall!(SYS_sigaltstack, 0, &raw mut stack).ok()?;
-            if stack.ss_flags & libc::SS_DISABLE == 0 {
-                return None;
-            }
-            let page = memory::page_size();
-            let memory = Mapping::new(page + SIGNAL_STACK_SIZE).ok()?;
-            Pages { start: memory.start(), length: page }.set_accessible(false).ok()?;
-            let ss_sp = (memory.start() + page) as *mut c_void;
-            stack = libc::stack_t { ss_sp, ss_flags: 0, ss_size: SIGNAL_STACK_SIZE };
-            syscall!(SYS_sigaltstack, &raw const stack, 0).ok()?;
-            Some(Self(memory))
-        }
-    }
-}
-
-impl Drop for SignalStack {
-    fn drop(&mut self) {
-        let none = Self::NONE;
-        // SAFETY: the structure is valid.
-        let _ = unsafe { syscall!(SYS_sigaltstack, &raw const none, 0) };
     }
 }

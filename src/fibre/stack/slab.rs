@@ -24,7 +24,7 @@ use std::sync::{Arc, Weak};
 pub(crate) const GUARD_SIZE: usize = 64 << 10;
 /// A slab has few stacks, because the kernel holds up every `mmap` and `brk` in the process while
 /// it prepares one.
-pub(crate) const MAX_STACKS: usize = 64;
+pub(crate) const MAX_STACKS: usize = block::ThreadIds::COUNT as usize;
 /// The stack that even the shallowest task touches.
 const SHALLOW_STACK: usize = 1 << 10;
 
@@ -38,7 +38,7 @@ pub(crate) struct Slab {
     stride: usize,
     /// From the end of a stack down to the top of its stack.
     top_offset: usize,
-    first_thread_id: u32,
+    thread_ids: block::ThreadIds,
 }
 
 /// What is known about a stack. It is kept outside the stack, so that the stack's pages can be
@@ -81,7 +81,7 @@ impl Slab {
             infos: (0..count).map(|_| StackInfo::default()).collect(),
             stack_size,
             stride,
-            first_thread_id: block::reserve_thread_ids(count as u32),
+            thread_ids: block::ThreadIds::reserve(),
         });
         let stacks: Vec<Stack> =
             (0..count).map(|index| Stack { slab: slab.clone(), index }).collect();
@@ -212,7 +212,7 @@ impl Stack {
     /// Makes the stack's TLS block. The stack must not have one yet.
     #[cold]
     fn new_block(&self) -> Result<block::Block, StartError> {
-        let thread_id = self.slab.first_thread_id + self.index as u32;
+        let thread_id = self.slab.thread_ids.get(self.index);
         // SAFETY: with no block in it, the top of the stack is zeroed. The slab owns both.
         unsafe { block::Block::new(block::thread_pointer_below(self.end()), thread_id) }
             .inspect_err(|_| self.discard_pages(true))

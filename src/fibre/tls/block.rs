@@ -9,7 +9,7 @@ use crate::fibre::address_space;
 use crate::settings::StartError;
 use crate::sys::glibc::{self, Glibc, KEYS_PER_BLOCK, KeyValue, Links};
 use crate::sys::memory::{self, Mapping};
-use crate::sys::{host, kernel, syscall};
+use crate::sys::{Lock, host, kernel, syscall};
 use std::ffi::c_void;
 use std::ops::Range;
 use std::ptr::{self, NonNull};
@@ -17,7 +17,6 @@ use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering, fence};
 
 /// Above every kernel thread id, and below the flag bits of a mutex's owner word.
 const THREAD_IDS: Range<u32> = (1 << 22) + 1..1 << 30;
-const MOST_IDS_AT_ONCE: u32 = 1 << 16;
 const RSEQ_REGISTRATION_FAILED: i32 = -2;
 const DESTRUCTOR_ROUNDS: usize = 4;
 
@@ -50,16 +49,43 @@ pub(crate) fn most_below_page_end() -> usize {
     (above + extent().start.unsigned_abs()).next_multiple_of(16)
 }
 
-/// Reserves `count` thread ids, which glibc's locks record as their owner, and returns the first.
-pub(crate) fn reserve_thread_ids(count: u32) -> u32 {
-    static RESERVED: AtomicU32 = AtomicU32::new(0);
-    // Each process starts elsewhere, as two of them may share a lock.
-    let origin = kernel::process_id().wrapping_mul(0x9E37_79B9);
-    // It must not depend on `count`, or reservations of different sizes would wrap to the same ids.
-    let span = THREAD_IDS.len() as u32 - MOST_IDS_AT_ONCE;
-    assert!(count <= MOST_IDS_AT_ONCE);
-    let offset = u64::from(origin) + u64::from(RESERVED.fetch_add(count, Ordering::Relaxed));
-    THREAD_IDS.start + (offset % u64::from(span)) as u32
+/// A run of thread ids, which glibc's locks record as their owner. No other live block has them.
+pub(crate) struct ThreadIds(u32);
+
+/// How many runs have ever been made, and the first id of each that is free again.
+static RUNS: Lock<(u32, Vec<u32>)> = Lock::new((0, Vec::new()));
+
+impl ThreadIds {
+    pub(crate) const COUNT: u32 = 64;
+
+    pub(crate) fn reserve() -> Self {
+        // No address space has room for the stacks of this many runs, so they never wrap around.
+        let most_runs = THREAD_IDS.len() as u32 / Self::COUNT;
+        // Each process starts elsewhere, as two of them may share a lock.
+        let origin = kernel::process_id().wrapping_mul(0x9E37_79B9) % most_runs;
+        let (made, free) = &mut *RUNS.lock();
+        if let Some(first) = free.pop() {
+            return Self(first);
+        }
+        *made += 1;
+        Self(THREAD_IDS.start + (origin + *made) % most_runs * Self::COUNT)
+    }
+
+    pub(crate) fn get(&self, index: usize) -> u32 {
+        assert!(index < Self::COUNT as usize);
+        self.0 + index as u32
+    }
+}
+
+impl Drop for ThreadIds {
+    fn drop(&mut self) {
+        RUNS.lock().1.push(self.0);
+    }
+}
+
+/// Whether the id is of the kind that a fibre has, and the kernel does not know.
+pub(crate) fn is_made_up_id(id: u32) -> bool {
+    THREAD_IDS.contains(&id)
 }
 
 /// Grows this thread's `malloc` arena in large steps for the vectors of `blocks` new blocks. Left
@@ -120,7 +146,9 @@ impl Block {
         let memory = Mapping::new(size()).map_err(address_space::out_of_memory)?;
         let thread_pointer = thread_pointer_below(memory.leak() as usize + size());
         // SAFETY: the mapping is fresh and is never unmapped.
-        let block = unsafe { Self::new(thread_pointer, reserve_thread_ids(1)) }?;
+        let block = unsafe {
+            Self::new(thread_pointer, std::mem::ManuallyDrop::new(ThreadIds::reserve()).get(0))
+        }?;
         Ok(std::mem::ManuallyDrop::new(block).thread_pointer)
     }
 
@@ -300,10 +328,13 @@ unsafe fn abandon_robust_mutexes() {
             {
                 break;
             }
+            // A priority mutex records the kernel's id.
+            let own_ids = [glibc::get().own_thread_id(), kernel::thread_id()];
             let word = AtomicU32::from_ptr((link - LINK_OFFSET) as *mut u32);
             link = (link as *const usize).read() & !1;
             let _ = word.fetch_update(Ordering::Release, Ordering::Relaxed, |held| {
-                (held & !(WAITERS | OWNER_DIED) == glibc::get().own_thread_id())
+                own_ids
+                    .contains(&(held & !(WAITERS | OWNER_DIED)))
                     .then_some(held & WAITERS | OWNER_DIED)
             });
             let _ = syscall!(SYS_futex, word.as_ptr(), libc::FUTEX_WAKE, 1);

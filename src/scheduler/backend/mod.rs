@@ -2,12 +2,12 @@
 //!
 //! On the fibre back end, a carrier or a pool worker runs the task. On the [thread back
 //! end](threads) each task has an OS thread of its own, and one carrier only polls the timers and
-//! the reactor.
+//! the reactor. A pinned task has its own thread on both.
 
 pub(super) mod threads;
 
 use super::quota::Client;
-use super::raw_task::{Dispatch, DispatchKind, Placement, Runnable};
+use super::raw_task::{Dispatch, DispatchKind, Placement, Runnable, pin};
 use super::runtime;
 use crate::continuation::{self, backend};
 use crate::settings::{Backend, config};
@@ -27,9 +27,10 @@ impl Dispatch for VirtualThreads {
     }
 
     fn dispatch(&self, task: Runnable, placement: Placement) {
-        match backend() {
-            Backend::Fibres => runtime::get().submit(task, placement),
-            Backend::Threads => threads::submit(task, placement),
+        if has_own_thread(&task) {
+            threads::submit(task, placement)
+        } else {
+            runtime::get().submit(task, placement)
         }
     }
 
@@ -40,10 +41,16 @@ impl Dispatch for VirtualThreads {
 
 /// Runs the task within the quota on the pool's threads.
 pub(crate) fn submit_to_pool(task: Runnable, client: Client) {
-    match backend() {
-        Backend::Fibres => runtime::get().pool.submit(task, client),
-        Backend::Threads => threads::submit_to_pool(task, client),
+    if has_own_thread(&task) {
+        threads::submit_to_pool(task, client)
+    } else {
+        runtime::get().pool.submit(task, client)
     }
+}
+
+#[inline]
+fn has_own_thread(task: &Runnable) -> bool {
+    !has_carriers() || task.header().pinned_thread().is_some()
 }
 
 /// Whether a virtual thread shares its OS thread, and so must not block it.
@@ -76,8 +83,10 @@ pub(crate) fn stats() -> Stats {
     let (running, queued, steals) = runtime::get().processors.stats();
     let compute = runtime::get().compute.stats();
     let (running, queued) = (running + compute.awake, queued + compute.queued);
-    let threads =
-        pool_threads + 1 + usize::from(runtime::get().has_rescuer.load(Ordering::Acquire));
+    let threads = pool_threads
+        + pin::threads()
+        + 1
+        + usize::from(runtime::get().has_rescuer.load(Ordering::Acquire));
     let shared = Stats {
         limit: config().carriers,
         running,

@@ -1,4 +1,4 @@
-//! The thread back end, where each task is an OS thread.
+//! The thread back end, where each task is an OS thread. Pinned tasks take this way too.
 //!
 //! A task gets its thread only once it has all its slots. At the end of a turn, that thread passes
 //! its own task on, as a carrier would.
@@ -9,7 +9,7 @@
 use crate::scheduler::raw_task::{Placement, Runnable, TaskQueue};
 use crate::scheduler::{BlockingQueue, quota::Client, runtime, tick};
 use crate::settings::{StartError, config};
-use crate::sys::{Lock, moment::Moment};
+use crate::sys::{Lock, gate, moment::Moment};
 use crate::thread_state::baseline;
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -34,6 +34,7 @@ static VIRTUAL_THREADS_RUNNING: AtomicUsize = AtomicUsize::new(0);
 #[inline(never)]
 pub(super) fn submit(task: Runnable, placement: Placement) {
     if placement == Placement::Back {
+        let _closed = gate::close();
         std::thread::yield_now();
     }
     run(task, None);

@@ -5,6 +5,7 @@ use crate::fibre;
 use crate::scheduler::raw_task::{PendingWake, Reason};
 use crate::scheduler::wait::{Deadline, Parker};
 use crate::sys::{Errno, gate, list::Node};
+use crate::thread_state::rights;
 use std::{mem, ptr::NonNull};
 
 /// Makes the call on a helper, and carries its `errno` back.
@@ -12,6 +13,12 @@ use std::{mem, ptr::NonNull};
 /// # Safety
 /// `call` and its result must be fit for use on another thread. It must neither suspend nor unwind.
 pub(crate) unsafe fn offload<R>(queue: BlockingQueue, call: impl FnOnce() -> R) -> R {
+    if !rights::own().are_runtimes() {
+        // A helper would make the call with other rights.
+        let _closed = gate::close();
+        // SAFETY: `call` does not suspend, and may run with any thread's thread-locals.
+        return unsafe { fibre::on_home_tls(call) };
+    }
     let reason = if queue == BlockingQueue::Names { Reason::NameLookup } else { Reason::File };
     let push = |job: &_| {
         // SAFETY: `await_job` keeps the job in place, and `call` may run on any thread.
@@ -27,7 +34,8 @@ pub(crate) unsafe fn offload<R>(queue: BlockingQueue, call: impl FnOnce() -> R) 
 }
 
 /// Like [`offload`], for a call that may never return and so needs a helper to itself. It gives
-/// `None` if `most` helpers are in such calls already, or if no thread can be had.
+/// `None` if `most` helpers are in such calls already, or if no thread with the caller's rights can
+/// be had.
 ///
 /// # Safety
 /// As for [`offload`].
@@ -36,6 +44,9 @@ pub(crate) unsafe fn try_offload<R>(
     most: usize,
     call: impl FnOnce() -> R,
 ) -> Option<R> {
+    if !rights::own().are_runtimes() {
+        return None;
+    }
     // SAFETY: `await_job` keeps the job in place, and `call` may run on any thread.
     await_job(reason, call, |job| unsafe { BlockingQueue::Waits.push_with_helper(job, most) })
 }

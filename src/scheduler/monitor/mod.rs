@@ -21,6 +21,7 @@ use super::runtime::Runtime;
 use super::tick::{self, Mode};
 use super::wait::table;
 use crate::sys::moment::Moment;
+use crate::thread_state::baseline;
 use handoff::Handoffs;
 use thread_supply::ThreadSupply;
 use trimming::Trimming;
@@ -28,6 +29,7 @@ use trimming::Trimming;
 const QUIET_TICKS_BEFORE_SLEEP: u32 = 5;
 
 pub(super) fn run() {
+    baseline::become_reference();
     let (mut handoffs, mut thread_supply) = (Handoffs::new(), ThreadSupply::default());
     let (Runtime { processors, compute, reactor, .. }, mut turns) = (runtime::get(), 0);
     let carriers_are_active =

@@ -7,4 +7,5 @@ mod queue;
 mod threads;
 
 pub(super) use queue::PoolQueue;
+pub(crate) use threads::note_ring;
 pub(super) use threads::{Pool, Shortage};

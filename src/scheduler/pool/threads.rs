@@ -18,9 +18,10 @@ use crate::sys::lock::LockGuard;
 use crate::sys::moment::Moment;
 use crate::sys::parker::ThreadParker;
 use crate::sys::{Lock, gate, kernel};
-use crate::thread_state::{baseline, main_mask};
+use crate::thread_state::{baseline, main_mask, pinned};
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 struct Worker {
@@ -55,6 +56,20 @@ type Locked = LockGuard<'static, State>;
 host_local! {
     /// The client whose quota this thread's job counts against.
     static JOB_CLIENT: Option<Client> = None;
+}
+
+static HAS_RINGS: AtomicBool = AtomicBool::new(false);
+
+/// Notes that the program uses io_uring.
+pub(crate) fn note_ring() {
+    HAS_RINGS.store(true, Ordering::Relaxed);
+}
+
+/// Whether a task may have left something with this thread that its exit would end. A child can ask
+/// for a signal when the thread that forked it exits (`PR_SET_PDEATHSIG`). io_uring cancels the
+/// requests of a thread that exits, and liburing submits them where no shim sees it.
+fn may_own_something() -> bool {
+    HAS_RINGS.load(Ordering::Relaxed) || kernel::has_own_children()
 }
 
 impl State {
@@ -143,7 +158,7 @@ impl Pool {
             return true;
         }
         if !baseline::can_start_threads() {
-            // A new thread would inherit the caller's priority. The monitor will start one instead.
+            // A new thread would inherit the caller's rights or priority. The monitor starts one.
             return false;
         }
         state.threads += 1;
@@ -234,9 +249,7 @@ impl Pool {
             if let Some(assignment) = worker.assignment.lock().take() {
                 return Some(assignment);
             }
-            if retirement.has_passed() && kernel::has_own_children() {
-                // A child can ask for a signal when its parent dies (`PR_SET_PDEATHSIG`). To the
-                // kernel its parent is the thread that forked it, so this thread must stay.
+            if retirement.has_passed() && may_own_something() {
                 retirement = Moment::after(config().keep_alive.max(Duration::from_secs(1)));
             } else if retirement.has_passed() {
                 let mut state = self.0.lock();
@@ -249,11 +262,13 @@ impl Pool {
         }
     }
 
-    /// Whether the calling thread may run an Unconfined task itself. A [spare
-    /// carrier](Client::SpareCarrier) may not, unless the quota now has room to count it as an
+    /// Whether the calling thread may run an Unconfined task itself. A pinned task's thread may not.
+    /// Nor may a [spare carrier](Client::SpareCarrier), unless the quota now has room to count it as an
     /// ordinary carrier.
     pub(crate) fn may_run_in_place(&'static self) -> bool {
-        JOB_CLIENT.get() != Some(Client::SpareCarrier) || self.change_client(Client::Carriers)
+        !pinned::is_on_pinned_thread()
+            && (JOB_CLIENT.get() != Some(Client::SpareCarrier)
+                || self.change_client(Client::Carriers))
     }
 
     /// Counts the calling job against another client's quota from now on, if that has room.

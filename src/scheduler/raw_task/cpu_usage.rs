@@ -89,6 +89,11 @@ impl CpuUsage {
         }
     }
 
+    /// Charges the task for all the time that the calling OS thread uses from now on.
+    pub(super) fn begin_endless_turn(&self) {
+        self.start(TIMED, read_own_thread());
+    }
+
     #[inline]
     fn start(&self, began: Moment, reading: Reading) {
         fence(Release);

@@ -20,6 +20,8 @@ use std::sync::Arc;
 thread_local! {
     static INNERMOST: Cell<Option<Current>> = const { Cell::new(None) };
     static OWNER: Cell<Option<Current>> = const { Cell::new(None) };
+    /// Set while the caller relies on staying on its OS thread.
+    static MUST_STAY: Cell<bool> = const { Cell::new(false) };
     /// The innermost frame outside any task.
     static THREAD_FRAME: Cell<*const ()> = const { Cell::new(ptr::null()) };
 }
@@ -107,10 +109,18 @@ pub(crate) fn outside_task<R>(f: impl FnOnce() -> R) -> R {
 /// thread.
 pub(crate) fn as_plain_thread<R>(f: impl FnOnce() -> R) -> R {
     let stays_off_rescuer = safe_point::disable();
-    let parks = gate::set_parks(false);
+    let (parks, must_stay) = (gate::set_parks(false), MUST_STAY.replace(true));
     drop(stays_off_rescuer);
-    defer!(gate::set_parks(parks););
+    defer! {
+        MUST_STAY.set(must_stay);
+        gate::set_parks(parks);
+    }
     outside_task(f)
+}
+
+/// Whether the caller is inside [`as_plain_thread`].
+pub(in crate::scheduler) fn must_stay() -> bool {
+    MUST_STAY.get()
 }
 
 /// Switches to or from a confined task. Other tasks use this TLS block meanwhile, so this saves and
@@ -194,6 +204,23 @@ impl Current {
         self.header().cpu_usage.forget_load();
         self.switch_out(Request::Move, WaitKind::Suspending, Reason::Yield, false);
         gate::set_parks(self.with_route(|route| route.parks_blocking_calls()));
+        if self.header().pinned_thread().is_some() {
+            self.stop_parking();
+        }
+    }
+
+    /// Continues on the thread that the task has just been given, and keeps the task's slots.
+    pub(in crate::scheduler) fn move_to_pinned_thread(self) {
+        self.switch_out(Request::Pin, WaitKind::Blocking, Reason::Yield, false);
+        self.stop_parking();
+        self.header().cpu_usage.begin_endless_turn();
+        self.to_task_ref().work.note_pinned();
+    }
+
+    /// Makes a pinned task's blocking calls block. In virtual time they still park, because the
+    /// clock must know of every wait.
+    fn stop_parking(self) {
+        gate::set_pinned(self.with_route(|route| route.clock().is_none()));
     }
 
     #[inline(always)]

@@ -11,11 +11,12 @@
 use super::cpu_usage::CpuUsage;
 use super::identity::Identity;
 use super::park_state::ParkState;
+use super::pin::Pin;
 use super::ready_wait::ReadyWait;
 use super::reason::{Reason, Wait, WaitKind};
 use super::work::Work;
 use crate::continuation::{self, Continuation, Suspender};
-use crate::fibre::StackOwner;
+use crate::fibre::{PinnedThread, StackOwner};
 use crate::scheduler::quota::Client;
 use crate::scheduler::run_queue::{Class, Fifo, Link, Linked};
 use crate::sys::{Lock, moment::Moment};
@@ -25,8 +26,8 @@ use std::cell::{Cell, UnsafeCell};
 use std::fmt;
 use std::ops::Deref;
 use std::ptr::{self, NonNull};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU64};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 /// What a fibre asks of its host when it switches out.
@@ -36,6 +37,8 @@ pub(super) enum Request {
     Yield,
     /// Like `Yield`, but the task has not asked for it.
     Preempt,
+    /// Queue the task again, for the thread that it has just been pinned to.
+    Pin,
     /// Move the task to its `destination`.
     Move,
 }
@@ -45,6 +48,8 @@ pub(crate) struct Header {
     pub(super) stack_size: usize,
     pub(super) state: ParkState,
     pub(crate) remembered: Lock<Remembered>,
+    /// Only the task itself sets this.
+    pub(in crate::scheduler) pin: OnceLock<Box<Pin>>,
     route_lock: Lock<()>,
     /// `None` once the task has ended, so that a `JoinHandle` keeps no dispatcher alive.
     route: UnsafeCell<Option<Route>>,
@@ -97,6 +102,7 @@ impl Header {
             stack_size,
             state: ParkState::new(),
             remembered: Lock::default(),
+            pin: OnceLock::new(),
             route_lock: Lock::new(()),
             route: UnsafeCell::new(Some(route)),
             link: Link::default(),
@@ -140,6 +146,17 @@ impl Header {
         let _locked = self.route_lock.lock();
         // SAFETY: the route changes only under the lock that we hold.
         unsafe { &*self.route.get() }.clone()
+    }
+
+    /// The function that has pinned the task, if one has.
+    pub(crate) fn pinned_by(&self) -> Option<&'static str> {
+        self.pin.get().map(|pin| pin.call)
+    }
+
+    /// The thread that the task's fibre is pinned to.
+    #[inline]
+    pub(in crate::scheduler) fn pinned_thread(&self) -> Option<&PinnedThread> {
+        self.pin.get()?.thread.as_ref()
     }
 
     /// Every task that has a stack.

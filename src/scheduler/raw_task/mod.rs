@@ -10,6 +10,7 @@ mod dispatch_queue;
 mod header;
 mod identity;
 mod park_state;
+pub(crate) mod pin;
 pub(crate) mod ready_wait;
 mod reason;
 mod route;

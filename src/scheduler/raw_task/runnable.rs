@@ -8,7 +8,7 @@ use crate::fibre::{Fibre, Locals, Step};
 use crate::scheduler::run_queue::{Class, Queued};
 use crate::scheduler::{quota::Client, tick};
 use crate::settings::StartError;
-use crate::sys::safe_point;
+use crate::sys::{gate, handover::Handover, safe_point};
 use std::ptr::NonNull;
 use std::sync::Arc;
 
@@ -163,8 +163,33 @@ impl Runnable {
         mut self,
         then: impl FnOnce(EndedTurn) + Send + 'static,
     ) {
+        if self.header().pinned_thread().is_some() {
+            return self.resume_on_pinned_thread(then);
+        }
         let resumer = self.continuation().as_ref().and_then(Continuation::resumer);
         resumer.expect("the task has a thread").pass(|step| then(EndedTurn { task: self, step }));
+    }
+
+    fn resume_on_pinned_thread(mut self, then: impl FnOnce(EndedTurn) + Send + 'static) {
+        let task = self.0.clone();
+        task.header.pinned_thread().expect("the task is pinned").run(move || {
+            let fibre = self.fibre().expect("only a fibre gets a pinned thread");
+            // SAFETY: the fibre has its own thread-locals.
+            let step = unsafe { fibre.resume() };
+            then(EndedTurn { task: self, step });
+        });
+    }
+
+    /// Blocks the caller's OS thread while a pinned task takes a turn on its own. That keeps the
+    /// rules of a dispatcher which runs its tasks itself, such as Unconfined.
+    #[cold]
+    #[inline(never)]
+    fn await_pinned_turn(self) -> EndedTurn {
+        let _closed = gate::close();
+        let ending = Handover::new();
+        let host = ending.clone();
+        self.resume_on_pinned_thread(move |ended| host.put(ended));
+        ending.take()
     }
 
     /// Runs one turn, and passes the task on.
@@ -175,6 +200,9 @@ impl Runnable {
 
     #[inline(always)]
     pub(crate) fn run_turn(mut self) -> EndedTurn {
+        if self.header().pinned_thread().is_some() {
+            return self.await_pinned_turn();
+        }
         EndedTurn { step: self.resume(), task: self }
     }
 
@@ -242,8 +270,21 @@ impl Runnable {
         }
     }
 
-    fn finish(mut self) {
+    /// Frees the stack of a task that has finished. If the task has an OS thread, this waits for
+    /// that to exit.
+    #[inline]
+    fn free_stack(&mut self) {
+        if let Some(thread) = self.header().pinned_thread() {
+            thread.stop();
+        }
         *self.continuation() = None;
+    }
+
+    fn finish(mut self) {
+        self.free_stack();
+        if let Some(pin) = self.header().pin.get() {
+            pin.count_as_ended();
+        }
         // SAFETY: we hold the right to run, and no reference to the route.
         let route = unsafe { self.header().replace_route(None) };
         route.release_slots();
@@ -355,11 +396,10 @@ impl EndedTurn {
         self.task.set_fair_time(self.task.fair_time() + nanos);
     }
 
-    /// Frees the stack of a task that has finished. On the thread back end, that waits for its
-    /// thread to exit.
+    /// Frees the task's stack and its OS thread, if it has finished.
     pub(in crate::scheduler) fn free_stack(&mut self) {
         if self.has_finished() {
-            *self.task.continuation() = None;
+            self.task.free_stack();
         }
     }
 

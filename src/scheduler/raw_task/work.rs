@@ -14,6 +14,9 @@ pub(crate) trait Work: Send + Sync {
     /// The task's thread-locals are destroyed, and its stack and slots are free.
     fn complete(&self) {}
 
+    /// The task's fibre has just been pinned. This runs on that fibre, on its new thread.
+    fn note_pinned(&self) {}
+
     /// Asks the task to stop.
     fn cancel(&self) {}
 

@@ -42,7 +42,7 @@ pub(crate) struct Reactor {
 
 impl Reactor {
     pub(in crate::scheduler) fn new() -> io::Result<Self> {
-        let (poll, interrupter) = (Poll::new()?, EventFd::new());
+        let (poll, interrupter) = (kernel::sparing_standard_streams(Poll::new)?, EventFd::new());
         let registry = poll.registry().try_clone()?;
         registry.register(&mut SourceFd(&interrupter.open()?), INTERRUPTION, Interest::READABLE)?;
         Ok(Self {
@@ -136,7 +136,7 @@ impl Reactor {
         if fd == self.number.load(Ordering::Relaxed) {
             // mio cannot adopt a descriptor. So we let it make a new one, and turn that into a
             // duplicate of the old.
-            let poll = Poll::new()?;
+            let poll = kernel::sparing_standard_streams(Poll::new)?;
             // SAFETY: the call takes no pointers, and both descriptors are ours.
             unsafe { syscall!(SYS_dup3, fd, poll.as_raw_fd(), libc::O_CLOEXEC) }?;
             self.number.store(poll.as_raw_fd(), Ordering::Relaxed);

@@ -28,8 +28,9 @@ impl EventFd {
         let _locked = self.changing.lock();
         if self.number().is_none() {
             // SAFETY: the call takes no pointers.
-            let number =
-                unsafe { syscall!(SYS_eventfd2, 0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) }?;
+            let open =
+                || unsafe { syscall!(SYS_eventfd2, 0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) };
+            let number = kernel::sparing_standard_streams(open)?;
             self.number.store(number as RawFd, Ordering::Relaxed);
         }
         self.number().ok_or(Errno::BADF)

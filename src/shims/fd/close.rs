@@ -6,9 +6,9 @@
 use super::own::{is_runtimes, runtimes_descriptors, vacate};
 use super::ppoll_watcher;
 use super::record::{self, CHUNK_RECORDS, Duplicate};
-use crate::shims::fd::query::stat;
 use crate::shims::result::{SysResult, capture, report_int};
-use crate::sys::{Errno, fork, gate, syscall};
+use crate::shims::{fd::query::stat, pinning};
+use crate::sys::{Errno, gate, kernel, syscall};
 use libc::{FILE, c_int, c_uint};
 use std::ops::RangeInclusive;
 use std::os::fd::RawFd;
@@ -44,7 +44,7 @@ fn duplicate(fd: RawFd, closing: &RangeInclusive<u32>) -> Option<Arc<Duplicate>>
 fn clear_record(fd: RawFd, closing: &RangeInclusive<u32>) {
     let Some(record) = record::existing(fd) else { return };
     record.clear();
-    if record.calls.has_calls() && !gate::in_signal_handler() && !fork::is_any_child() {
+    if record.calls.has_calls() && !gate::in_signal_handler() && record::describes_caller() {
         record.calls.evict_all(|| {
             ppoll_watcher::deregister(fd);
             duplicate(fd, closing)
@@ -110,7 +110,11 @@ shims! {
         report_int(replacing(to, || real::dup3(from, to, flags)))
     }
 
-    unsafe extern "C" fn close_range(first: c_uint, last: c_uint, flags: c_int) -> c_int where (flags == 0 && first <= last) {
+    unsafe extern "C" fn close_range(first: c_uint, last: c_uint, flags: c_int) -> c_int where (first <= last) {
+        if flags != 0 {
+            let arguments = kernel::pad([first as usize, last as usize, flags as usize]);
+            return report_int(pinning::guarded(libc::SYS_close_range, arguments, |_| capture(|| original(first, last, flags))));
+        }
         close_around_runtimes(first, last, |first, last| real::close_range(first, last, flags))
     }
 

@@ -6,7 +6,7 @@
 //! ready already, so no wake is lost between a failed attempt and its wait. Only a busy socket
 //! relies on an earlier registration, and only briefly: see [`readiness`].
 //!
-//! This folder may use the scheduler and `exclusive`. The calls that move data are in `io`.
+//! This folder may use the scheduler, `pinning` and `exclusive`. The calls that move data are in `io`.
 
 mod calls;
 pub(super) mod close;

@@ -8,6 +8,7 @@ use super::calls::{Calls, System};
 use crate::scheduler::reactor::{EventKey, Interests, Registration};
 use crate::scheduler::{Placement, Waker, runtime};
 use crate::sys::{Errno, fork, kernel, memory::Mapping, moment::Moment, syscall};
+use crate::thread_state::rights;
 use std::os::fd::{AsRawFd, RawFd};
 use std::ptr;
 use std::sync::Arc;
@@ -43,7 +44,7 @@ impl Record {
         let is_marked = self.stays_nested.load(Ordering::Relaxed)
             || self.child_output.load(Ordering::Relaxed) != 0;
         // A `vfork` child shares this memory, but closes only its own copy of the descriptor.
-        if is_marked && !fork::is_any_child() {
+        if is_marked && describes_caller() {
             self.child_output.store(0, Ordering::Relaxed);
             if self.stays_nested.swap(false, Ordering::Relaxed) {
                 NESTED.fetch_sub(1, Ordering::Relaxed);
@@ -61,6 +62,12 @@ static CHUNKS_END: AtomicUsize = AtomicUsize::new(0);
 /// One more than the index of the last chunk that exists.
 pub(super) fn chunks_end() -> usize {
     CHUNKS_END.load(Ordering::SeqCst)
+}
+
+/// Whether the caller's descriptors are those that the records describe. A child process has its
+/// own, and so has a thread that has called `unshare` for them.
+pub(super) fn describes_caller() -> bool {
+    !rights::own().has_own_descriptors && !fork::is_any_child()
 }
 
 /// The number's record, if its chunk exists.

@@ -232,3 +232,7 @@ pub(crate) fn note_jump() {
 pub(crate) fn begin_exit() -> bool {
     CALL.replace(CallState::Exiting) != CallState::Exiting
 }
+
+pub(crate) fn is_exiting() -> bool {
+    CALL.get() == CallState::Exiting
+}

@@ -3,13 +3,13 @@
 
 use super::call::on_file;
 use crate::scheduler::Reason;
-use crate::shims::exclusive;
 use crate::shims::exclusive::Resource;
 use crate::shims::fd::close::note_record_locks;
 use crate::shims::fd::query::{position, stat};
 use crate::shims::fd::record;
 use crate::shims::polling::poll_or_block;
 use crate::shims::result::{SysResult, capture, report_int};
+use crate::shims::{exclusive, pinning};
 use crate::sys::gate;
 use libc::{c_int, off_t};
 use std::os::fd::RawFd;
@@ -105,6 +105,25 @@ unsafe fn lock_from_here(
     }
 }
 
+const F_SETOWN_EX: c_int = 15;
+
+/// Sets who gets a file's signals. The owner is a kind and an id.
+///
+/// # Safety
+/// `owner` must be null or readable.
+unsafe fn set_owner(
+    owner: *const [c_int; 2],
+    set: impl FnOnce(*const [c_int; 2]) -> c_int,
+) -> SysResult {
+    const F_OWNER_TID: c_int = 0;
+    // SAFETY: `owner` is null or readable.
+    let Some(&[F_OWNER_TID, id]) = (unsafe { owner.as_ref() }) else {
+        return capture(|| set(owner));
+    };
+    let owner = [F_OWNER_TID, pinning::signal_target("fcntl(F_SETOWN_EX)", id)?];
+    capture(|| set(&owner))
+}
+
 /// Notes what an `fcntl` is about to change, and says whether it must go through our shim.
 fn inspect_fcntl(fd: c_int, command: c_int) -> bool {
     if command == libc::F_SETFL {
@@ -113,7 +132,8 @@ fn inspect_fcntl(fd: c_int, command: c_int) -> bool {
     if matches!(command, libc::F_SETLK | libc::F_SETLKW) {
         note_record_locks();
     }
-    matches!(command, libc::F_SETLKW | libc::F_OFD_SETLKW) && gate::parks()
+    command == F_SETOWN_EX
+        || matches!(command, libc::F_SETLKW | libc::F_OFD_SETLKW) && gate::parks()
 }
 
 /// The same for `lockf`.
@@ -130,6 +150,9 @@ shims! {
     }
 
     unsafe extern "C" fn fcntl | fcntl64(fd: c_int, command: c_int, argument: usize) -> c_int where (inspect_fcntl(fd, command)) {
+        if command == F_SETOWN_EX {
+            return report_int(set_owner(argument as _, |owner| original(fd, command, owner as usize)));
+        }
         lock_record(fd, command, argument, original)
     }
 

@@ -4,6 +4,7 @@ use super::call::{off_carrier, on_file};
 use crate::scheduler::Reason;
 use crate::shims::fd::HeldFile;
 use crate::shims::fd::query::{Kind, ready_now, set_status_flags, status_flags};
+use crate::shims::pinning::proc_paths;
 use crate::shims::polling::{poll_for, poll_or_block};
 use crate::shims::result::{SysResult, capture, report_int};
 use crate::sys::{Errno, gate, syscall};
@@ -30,14 +31,22 @@ unsafe fn open_in(
     directory: RawFd,
     path: *const c_char,
     flags: c_int,
-    original: &dyn Fn(RawFd, c_int) -> c_int,
+    original: &dyn Fn(RawFd, *const c_char, c_int) -> c_int,
 ) -> c_int {
-    let open = |directory: Option<&HeldFile>| Open { directory, path, flags, original }.make();
-    report_int(if directory == AT_FDCWD {
-        open(None)
-    } else {
-        on_file(directory, |held| open(Some(held)))
-    })
+    let open = |path: *const c_char| {
+        if !gate::parks() {
+            return original(directory, path, flags);
+        }
+        let original = &|directory, flags| original(directory, path, flags);
+        let open = |directory: Option<&HeldFile>| Open { directory, path, flags, original }.make();
+        report_int(if directory == AT_FDCWD {
+            open(None)
+        } else {
+            on_file(directory, |held| open(Some(held)))
+        })
+    };
+    // SAFETY: `original` has the kernel read the path.
+    unsafe { proc_paths::opening(path, flags, open) }
 }
 
 /// Takes over a descriptor that the kernel has just made.
@@ -135,12 +144,14 @@ fn needs_mode(flags: c_int) -> bool {
 }
 
 shims! {
-    unsafe extern "C" fn openat | openat64(directory: c_int, path: *const c_char, flags: c_int, mode: mode_t) -> c_int where (gate::parks()) {
-        open_in(directory, path, flags, &|directory, flags| original(directory, path, flags, mode))
+    unsafe extern "C" fn openat | openat64(directory: c_int, path: *const c_char, flags: c_int, mode: mode_t) -> c_int
+    where (gate::parks() || proc_paths::concerns_open(flags)) {
+        open_in(directory, path, flags, &|directory, path, flags| original(directory, path, flags, mode))
     }
 
-    unsafe extern "C" fn open | open64(path: *const c_char, flags: c_int, mode: mode_t) -> c_int where (gate::parks()) {
-        open_in(AT_FDCWD, path, flags, &|_, flags| original(path, flags, mode))
+    unsafe extern "C" fn open | open64(path: *const c_char, flags: c_int, mode: mode_t) -> c_int
+    where (gate::parks() || proc_paths::concerns_open(flags)) {
+        open_in(AT_FDCWD, path, flags, &|_, path, flags| original(path, flags, mode))
     }
 
     unsafe extern "C" fn creat(path: *const c_char, mode: mode_t) -> c_int where (gate::parks() && !is_hooked()) {

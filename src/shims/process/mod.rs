@@ -1,4 +1,5 @@
-//! Waiting for child processes. Read [`child`] first. This folder uses `io` to wait for a pidfd.
+//! Starting child processes, and waiting for them. Read [`child`] first. This folder uses `io` to wait for a pidfd.
 
 mod child;
 mod exit_watcher;
+mod vfork;

@@ -1,17 +1,18 @@
 //! Creating, ending, joining and cancelling a virtual pthread.
 
-use super::lifecycle::wait_table::{ANY, Target};
-use crate::scheduler::wait_table::{self};
-use crate::scheduler::{self, Deadline, Identity, Placement, Reason, Task, Work, current};
-use crate::settings::{Backend, StartError, Threads};
-use crate::shims::virtual_pthread::{self, JoinState, State, Thread};
-use crate::shims::{interrupt, interrupt::call_state, signal::delivery};
-use crate::sys::{Lock, fork, glibc, safe_point, syscall};
+use super::fitness;
+use crate::scheduler::wait_table::Target;
+use crate::scheduler::{Deadline, Identity, Parker, Placement, Reason, Task, Work, current};
+use crate::settings::{StartError, Threads};
+use crate::shims::interrupt::{self, call_state, pending};
+use crate::shims::virtual_pthread::{self, JoinState, Pinned, State, Thread};
+use crate::shims::{pinning::thread_id, polling::Backoff, signal::delivery};
+use crate::sys::{Lock, fork, glibc, kernel, safe_point, syscall};
 use crate::thread_state::carried::{self, Attribute};
-use crate::thread_state::{creation, kernel::SignalMask};
-use crate::{Dispatchers, arch, continuation, fibre};
+use crate::thread_state::{self, creation, kernel::SignalMask, remembered::Remembered};
+use crate::{Dispatchers, arch, fibre};
 use libc::{c_int, c_void, pthread_attr_t, pthread_t};
-use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering, fence};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, Ordering};
 use std::{mem, ptr};
 
 unsafe extern "C" {
@@ -96,11 +97,8 @@ pub(crate) unsafe fn create(
         return None;
     }
     // SAFETY: `pthread_create` requires `attributes` to be null or valid.
-    let request = unsafe { read_or_default(attributes) }.filter(|_| {
-        !fork::is_child()
-            && scheduler::start().is_ok()
-            && continuation::backend() == Backend::Fibres
-    });
+    let request =
+        unsafe { read_or_default(attributes) }.filter(|_| fitness::allows_virtual_thread());
     let Some(Request { stack_size, is_detached, mask }) = request else {
         creation::count(Threads::Os);
         return None;
@@ -115,9 +113,12 @@ pub(crate) unsafe fn create(
         pending: 0,
         host: None,
         sent_to_host: 0,
+        pinned: None,
     };
     let work = Thread {
         handle: virtual_pthread::handle_of(identity.id.get()),
+        made_up_id: AtomicU32::new(0),
+        float_mode: arch::float_mode(),
         routine: AtomicPtr::new(routine.cast_mut()),
         value: AtomicPtr::new(argument),
         is_cancelled: AtomicBool::new(false),
@@ -133,6 +134,7 @@ pub(crate) unsafe fn create(
         return Some(libc::EAGAIN);
     }
     thread.work.state.lock().stack = runnable.stack();
+    *thread.header.remembered.lock() = inherited_state();
     virtual_pthread::register(&thread);
     // SAFETY: `pthread_create` requires `handle` to be writable.
     unsafe { handle.write(thread.work.handle) };
@@ -141,11 +143,20 @@ pub(crate) unsafe fn create(
     Some(0)
 }
 
+/// What a new thread inherits of the state that a fibre only remembers.
+pub(super) fn inherited_state() -> Remembered {
+    match current::owner().filter(|_| thread_id::is_on_borrowed_thread()) {
+        Some(creator) => creator.header().remembered.lock().clone(),
+        None => Remembered { name: Some(thread_state::kernel::name()), ..Remembered::default() },
+    }
+}
+
 impl Work for Thread {
     fn run(&self) {
         // SAFETY: this is the thread's task.
         unsafe { virtual_pthread::become_current(self) };
         creation::choose_kind(Some(Threads::Virtual));
+        arch::set_float_mode(self.float_mode);
         let mask = SignalMask(self.state.lock().refused);
         let disabled = safe_point::disable();
         carried::about_to_change(Attribute::SignalMask);
@@ -170,6 +181,21 @@ impl Work for Thread {
         if fork::is_child() {
             end_in_forked_child();
         }
+        let _pinned = self.state.lock().pinned.take();
+    }
+
+    fn note_pinned(&self) {
+        let pinned = Pinned {
+            kernel_id: kernel::thread_id(),
+            descriptor: arch::thread_pointer().wrapping_offset(glibc::get().descriptor.start)
+                as pthread_t,
+            waker: Parker::blocking(Reason::Thread).waker(),
+            may_vanish: false,
+        };
+        // The thread-locals' destructors run after the routine, and nothing may cancel those.
+        if !call_state::is_exiting() {
+            self.state.lock().pinned = Some(pinned);
+        }
     }
 
     fn abandon(&self, _: StartError) {}
@@ -182,8 +208,7 @@ impl Work for Thread {
         if is_detached {
             return virtual_pthread::forget(self.handle);
         }
-        fence(Ordering::SeqCst);
-        wait_table::wake(ptr::from_ref(self).addr(), ANY, usize::MAX);
+        self.wake_joiner();
     }
 }
 
@@ -208,7 +233,30 @@ pub(crate) fn note_exit(value: *mut c_void) {
     }
 }
 
-/// Gives the thread's result, or a status.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Life {
+    Running,
+    /// It runs, and nothing may announce its end.
+    MayVanish,
+    Ended,
+}
+
+fn life_of(thread: &Thread) -> Life {
+    if thread.has_ended.load(Ordering::Acquire) {
+        return Life::Ended;
+    }
+    let mortal =
+        thread.state.lock().pinned.as_ref().filter(|it| it.may_vanish).map(|it| it.kernel_id);
+    match mortal {
+        None => Life::Running,
+        Some(id) if pending::send(id, 0) == 0 => Life::MayVanish,
+        // The thread may have ended in the usual way since we looked, and then clears its record.
+        Some(_) if thread.state.lock().pinned.is_none() => Life::Running,
+        Some(_) => Life::Ended,
+    }
+}
+
+/// Returns the thread's result, or a status.
 pub(crate) fn join(handle: pthread_t, deadline: Deadline) -> Result<*mut c_void, c_int> {
     if virtual_pthread::own_handle() == Some(handle) {
         return Err(libc::EDEADLK);
@@ -219,17 +267,23 @@ pub(crate) fn join(handle: pthread_t, deadline: Deadline) -> Result<*mut c_void,
         join_state @ JoinState::Joinable => *join_state = JoinState::Joining,
         _ => return Err(libc::EINVAL),
     }
-    let is_running = || !thread.has_ended.load(Ordering::Acquire);
+    let mut backoff = Backoff::default();
     loop {
-        if !is_running() && !call_state::has_given_up() {
+        let life = life_of(thread);
+        if life == Life::Ended && !call_state::has_given_up() {
             break;
         }
         if deadline.has_passed() || interrupt::check(Reason::Thread, deadline) {
             thread.state.lock().join_state = JoinState::Joinable;
             return Err(libc::ETIMEDOUT);
         }
-        let target = Target::new(ptr::from_ref(thread).addr());
-        interrupt::wait_on_address(target, Reason::Thread, deadline, None, is_running);
+        let (target, pause) = (
+            Target::new(ptr::from_ref(thread).addr()),
+            (life == Life::MayVanish).then(|| backoff.next_pause()),
+        );
+        interrupt::wait_on_address(target, Reason::Thread, deadline, pause, || {
+            life != Life::Ended && life_of(thread) == life
+        });
     }
     virtual_pthread::forget(handle);
     Ok(thread.value.load(Ordering::Relaxed))
@@ -253,13 +307,24 @@ pub(crate) fn detach(handle: pthread_t) -> c_int {
     0
 }
 
-pub(crate) fn cancel(handle: pthread_t) -> c_int {
+/// `cancel_in_glibc` is libc's `pthread_cancel`.
+pub(crate) fn cancel(handle: pthread_t, cancel_in_glibc: impl FnOnce(pthread_t) -> c_int) -> c_int {
+    /// glibc's `SIGCANCEL`.
+    const CANCEL_SIGNAL: c_int = 32;
     if let Some(own) = virtual_pthread::current().filter(|own| own.handle == handle) {
         own.is_cancelled.store(true, Ordering::Release);
         return 0;
     }
     let Some(thread) = virtual_pthread::find(handle) else { return libc::ESRCH };
     thread.work.is_cancelled.store(true, Ordering::Release);
+    if let Some(pinned) = &thread.work.state.lock().pinned {
+        // A pinned thread blocks in glibc, which must know. If glibc then wants to signal the
+        // thread, it fails because of the made-up id, and we send the signal for it.
+        if cancel_in_glibc(pinned.descriptor) != 0 {
+            pending::send(pinned.kernel_id, CANCEL_SIGNAL);
+        }
+        pinned.waker.clone().wake();
+    }
     delivery::wake(thread);
     0
 }

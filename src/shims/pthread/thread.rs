@@ -10,10 +10,13 @@ use crate::fibre::name;
 use crate::scheduler::wait_table::{self, ANY, Target};
 use crate::scheduler::{Parker, Reason};
 use crate::settings::Threads;
+use crate::shims::pinning::thread_id::is_on_borrowed_thread;
 use crate::shims::virtual_pthread::{self, is_handle, own_handle};
 use crate::shims::{deadline, interrupt, polling::Backoff};
-use crate::sys::{clock, fork, gate, glibc, host, thread::KeyLocal};
+use crate::sys::{clock, gate, glibc, host, thread::KeyLocal};
 use crate::thread_state::creation::{choose_kind, chosen_kind};
+use crate::thread_state::rights::{self, Rights};
+use crate::thread_state::{kernel::put_into_effect, remembered::Remembered};
 use libc::{c_int, c_void, clockid_t, pthread_attr_t, pthread_t, timespec};
 use std::ptr;
 use std::sync::atomic::{AtomicBool, Ordering, fence};
@@ -45,6 +48,9 @@ struct Start {
     routine: *const c_void,
     argument: *mut c_void,
     kind: Option<Threads>,
+    rights: Rights,
+    /// What the creator only remembers, if it is a fibre.
+    remembered: Remembered,
 }
 
 /// # Safety
@@ -55,8 +61,10 @@ unsafe extern "C-unwind" fn begin(start: *mut c_void) -> *mut c_void {
     WILL_ANNOUNCE.with(|will| will.store(will_announce, Ordering::SeqCst));
     // SAFETY: `start` is a `Start` from `malloc`, and its argument is fit for its routine.
     unsafe {
-        let Start { routine, argument, kind } = start.cast::<Start>().read();
+        let Start { routine, argument, kind, rights, remembered } = start.cast::<Start>().read();
         choose_kind(kind);
+        rights::inherit(rights);
+        put_into_effect(&remembered);
         libc::free(start);
         std::mem::transmute::<*const c_void, Routine>(routine)(argument)
     }
@@ -129,19 +137,6 @@ pub(crate) fn is_own_fibre(thread: pthread_t) -> bool {
     host::home().is_some() && is_self(thread)
 }
 
-/// The handle to use in a call that asks the kernel about a thread. The kernel knows nothing of a
-/// fibre, so for one this returns the caller's OS thread.
-pub(crate) fn known_to_kernel(thread: pthread_t) -> pthread_t {
-    match host::home() {
-        Some(home) if is_self(thread) || is_handle(thread) => {
-            home.wrapping_offset(glibc::get().descriptor.start) as pthread_t
-        }
-        // SAFETY: it has no preconditions.
-        None if is_handle(thread) => unsafe { real::pthread_self() },
-        _ => thread,
-    }
-}
-
 shims! {
     unsafe extern "C" fn pthread_create(thread: *mut pthread_t, attributes: *const pthread_attr_t, routine: *const c_void, argument: *mut c_void) -> c_int
     where (!gate::is_closed() || name::is_fake_thread(attributes)) {
@@ -157,7 +152,8 @@ shims! {
         if start.is_null() {
             return libc::EAGAIN;
         }
-        start.cast::<Start>().write(Start { routine, argument, kind: chosen_kind() });
+        let remembered = if is_on_borrowed_thread() { lifecycle::inherited_state() } else { Remembered::default() };
+        start.cast::<Start>().write(Start { routine, argument, kind: chosen_kind(), rights: rights::own(), remembered });
         let status = real::pthread_create(thread, attributes, begin as *const c_void, start);
         if status != 0 {
             libc::free(start);
@@ -175,14 +171,8 @@ shims! {
         own_handle().unwrap_or_default()
     }
 
-    // Programs tell their threads apart by this id, so each virtual pthread needs its own. It gets
-    // the id that glibc's locks record for it, which the kernel does not know.
-    unsafe extern "C" fn gettid() -> libc::pid_t where (own_handle().is_some() && !fork::is_child()) {
-        glibc::get().own_thread_id() as libc::pid_t
-    }
-
     unsafe extern "C" fn pthread_cancel(thread: pthread_t) -> c_int where (is_handle(thread)) {
-        lifecycle::cancel(thread)
+        lifecycle::cancel(thread, |descriptor| original(descriptor))
     }
 
     // The body is empty because `shims!` itself checks for a cancellation at each cancellation

@@ -7,7 +7,7 @@
 use crate::scheduler::{Deadline, TaskRef, Waker};
 use crate::shims::interrupt::pending::{deliver, each, send};
 use crate::shims::{interrupt::call_state, result::SysResult, virtual_pthread};
-use crate::sys::{Errno, clock, fork, gate, host::host_local, kernel, syscall};
+use crate::sys::{Errno, clock, fork, gate, host::host_local, kernel, objects, syscall};
 use crate::thread_state::kernel::SignalMask;
 use libc::{c_int, pthread_t, siginfo_t};
 use std::time::Duration;
@@ -44,6 +44,11 @@ pub(crate) fn kill(handle: pthread_t, signal: c_int) -> c_int {
             .map_or(0, |errno| errno.0);
     }
     let Some(thread) = virtual_pthread::find(handle) else { return libc::ESRCH };
+    if objects::has_old_pthread_kill()
+        && thread.work.has_ended.load(std::sync::atomic::Ordering::Acquire)
+    {
+        return libc::ESRCH;
+    }
     let mut state = thread.work.state.lock();
     if let Some(host) = state.host.filter(|_| state.refused & bit == 0) {
         state.sent_to_host |= bit;

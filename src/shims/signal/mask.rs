@@ -5,10 +5,11 @@ use crate::scheduler;
 use crate::scheduler::Deadline;
 use crate::shims::virtual_pthread::{is_handle, own_handle};
 use crate::shims::{interrupt::call_state, result::report_int};
-use crate::sys::{Errno, clock, gate};
+use crate::sys::{Errno, clock, gate, objects};
 use crate::thread_state::carried::{Attribute, about_to_change};
 use crate::thread_state::main_mask;
-use libc::{c_int, pthread_t, siginfo_t, sigset_t, timespec};
+use libc::{c_int, c_void, pthread_t, siginfo_t, sigset_t, timespec};
+use std::sync::atomic::{AtomicPtr, Ordering};
 
 fn changing_mask(change: impl FnOnce() -> c_int) -> c_int {
     about_to_change(Attribute::SignalMask);
@@ -27,6 +28,35 @@ fn waits_as_virtual_thread() -> bool {
         scheduler::spread_signal_mask();
     }
     own_handle().is_some() && gate::parks()
+}
+
+/// glibc's `pthread_kill` of before 2.34, which fails for a thread that has ended.
+static OLD_PTHREAD_KILL: AtomicPtr<c_void> = AtomicPtr::new(std::ptr::null_mut());
+
+#[used]
+#[unsafe(link_section = ".init_array")]
+static FIND_OLD_PTHREAD_KILL: extern "C" fn() = {
+    extern "C" fn find() {
+        let old =
+            crate::sys::real::next_in_version(c"pthread_kill", crate::arch::FIRST_GLIBC_VERSION);
+        OLD_PTHREAD_KILL.store(old, Ordering::Relaxed);
+    }
+    find
+};
+
+/// # Safety
+/// As for `pthread_kill`.
+unsafe fn old_pthread_kill(thread: pthread_t, signal: c_int) -> c_int {
+    type Function = unsafe extern "C-unwind" fn(pthread_t, c_int) -> c_int;
+    // SAFETY: that is the function's signature, and the caller keeps its contract.
+    unsafe {
+        match std::mem::transmute::<*mut c_void, Option<Function>>(
+            OLD_PTHREAD_KILL.load(Ordering::Relaxed),
+        ) {
+            Some(old) => old(thread, signal),
+            None => real::pthread_kill(thread, signal),
+        }
+    }
 }
 
 shims! {
@@ -78,8 +108,8 @@ shims! {
         real::signalfd(fd, set, flags)
     }
 
-    unsafe extern "C-unwind" fn pthread_kill(thread: pthread_t, signal: c_int) -> c_int where (is_handle(thread)) {
-        delivery::kill(thread, signal)
+    unsafe extern "C-unwind" fn pthread_kill(thread: pthread_t, signal: c_int) -> c_int where (is_handle(thread) || objects::has_old_pthread_kill()) {
+        if is_handle(thread) { delivery::kill(thread, signal) } else { old_pthread_kill(thread, signal) }
     }
 
     // The value is not passed on.

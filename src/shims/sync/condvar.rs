@@ -4,7 +4,7 @@ use super::mutex::{self, unlocking_unseen};
 use crate::scheduler::Reason;
 use crate::scheduler::wait_table::{self, ANY, Target, WaitResult};
 use crate::shims::{deadline, interrupt, interrupt::call_state};
-use crate::sys::gate;
+use crate::sys::{gate, loader};
 use libc::{c_int, clockid_t, pthread_cond_t, pthread_mutex_t, timespec};
 use std::ptr;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering, fence};
@@ -52,8 +52,12 @@ unsafe fn wait(
 ) -> c_int {
     // SAFETY: the variable and the mutex are initialised, and `time` is null or readable.
     unsafe {
-        // Another process signals a shared one only through the kernel.
-        if !gate::parks() || attributes(cond) & SHARED != 0 {
+        if mutex::needs_kernel_id(mutex) {
+            return mutex::with_kernel_id(|| unlocking_unseen(mutex, in_glibc));
+        }
+        // Another process signals a shared one only through the kernel, and so does a library that
+        // misses the shims.
+        if !gate::parks() || attributes(cond) & SHARED != 0 || loader::has_deep_binding() {
             return unlocking_unseen(mutex, in_glibc);
         }
         let own_clock = if attributes(cond) & MONOTONIC != 0 {
@@ -91,6 +95,16 @@ fn wake_fibres(cond: *mut pthread_cond_t, most: usize) {
 }
 
 shims! {
+    // The other shims also get the callers that ask for glibc's condition variables of 2002, and
+    // use today's kind. So these two must as well.
+    unsafe extern "C" fn pthread_cond_init(cond: *mut pthread_cond_t, attributes: *const libc::pthread_condattr_t) -> c_int {
+        original(cond, attributes)
+    }
+
+    unsafe extern "C" fn pthread_cond_destroy(cond: *mut pthread_cond_t) -> c_int {
+        original(cond)
+    }
+
     unsafe extern "C" fn pthread_cond_wait(cond: *mut pthread_cond_t, mutex: *mut pthread_mutex_t) -> c_int {
         wait(cond, mutex, (None, ptr::null()), || real::pthread_cond_wait(cond, mutex))
     }

@@ -5,10 +5,10 @@
 use super::futex::wait_table::{ANY, Target, WaitResult};
 use crate::scheduler::wait_table::{self};
 use crate::scheduler::{Deadline, Reason};
-use crate::shims::result::{SysResult, capture, report};
-use crate::shims::{cpu_clock, fd::close, polling::Backoff, time, virtual_pthread};
-use crate::sys::{Errno, clock, gate, host::host_local};
-use libc::{c_int, c_long, timespec};
+use crate::shims::polling::Backoff;
+use crate::shims::result::{SysResult, capture};
+use crate::sys::{Errno, clock, gate, host::host_local, real};
+use libc::{c_int, timespec};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicU32, Ordering, fence};
 use std::time::Duration;
@@ -47,12 +47,7 @@ impl FutexCall {
         capture(|| unsafe {
             real::syscall(
                 libc::SYS_futex,
-                word,
-                operation as _,
-                value as _,
-                timeout,
-                second_word,
-                mask as _,
+                [word, operation as _, value as _, timeout, second_word, mask as _],
             )
         })
     }
@@ -212,21 +207,22 @@ pub(super) fn wake_all(word: *const AtomicU32) {
     let _ = unsafe { on_word(word, libc::FUTEX_WAKE, c_int::MAX as u32).make() };
 }
 
-shims! {
-    unsafe extern "C" fn syscall(number: c_long, a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> c_long {
-        match number {
-            libc::SYS_futex => {
-                let call = FutexCall { word: a, operation: b as c_int, value: c as u32, timeout: d, second_word: e, mask: f as u32 };
-                report(call.make()) as c_long
-            }
-            libc::SYS_sched_yield => report(capture(|| time::sched_yield())) as c_long,
-            libc::SYS_gettid if virtual_pthread::own_handle().is_some() => libc::gettid().into(),
-            libc::SYS_clock_gettime if cpu_clock::is_tasks(a as _) => libc::clock_gettime(a as _, b as _).into(),
-            libc::SYS_clock_getres if cpu_clock::is_tasks(a as _) => libc::clock_getres(a as _, b as _).into(),
-            libc::SYS_getrusage => libc::getrusage(a as _, b as _).into(),
-            libc::SYS_close => report(close::closing(a as c_int, || real::syscall(number, a, b, c, d, e, f))) as c_long,
-            libc::SYS_close_range => close::close_range(a as _, b as _, c as _).into(),
-            _ => real::syscall(number, a, b, c, d, e, f),
-        }
-    }
+/// `syscall(SYS_futex, ..)`.
+///
+/// # Safety
+/// The arguments must be valid for the kernel.
+#[inline(always)]
+pub(crate) unsafe fn futex(
+    [word, operation, value, timeout, second_word, mask]: [usize; 6],
+) -> SysResult {
+    let call = FutexCall {
+        word,
+        operation: operation as c_int,
+        value: value as u32,
+        timeout,
+        second_word,
+        mask: mask as u32,
+    };
+    // SAFETY: the call is valid for the kernel.
+    unsafe { call.make() }
 }

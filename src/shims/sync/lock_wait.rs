@@ -9,6 +9,7 @@ use crate::arch;
 use crate::scheduler::wait_table::{self};
 use crate::scheduler::{Deadline, Reason};
 use crate::shims::{interrupt, interrupt::call_state, polling::Backoff};
+use crate::sys::loader;
 use libc::c_int;
 
 /// Calls `attempt` until it gives something other than `EBUSY`, and waits on `address` in between.
@@ -23,6 +24,7 @@ pub(super) fn acquire(
     may_be_released_unseen: impl Fn() -> bool,
     mut attempt: impl FnMut() -> c_int,
 ) -> c_int {
+    let may_be_released_unseen = || may_be_released_unseen() || loader::has_deep_binding();
     let (mut backoff, mut target) = (Backoff::default(), Target::new(address));
     let mut status = attempt();
     while status == libc::EBUSY {

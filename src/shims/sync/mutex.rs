@@ -2,18 +2,19 @@
 
 use super::lock_wait;
 use crate::scheduler::{Deadline, Reason};
-use crate::shims::{deadline, deadline::is_for_timed_calls, time};
+use crate::shims::{deadline, deadline::is_for_timed_calls, pinning, time};
 use crate::sys::loader::{MUTEX_KIND, MUTEX_OWNER};
-use crate::sys::{gate, glibc, safe_point};
+use crate::sys::{gate, glibc, host, kernel, safe_point};
 use libc::{FILE, c_int, clockid_t, pthread_mutex_t, pthread_spinlock_t, timespec};
 use scopeguard::defer;
 use std::ptr;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 const TYPE_BITS: u32 = 3;
-/// The flags of a mutex that the kernel or another process may release: robust,
-/// priority-inheriting, priority-protected and process-shared.
-const INVOLVES_OTHERS: u32 = 16 | 32 | 64 | 128;
+/// The flags of a mutex that the kernel or another process may release: robust and process-shared.
+const INVOLVES_OTHERS: u32 = 16 | 128;
+/// The flags of a mutex that inherits or protects a priority.
+const CHANGES_PRIORITY: u32 = 32 | 64;
 
 /// How many OS threads are in glibc's own `pthread_cond_wait`, hashed by their mutex. That function
 /// unlocks the mutex without passing through our shim, so it wakes no fibre.
@@ -29,6 +30,35 @@ pub(super) fn unlocking_unseen<R>(mutex: *mut pthread_mutex_t, call: impl FnOnce
     lock_wait::released(mutex.addr(), 1);
     // `pthread_cancel` may unwind out of the call, so the count needs a guard.
     defer!(unseen_unlockers(mutex).fetch_sub(1, Ordering::SeqCst););
+    call()
+}
+
+/// Whether the caller is a fibre, and the kernel must know the owner of this mutex.
+///
+/// # Safety
+/// The mutex must be initialised.
+#[inline]
+pub(super) unsafe fn needs_kernel_id(mutex: *mut pthread_mutex_t) -> bool {
+    if host::home().is_none() {
+        return false;
+    }
+    // SAFETY: the word is an aligned part of the mutex.
+    let word = unsafe { AtomicU32::from_ptr(mutex.cast::<u32>().add(MUTEX_KIND)) };
+    // A mutex that has been destroyed has every bit set.
+    let kind = word.load(Ordering::Relaxed);
+    kind & CHANGES_PRIORITY != 0 && kind != u32::MAX
+}
+
+/// Pins the caller, and makes a call on a priority mutex with the kernel's id in the caller's
+/// descriptor. The id does not stay there, because other locks have recorded the made-up one.
+#[cold]
+pub(super) fn with_kernel_id(call: impl FnOnce() -> c_int) -> c_int {
+    if let Err(errno) = pinning::pin("a priority mutex") {
+        return errno.0;
+    }
+    let _stays_on_thread = safe_point::disable();
+    let made_up = glibc::get().replace_own_thread_id(kernel::thread_id());
+    defer!(glibc::get().replace_own_thread_id(made_up););
     call()
 }
 
@@ -79,26 +109,41 @@ unsafe extern "C" {
 }
 
 shims! {
-    unsafe extern "C" fn pthread_mutex_lock(mutex: *mut pthread_mutex_t) -> c_int where (gate::parks()) {
+    unsafe extern "C" fn pthread_mutex_lock(mutex: *mut pthread_mutex_t) -> c_int where (gate::parks() || needs_kernel_id(mutex)) {
+        if needs_kernel_id(mutex) {
+            return with_kernel_id(|| original(mutex));
+        }
         lock(mutex, libc::CLOCK_REALTIME, ptr::null())
     }
 
-    unsafe extern "C" fn pthread_mutex_trylock(mutex: *mut pthread_mutex_t) -> c_int where (gate::parks()) {
+    unsafe extern "C" fn pthread_mutex_trylock(mutex: *mut pthread_mutex_t) -> c_int where (gate::parks() || needs_kernel_id(mutex)) {
+        if needs_kernel_id(mutex) {
+            return with_kernel_id(|| original(mutex));
+        }
         try_lock(mutex)
     }
 
     unsafe extern "C" fn pthread_mutex_timedlock(mutex: *mut pthread_mutex_t, time: *const timespec) -> c_int
-    where (gate::parks()) {
+    where (gate::parks() || needs_kernel_id(mutex)) {
+        if needs_kernel_id(mutex) {
+            return with_kernel_id(|| original(mutex, time));
+        }
         lock(mutex, libc::CLOCK_REALTIME, time)
     }
 
     unsafe extern "C" fn pthread_mutex_clocklock(mutex: *mut pthread_mutex_t, clock: clockid_t, time: *const timespec) -> c_int
-    where (gate::parks() && is_for_timed_calls(clock)) {
+    where (gate::parks() && is_for_timed_calls(clock) || needs_kernel_id(mutex)) {
+        if needs_kernel_id(mutex) {
+            return with_kernel_id(|| original(mutex, clock, time));
+        }
         lock(mutex, clock, time)
     }
 
     unsafe extern "C" fn pthread_mutex_unlock(mutex: *mut pthread_mutex_t) -> c_int {
-        let status = real::pthread_mutex_unlock(mutex);
+        if needs_kernel_id(mutex) {
+            return with_kernel_id(|| original(mutex));
+        }
+        let status = original(mutex);
         lock_wait::released(mutex.addr(), 1);
         if !gate::is_closed() {
             safe_point::note_unlock();

@@ -3,6 +3,7 @@
 
 mod every_form;
 mod names;
+mod pinning;
 mod waits;
 
 mod fd {

@@ -102,3 +102,40 @@ fn a_robust_mutex_reports_an_owner_that_has_ended() {
         (taken, dead, mended, libc::pthread_mutex_unlock(mutex.get()))
     });
 }
+
+fn confine_to_one_cpu(threads: impl IntoIterator<Item = i32>) {
+    // SAFETY: plain libc calls on local values.
+    unsafe {
+        let mut one = std::mem::zeroed();
+        libc::CPU_SET(libc::sched_getcpu() as usize, &mut one);
+        for thread in threads {
+            libc::sched_setaffinity(thread, size_of::<libc::cpu_set_t>(), &one);
+        }
+    }
+}
+
+#[test]
+fn the_cores_are_the_main_threads_whichever_thread_starts_the_runtime() {
+    isolated(&[], || {
+        let cores = std::thread::available_parallelism().unwrap().get();
+        confine_to_one_cpu([0]);
+        assert_eq!(on_fibre(|| attributes().0) as usize, cores);
+        assert_eq!(fibreloom::diagnostics::settings().unwrap().carriers, cores);
+    });
+}
+
+#[test]
+#[cfg_attr(emulated, ignore = "the emulator has threads of its own")]
+fn new_workers_stay_where_an_operator_has_moved_every_thread() {
+    test(|| {
+        on_fibre(|| ());
+        let threads = std::fs::read_dir("/proc/self/task").unwrap();
+        confine_to_one_cpu(
+            threads.map(|thread| thread.unwrap().file_name().to_str().unwrap().parse().unwrap()),
+        );
+        assert_eq!(
+            many_on(&Dispatchers::io(), 8, |_| (sleep_inline(ms(20)), attributes().0).1),
+            [1; 8]
+        );
+    });
+}

@@ -1,5 +1,7 @@
 //! `fibreloom-run`, with programs that every system has. `tests/programs.sh` runs larger ones.
 
+mod kernel;
+
 use crate::support::*;
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -72,16 +74,22 @@ fn threads_are_virtual_in_a_scripts_program_and_from_an_awkward_folder() {
 }
 
 #[test]
-fn what_cannot_be_run_so_is_refused_with_the_reason() {
-    let (fixed, set_uid) = (
-        compile("void _start(void) {}", &["-static", "-nostdlib"]),
-        compile("int main(void) {}", &[]),
-    );
+fn a_program_that_cannot_be_served_runs_with_one_line_that_says_why() {
+    let (fixed, set_uid) = (compile(SLEEPERS, &["-static"]), compile(SLEEPERS, &[]));
     fs::set_permissions(&set_uid.0, fs::Permissions::from_mode(0o4700)).unwrap();
+    for (program, reason) in [(fixed, "statically linked"), (set_uid, "set-uid")] {
+        let (output, text) = launch(LAUNCHER, &[program.0.to_str().unwrap()]);
+        assert!(
+            output.status.code() == Some(3) && text.contains(reason) && text.lines().count() == 1,
+            "{text}"
+        );
+    }
+}
+
+#[test]
+fn what_cannot_be_run_is_refused_with_the_reason() {
     for (arguments, status, reason) in [
-        (&[fixed.0.to_str().unwrap()][..], 126, "statically linked"),
-        (&[set_uid.0.to_str().unwrap()], 126, "set-uid"),
-        (&["./Cargo.toml"], 126, "Permission denied"),
+        (&["./Cargo.toml"][..], 126, "Permission denied"),
         (&["no-such-program"], 127, "not found"),
         (&["--dump-on", "ls"], 125, "needs a signal"),
         (&["--wrong"], 125, "no option --wrong"),
