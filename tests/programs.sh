@@ -5,7 +5,7 @@ run=$(realpath "$1")
 cd "$(dirname "$0")/.."
 . tests/packages.sh
 need_packages python3 libpython3.11-testsuite xz-utils zstd pigz git redis-server memcached ruby mariadb-server-core \
-    mariadb-client-core
+    mariadb-client-core diod fio golang-go
 ulimit -n "$(ulimit -Hn)"
 export FIBRELOOM_CARRIERS=2
 work=$(mktemp -d)
@@ -56,6 +56,63 @@ threads = [threading.Thread(target=all.wait) for _ in range(10_000)]
 [thread.join() for thread in threads]'
 reported 10000 16
 (cd "$work" && launch /usr/bin/python3 -m test test_threading test_thread test_queue test_threading_local test_socketserver -u network | tail -n 4)
+
+step "diod, which takes the user of each request"
+if [ "$(id -u)" = 0 ]; then
+    mkdir -m 755 "$work/export" && chmod a+x "$work"
+    for user in 54321 54322; do
+        echo "only for $user" >"$work/export/$user" && chown $user "$work/export/$user" && chmod 600 "$work/export/$user"
+    done
+    read_as_each_user() {
+        local port=$(free_port) user file
+        "$@" /usr/sbin/diod --foreground --no-auth --no-userdb --config-file /dev/null --logdest /dev/null --listen "127.0.0.1:$port" \
+            --export "$work/export" 2>"$work/stats" &
+        server=$!
+        await /usr/sbin/diodls --server "127.0.0.1:$port" --aname "$work/export"
+        for user in 54321 54322 54321 0; do
+            for file in 54321 54322; do
+                /usr/sbin/diodcat --server "127.0.0.1:$port" --aname "$work/export" --uid $user $file 2>&1 || true
+            done
+        done
+        kill $server && wait $server
+    }
+    read_as_each_user env >"$work/plain"
+    read_as_each_user "$run" --stats >"$work/launched"
+    cmp "$work/plain" "$work/launched"
+    [ "$(grep -c "Permission denied" "$work/launched")" = 3 ]
+    grep "pinned by" "$work/stats"
+else
+    echo "skipped, because it needs root"
+fi
+
+step "fio, with an io_uring in each thread"
+write_and_verify() {
+    "$@" fio --name=rings --directory="$work" --thread --numjobs=8 --ioengine=io_uring --iodepth=8 --rw=randwrite --size=2M --verify=crc32c \
+        --verify_state_save=0 --output-format=terse | cut -d ';' -f 5,6,47
+}
+if write_and_verify env >"$work/plain"; then
+    cmp "$work/plain" <(write_and_verify launch)
+    grep "8 pinned by io_uring" "$work/stats"
+else
+    echo "skipped, because this system refuses io_uring"
+fi
+
+step "Go"
+cat >"$work/main.go" <<GO
+package main
+
+import "C"
+import "runtime"
+
+func main() {
+	go func() { for {} }()
+	runtime.Gosched()
+	runtime.GC()
+}
+GO
+(cd "$work" && GOCACHE=$work/go CGO_ENABLED=1 go build -o with_cgo main.go)
+launch sh -c "$work/with_cgo && true"
+[ "$(grep -c "Go's runtime" "$work/stats")" = 1 ]
 
 step "memcached and redis"
 port=$(free_port)

@@ -1,7 +1,7 @@
 //! Whether the caller holds one of the dynamic loader's locks: inside a library's constructor or
 //! destructor, or a callback of `dl_iterate_phdr`.
 //!
-//! Wrapping `dlopen` would change its caller's search path, so the locks are read instead. They are
+//! A shim that waited for `dlopen` would change its caller's search path, so the locks are read instead. They are
 //! two recursive mutexes side by side in the loader's state, of which `dl_iterate_phdr` holds the
 //! second.
 

@@ -52,7 +52,7 @@ fn the_defaults_follow_the_affinity_mask() {
         unsafe {
             let mut set = std::mem::zeroed();
             libc::CPU_SET(libc::sched_getcpu() as usize, &mut set);
-            assert_eq!(libc::sched_setaffinity(0, size_of_val(&set), &set), 0);
+            assert_eq!(libc::sched_setaffinity(libc::getpid(), size_of_val(&set), &set), 0);
         }
         fibreloom::start().unwrap();
         assert_eq!(limits(), [1, 2, 64]);

@@ -17,6 +17,9 @@ use std::sync::{Arc, Once};
 /// Runs `f` as a new task on [virtual threads](Dispatchers::virtual_threads). It takes the place of
 /// [`std::thread::spawn`].
 ///
+/// Unlike a thread, the task does not inherit a sandbox or an identity from its caller. It has
+/// [the runtime's rights](crate::manual::state#who-gets-which-rights).
+///
 /// ```
 /// assert_eq!(fibreloom::spawn(|| 6 * 7).join().unwrap(), 42);
 /// ```
