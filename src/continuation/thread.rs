@@ -16,7 +16,7 @@ use crate::settings::StartError;
 use crate::sys::handover::Handover;
 use crate::sys::thread::THREAD_LIMITS;
 use crate::sys::{Lock, gate, mapping_limit};
-use crate::thread_state::baseline;
+use crate::thread_state::{baseline, rights};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock};
@@ -100,11 +100,15 @@ impl TaskThread {
         if let Some(name) = owner.name().filter(|name| !name.contains('\0')) {
             builder = builder.name(name.into());
         }
+        let inherited = rights::own();
         let (entry, own_turns, own_flag) = (HandedOver(entry), turns.clone(), has_finished.clone());
         // SAFETY: what `entry` borrows outlives this value, and the thread uses `entry` only in its
         // turns.
         let thread = unsafe {
-            builder.spawn_unchecked(move || live(&own_turns, &own_flag, entry.into_inner()))
+            builder.spawn_unchecked(move || {
+                rights::inherit(inherited);
+                live(&own_turns, &own_flag, entry.into_inner());
+            })
         };
         let thread = Some(thread.map_err(|error| {
             ALIVE.fetch_sub(1, Ordering::Relaxed);

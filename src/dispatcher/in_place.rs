@@ -10,6 +10,7 @@ use crate::scheduler::{
     BlockingQueue, Dispatch, Placement, Runnable, TaskQueue, current, runtime, user_code,
 };
 use crate::sys::{gate, safe_point};
+use crate::thread_state::rights;
 use scopeguard::defer;
 use std::cell::RefCell;
 use std::ptr;
@@ -80,7 +81,9 @@ impl Dispatch for Unconfined {
 
     fn dispatch(&self, task: Runnable, _: Placement) {
         // A closed gate means runtime code, such as a timer firing, which runs no tasks of its own.
-        if gate::is_closed() || !runtime::get().pool.may_run_in_place() {
+        // A task that has started must not go on with the rights of whoever has woken it.
+        let has_other_rights = task.has_started() && !rights::own().are_runtimes();
+        if gate::is_closed() || has_other_rights || !runtime::get().pool.may_run_in_place() {
             run_elsewhere(task)
         } else {
             run(task)

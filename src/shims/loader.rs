@@ -3,19 +3,18 @@
 //! The loader looks at its caller's address, to know where to search. So these shims only look at
 //! the arguments, and then jump to a function that sees the original caller.
 
-use super::pinning;
+use super::syscall;
 use crate::arch;
+use crate::sys::loader;
 use crate::sys::real::{self, Next};
-use crate::sys::{loader, objects};
 use std::ffi::{CStr, c_char, c_int, c_void};
 
 static DLOPEN: Next = Next::new("dlopen\0");
-static DLMOPEN: Next = Next::new("dlmopen\0");
 
 /// The starts of the names of the functions that would go wrong without their shims. They take a
 /// virtual pthread's handle, wake a parked task, or change a thread's state. Any other function
 /// only blocks its carrier, and a caller that asks for libc's own may mean just that.
-const ESSENTIAL: [&str; 25] = [
+const ESSENTIAL: [&str; 30] = [
     "pthread_",
     "thrd_",
     "mtx_",
@@ -30,6 +29,11 @@ const ESSENTIAL: [&str; 25] = [
     "clone",
     "setfs",
     "capset",
+    "capget",
+    "nice",
+    "setpriority",
+    "getpriority",
+    "timer_",
     "prctl",
     "arch_prctl",
     "unshare",
@@ -44,16 +48,10 @@ const ESSENTIAL: [&str; 25] = [
 ];
 
 extern "C" fn before_dlopen(_path: *const c_char, flags: c_int) -> *mut c_void {
-    objects::note_load();
     if flags & libc::RTLD_DEEPBIND != 0 {
         loader::note_deep_binding();
     }
     DLOPEN.get()
-}
-
-extern "C" fn before_dlmopen() -> *mut c_void {
-    objects::note_load();
-    DLMOPEN.get()
 }
 
 /// # Safety
@@ -89,7 +87,7 @@ unsafe extern "C" fn dlsym_preferring_shim(
         let found = dlsym(handle, name);
         match shim {
             Some(_) if found != next || found.is_null() => found,
-            Some(_) if name_text == c"syscall" => pinning::syscall_with_rules as *mut c_void,
+            Some(_) if name_text == c"syscall" => syscall::essential_syscall as *mut c_void,
             Some(shim) => shim,
             None => found,
         }
@@ -97,5 +95,5 @@ unsafe extern "C" fn dlsym_preferring_shim(
 }
 
 arch::exported_jump!(dlopen => before_dlopen);
-arch::exported_jump!(dlmopen => before_dlmopen);
+
 arch::exported_jump!(dlsym => before_dlsym);

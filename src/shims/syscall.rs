@@ -30,6 +30,8 @@ unsafe fn other_call(number: c_long, arguments: [usize; 6]) -> c_long {
             libc::SYS_getrusage => libc::getrusage(a as _, b as _).into(),
             libc::SYS_close => report(close::closing(a as _, || original(arguments))) as c_long,
             libc::SYS_close_range => close::close_range(a as _, b as _, c as _).into(),
+            libc::SYS_capget => pinning::capget(a as _, b as _).into(),
+            libc::SYS_capset => pinning::capset(a as _, b as _).into(),
             libc::SYS_prctl => attributes::prctl(a as _, b, c, d, e).into(),
             libc::SYS_tgkill => attributes::tgkill(a as _, b as _, c as _).into(),
             libc::SYS_tkill if is_made_up_id(a as u32) => {
@@ -52,6 +54,31 @@ unsafe fn other_call(number: c_long, arguments: [usize; 6]) -> c_long {
                 };
                 report(pinning::guarded(number, arguments, make)) as c_long
             }
+        }
+    }
+}
+
+/// `syscall` for a caller that has asked for libc's own function. It leaves out the shims that only
+/// spare a carrier or keep a record, and keeps those that guard a thread's state.
+///
+/// # Safety
+/// As for `syscall`.
+pub(super) unsafe extern "C" fn essential_syscall(
+    number: c_long,
+    a: usize,
+    b: usize,
+    c: usize,
+    d: usize,
+    e: usize,
+    f: usize,
+) -> c_long {
+    // SAFETY: the arguments are valid for the call.
+    unsafe {
+        match number {
+            libc::SYS_futex | libc::SYS_sched_yield | libc::SYS_close | libc::SYS_gettid => {
+                real::syscall(number, a, b, c, d, e, f)
+            }
+            _ => syscall(number, a, b, c, d, e, f),
         }
     }
 }

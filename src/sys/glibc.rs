@@ -48,6 +48,8 @@ pub(crate) struct Glibc {
     pub(crate) alignment: usize,
     pub(crate) tid: isize,
     pub(crate) list_node: isize,
+    /// The word of flags for cancellation and for `setuid`.
+    pub(crate) cancel_handling: isize,
     /// The table of pointers to blocks of key values. The first block lies just before it.
     pub(crate) key_blocks: isize,
     /// The head of the list of robust mutexes, unless a sandbox hides it.
@@ -148,6 +150,7 @@ fn examine() -> Result<Glibc, String> {
         let glibc = Glibc {
             tid: field(c"_thread_db_pthread_tid")?,
             list_node: field(c"_thread_db_pthread_list")?,
+            cancel_handling: field(c"_thread_db_pthread_cancelhandling")?,
             key_blocks: field(c"_thread_db_pthread_specific")?,
             robust_head: find_robust_head(&descriptor),
             rseq_cpu_id: libc.symbol::<&isize>(c"__rseq_offset").ok().map(|area| area + 4),

@@ -4,7 +4,7 @@ use super::{Lock, gate, loader};
 use crate::arch;
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 /// A loaded object. It stays loaded while [`for_each`] shows it.
 pub(super) struct Object<'a> {
@@ -154,25 +154,36 @@ pub(crate) struct Survey {
 }
 
 static HAS_OLD_PTHREAD_KILL: AtomicBool = AtomicBool::new(false);
-static LOADS: AtomicUsize = AtomicUsize::new(0);
-/// The latest survey, and what [`LOADS`] was before it.
-static LATEST: Lock<Option<(Survey, usize)>> = Lock::new(None);
+/// The latest survey, and what [`loads`] was before it.
+static LATEST: Lock<Option<(Survey, u64)>> = Lock::new(None);
 
-/// Call this before each `dlopen`.
-pub(crate) fn note_load() {
-    LOADS.fetch_add(1, Ordering::SeqCst);
+/// How many objects have ever been loaded.
+fn loads() -> u64 {
+    unsafe extern "C" fn read_first(
+        info: *mut libc::dl_phdr_info,
+        _: usize,
+        loads: *mut c_void,
+    ) -> c_int {
+        // SAFETY: the loader describes a loaded object, and passes our own pointer on.
+        unsafe { loads.cast::<u64>().write((*info).dlpi_adds) };
+        1
+    }
+    let (_closed, mut loads) = (gate::close(), 0u64);
+    // SAFETY: the callback gets the type that it expects.
+    unsafe { libc::dl_iterate_phdr(Some(read_first), (&raw mut loads).cast()) };
+    loads
 }
 
 /// Looks at every object, unless nothing has been loaded since the last call.
 pub(crate) fn survey() -> Survey {
-    let loads = LOADS.load(Ordering::SeqCst);
     let latest = *LATEST.lock();
-    match latest {
-        // Another thread may be in `dlopen` and hold the loader's locks for as long as it likes.
-        Some((survey, _)) if loader::is_locked_by_another() => return survey,
-        Some((survey, seen)) if seen == loads && !loader::is_locked_by_caller() => return survey,
-        _ => {}
+    // Another thread may hold the loader's locks for as long as it likes.
+    if let Some((survey, seen)) = latest
+        && (loader::is_locked_by_another() || seen == loads())
+    {
+        return survey;
     }
+    let loads = loads();
     let mut survey = Survey::default();
     for_each(|object| {
         survey.has_go_runtime |= object.has_go_note();

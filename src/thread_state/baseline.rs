@@ -87,6 +87,14 @@ pub(crate) fn become_reference() {
     MONITOR.store(thread_id(), Ordering::Release);
 }
 
+/// A thread that has the baseline.
+pub(crate) fn reference_thread() -> u32 {
+    match MONITOR.load(Ordering::Acquire) {
+        0 => process_id(),
+        monitor => monitor,
+    }
+}
+
 /// How many cores the main thread may use, whichever thread asks.
 pub(crate) fn cores() -> usize {
     let count = || std::thread::available_parallelism().map_or(1, NonZero::get);
@@ -118,7 +126,6 @@ fn apply_to_caller() {
         }
     }
     arch::set_float_mode(origin.float_mode);
-    rights::inherit_runtimes();
     HAS_BASELINE.replace(true);
 }
 
@@ -127,7 +134,9 @@ pub(crate) fn spawn_thread(
     name: &'static CStr,
     body: impl FnOnce() + Send + 'static,
 ) -> Result<(), Errno> {
-    thread::spawn(name, || {
+    let inherited = rights::own();
+    thread::spawn(name, move || {
+        rights::inherit(inherited);
         apply_to_caller();
         IS_SHARED.replace(true);
         body();

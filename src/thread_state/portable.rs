@@ -56,3 +56,20 @@ pub(crate) mod pinned {
         switch();
     }
 }
+
+pub(crate) mod rights {
+    #[derive(Clone, Copy)]
+    pub(crate) struct Rights;
+
+    impl Rights {
+        pub(crate) fn are_runtimes(self) -> bool {
+            true
+        }
+    }
+
+    pub(crate) fn own() -> Rights {
+        Rights
+    }
+
+    pub(crate) fn inherit(_: Rights) {}
+}

@@ -68,8 +68,3 @@ pub(crate) fn note_change(change: Change) {
 pub(super) fn give_to_runtime() {
     RUNTIMES_VERSION.store(own().version, Ordering::Relaxed);
 }
-
-/// Marks the caller, a new thread, as one of the runtime's.
-pub(super) fn inherit_runtimes() {
-    OWN.replace(Rights { version: RUNTIMES_VERSION.load(Ordering::Relaxed), ..own() });
-}

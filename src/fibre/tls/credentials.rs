@@ -2,9 +2,10 @@
 
 use super::mount::with_thread_pointer;
 use crate::arch;
-use crate::sys::{Errno, host, syscall};
+use crate::sys::{Errno, glibc, host, syscall};
 use libc::{c_int, siginfo_t, ucontext_t};
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 /// glibc's `SIGSETXID`.
 pub(crate) const CREDENTIAL_SIGNAL: c_int = 33;
@@ -24,6 +25,17 @@ struct Action {
     mask: u64,
 }
 
+/// A fibre that waits with a priority mutex has its OS thread's id. glibc would go on signalling
+/// that thread for as long as the fibre's descriptor said that its change was due.
+fn mark_fibre_as_changed() {
+    const CHANGE_IS_DUE: u32 = 0x40;
+    // SAFETY: the word is an aligned part of the descriptor in effect.
+    let flags = unsafe {
+        AtomicU32::from_ptr(arch::thread_pointer().offset(glibc::get().cancel_handling).cast())
+    };
+    flags.fetch_and(!CHANGE_IS_DUE, Ordering::SeqCst);
+}
+
 unsafe extern "C" fn handle(signal: c_int, info: *mut siginfo_t, context: *mut ucontext_t) {
     let home = host::home().unwrap_or_else(arch::thread_pointer);
     // SAFETY: these are a handler's own arguments, and every signal is blocked. The OS thread's
@@ -31,6 +43,9 @@ unsafe extern "C" fn handle(signal: c_int, info: *mut siginfo_t, context: *mut u
     unsafe {
         if (*info).si_code == libc::SI_TKILL {
             if let Some(glibcs) = GLIBCS_HANDLER.get() {
+                if host::home().is_some() {
+                    mark_fibre_as_changed();
+                }
                 with_thread_pointer(home, || glibcs(signal, info, context));
             }
         } else if let Some(on_timer) = TIMER_HANDLER.get() {

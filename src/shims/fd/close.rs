@@ -111,9 +111,15 @@ shims! {
     }
 
     unsafe extern "C" fn close_range(first: c_uint, last: c_uint, flags: c_int) -> c_int where (first <= last) {
-        if flags != 0 {
-            let arguments = kernel::pad([first as usize, last as usize, flags as usize]);
-            return report_int(pinning::guarded(libc::SYS_close_range, arguments, |_| capture(|| original(first, last, flags))));
+        if flags as c_uint & libc::CLOSE_RANGE_UNSHARE != 0 {
+            // The thread's new table must keep the runtime's descriptors too.
+            let unshare = |_| syscall!(SYS_unshare, libc::CLONE_FILES);
+            if let Err(errno) = pinning::guarded(libc::SYS_close_range, kernel::pad([0, 0, flags as usize]), unshare) {
+                return report_int(Err(errno));
+            }
+        }
+        if flags as c_uint & !libc::CLOSE_RANGE_UNSHARE != 0 {
+            return original(first, last, flags);
         }
         close_around_runtimes(first, last, |first, last| real::close_range(first, last, flags))
     }

@@ -4,6 +4,7 @@
 use super::ppoll_watcher;
 use crate::scheduler::runtime;
 use crate::sys::{Errno, fork, gate};
+use crate::thread_state::rights;
 use std::os::fd::RawFd;
 
 fn numbers() -> impl Iterator<Item = RawFd> {
@@ -29,6 +30,10 @@ pub(super) fn vacate(fd: RawFd) -> Result<(), Errno> {
     if gate::in_signal_handler() {
         // Moving a descriptor waits until no thread is polling it. This handler may have
         // interrupted that very thread, which would deadlock.
+        return Err(Errno(libc::EBUSY));
+    }
+    if rights::own().has_own_descriptors {
+        // The other threads would not have the descriptor's new number.
         return Err(Errno(libc::EBUSY));
     }
     let errno = Errno::last();

@@ -45,8 +45,9 @@ unsafe fn open_in(
             on_file(directory, |held| open(Some(held)))
         })
     };
-    // SAFETY: `original` has the kernel read the path.
-    unsafe { proc_paths::opening(path, flags, open) }
+    let writes = flags & libc::O_ACCMODE != libc::O_RDONLY;
+    // SAFETY: `original` has the kernel read the path, and the caller never sees what is closed.
+    unsafe { proc_paths::opening(path, writes, -1, open, |fd| _ = libc::close(fd)) }
 }
 
 /// Takes over a descriptor that the kernel has just made.

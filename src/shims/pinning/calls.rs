@@ -5,7 +5,7 @@ use super::rules::Arguments;
 use super::thread_id::{self, Named};
 use crate::shims::result::{capture, report, report_int};
 use crate::sys::{Errno, kernel, kernel::pad};
-use crate::thread_state::rights::Change;
+use crate::thread_state::{baseline, rights::Change};
 use libc::{c_int, c_long, c_uint, c_void, pid_t};
 
 /// Makes a call whose function returns an `int`, and -1 for an error.
@@ -28,19 +28,35 @@ fn set_file_identity(number: c_long, id: c_uint, set: impl FnOnce() -> c_int) ->
     }
 }
 
-/// `syscall` with only these rules, for a caller that has asked for libc's own function.
-pub(crate) unsafe extern "C" fn syscall_with_rules(
-    number: c_long,
-    a: usize,
-    b: usize,
-    c: usize,
-    d: usize,
-    e: usize,
-    f: usize,
-) -> c_long {
-    // SAFETY: the caller keeps the contract of `syscall`.
-    let make = |arguments| Errno::decode(unsafe { crate::arch::syscall(number, arguments) });
-    report(guarded(number, [a, b, c, d, e, f], make)) as c_long
+/// What `capget` and `capset` take first.
+#[repr(C)]
+pub(crate) struct Header {
+    format: u32,
+    thread: pid_t,
+}
+
+/// Calls `call` with a header whose thread the kernel knows, even after the caller has been pinned.
+///
+/// # Safety
+/// `header` must be null or valid.
+unsafe fn naming_known_thread(
+    header: *mut Header,
+    call: impl FnOnce(*mut Header) -> c_int,
+) -> c_int {
+    // SAFETY: `header` is null or valid.
+    let Some(given) = (unsafe { header.as_mut() }) else { return call(header) };
+    let thread = match thread_id::whom(given.thread) {
+        Named::Caller => 0,
+        Named::Unpinned(_) => baseline::reference_thread() as pid_t,
+        Named::OsThread(id) => id,
+    };
+    let mut known = Header { format: given.format, thread };
+    let status = call(&mut known);
+    if known.format != given.format {
+        // The kernel has answered with the format that it prefers.
+        given.format = known.format;
+    }
+    status
 }
 
 /// The id of the OS thread that a signal is to be tied to. If the id names the caller, this pins it.
@@ -61,12 +77,12 @@ shims! {
         set_file_identity(libc::SYS_setfsgid, group, || original(group))
     }
 
-    // The header may name the caller, and no other thread.
-    unsafe extern "C" fn capset(header: *mut [u32; 2], sets: *const c_void) -> c_int {
-        through_rules(libc::SYS_capset, [], |_| match header.as_ref() {
-            Some(&[format, id]) if id != 0 && matches!(thread_id::whom(id as pid_t), Named::Caller) => original(&mut [format, 0], sets),
-            _ => original(header, sets),
-        })
+    unsafe extern "C" fn capset(header: *mut Header, sets: *const c_void) -> c_int {
+        naming_known_thread(header, |header| through_rules(libc::SYS_capset, [], |_| original(header, sets)))
+    }
+
+    unsafe extern "C" fn capget(header: *mut Header, sets: *mut c_void) -> c_int {
+        naming_known_thread(header, |header| original(header, sets))
     }
 
     unsafe extern "C" fn unshare(flags: c_int) -> c_int {
@@ -100,18 +116,6 @@ shims! {
         report(guarded(libc::SYS_ptrace, pad([request as usize]), make)) as c_long
     }
 
-    unsafe extern "C" fn clone(
-        routine: *const c_void,
-        stack: *mut c_void,
-        flags: c_int,
-        argument: *mut c_void,
-        parent_id: *mut pid_t,
-        tls: *mut c_void,
-        child_id: *mut pid_t,
-    ) -> c_int where (flags & libc::CLONE_VM != 0) {
-        through_rules(libc::SYS_clone, [flags as usize], |_| original(routine, stack, flags, argument, parent_id, tls, child_id))
-    }
-
     unsafe extern "C" fn sched_getaffinity(thread: pid_t, size: usize, set: *mut c_void) -> c_int where (thread != 0) {
         through_rules(libc::SYS_sched_getaffinity, [thread as usize], |[thread, ..]| original(thread as pid_t, size, set))
     }
@@ -126,7 +130,8 @@ shims! {
 
     // glibc has this function only from 2.41 on.
     unsafe extern "C" fn sched_setattr(thread: pid_t, attributes: usize, flags: c_uint) -> c_int {
-        syscall_with_rules(libc::SYS_sched_setattr, thread as usize, attributes, flags as usize, 0, 0, 0) as c_int
+        let make = |arguments| Errno::decode(crate::arch::syscall(libc::SYS_sched_setattr, arguments));
+        report_int(guarded(libc::SYS_sched_setattr, pad([thread as usize, attributes, flags as usize]), make))
     }
 }
 

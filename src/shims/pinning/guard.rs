@@ -5,19 +5,29 @@ use super::thread_id::{self, Named};
 use crate::scheduler;
 use crate::shims::result::SysResult;
 use crate::shims::virtual_pthread;
-use crate::sys::{Errno, fork, kernel};
+use crate::sys::{Errno, fork, host, kernel};
+use crate::thread_state::baseline;
 use crate::thread_state::rights::{self, Change};
 use libc::c_long;
+use std::fmt::Display;
 
 /// Pins the caller for the sake of `call`. If that fails, it says why on standard error, since the
 /// call's own errors cannot.
 pub(crate) fn pin(call: &'static str) -> Result<(), Errno> {
-    scheduler::pin_caller(call).map_err(|error| {
-        kernel::warn(format_args!(
-            "{call} has been refused, because its task cannot be pinned: {error}"
-        ));
-        Errno::AGAIN
-    })
+    scheduler::pin_caller(call).map_err(|error| refuse(call, error))
+}
+
+fn refuse(call: &str, reason: impl Display) -> Errno {
+    kernel::warn(format_args!(
+        "{call} has been refused, because its task cannot be pinned: {reason}"
+    ));
+    Errno::AGAIN
+}
+
+/// Whether the caller is still on a thread that others use, although it has asked to be pinned. That
+/// is so where the gate is closed, as in an allocator or a name service that the runtime has called.
+fn is_stuck_on_shared_thread() -> bool {
+    baseline::is_on_shared_thread() && !fork::is_child() && !fork::is_vfork_child()
 }
 
 pub(crate) fn pin_for_ring(call: &'static str) -> Result<(), Errno> {
@@ -53,10 +63,19 @@ pub(crate) fn guarded(
     let Some((call, effect)) = effect else { return make(arguments) };
 
     if effect == Effect::UsesRing { pin_for_ring(call) } else { pin(call) }?;
-    if rules::is_rseq(number) && thread_id::is_on_borrowed_thread() {
-        // An allocator makes this call from inside the runtime too, where no task can be pinned.
-        // The kernel would go on writing to the fibre's thread-locals after it had left.
-        return Err(Errno(libc::ENOSYS));
+    if is_stuck_on_shared_thread() {
+        match effect {
+            // Name services keep their caches in keyrings, which are the whole session's.
+            _ if rules::concerns_keys(number) => return make(arguments),
+            // The kernel would go on writing to the fibre's thread-locals after it had left.
+            Effect::Binds if rules::is_rseq(number) && host::home().is_some() => {
+                return Err(Errno(libc::ENOSYS));
+            }
+            Effect::Changes(_) => {
+                return Err(refuse(call, "it runs inside the runtime's own code"));
+            }
+            _ => {}
+        }
     }
     if number == libc::SYS_exit || effect == Effect::Changes(Change::Filter) {
         virtual_pthread::note_that_kernel_may_end_thread();

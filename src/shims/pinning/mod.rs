@@ -11,6 +11,6 @@ pub(super) mod proc_paths;
 pub(super) mod rules;
 pub(super) mod thread_id;
 
-pub(super) use calls::{signal_target, syscall_with_rules};
+pub(super) use calls::{capget, capset, signal_target};
 pub(crate) use guard::pin_for_ring;
 pub(super) use guard::{guarded, pin};

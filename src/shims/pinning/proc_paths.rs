@@ -7,7 +7,6 @@
 use super::guard::{note_change, pin};
 use super::thread_id::{Named, is_on_borrowed_thread, whom};
 use crate::fibre::is_made_up_id;
-use crate::shims::result::report_int;
 use crate::shims::virtual_pthread;
 use crate::sys::{Errno, gate, kernel};
 use crate::thread_state::rights::Change;
@@ -72,43 +71,46 @@ pub(crate) fn concerns_open(flags: c_int) -> bool {
     may_need_translation() || flags & libc::O_ACCMODE != libc::O_RDONLY && !gate::is_closed()
 }
 
-/// Like [`translating`], for `open`. A thread that opens its own `attr` files for writing is about
-/// to change its security label, and so is pinned.
+/// Like [`translating`], for a call that opens a file. A thread that opens its own `attr` files for
+/// writing is about to change its security label, and so is pinned.
 ///
 /// # Safety
 /// As for [`translating`].
-pub(crate) unsafe fn opening(
+pub(crate) unsafe fn opening<R: PartialEq + Copy>(
     path: *const c_char,
-    flags: c_int,
-    open: impl Fn(*const c_char) -> c_int,
-) -> c_int {
+    writes: bool,
+    failure: R,
+    open: impl Fn(*const c_char) -> R,
+    close: impl FnOnce(R),
+) -> R {
     // SAFETY: `open` has the kernel read the path.
-    let fd = unsafe { translating(path, -1, &open) };
-    if fd < 0 || flags & libc::O_ACCMODE == libc::O_RDONLY {
-        return fd;
+    let file = unsafe { translating(path, failure, &open) };
+    if file == failure || !writes {
+        return file;
     }
     // SAFETY: the kernel has read the path to its end.
-    let Some((id, rest)) = parse(unsafe { CStr::from_ptr(path) }) else { return fd };
+    let Some((id, rest)) = parse(unsafe { CStr::from_ptr(path) }) else { return file };
     if !rest.starts_with("/attr/") || !matches!(whom(id as libc::pid_t), Named::Caller) {
-        return fd;
+        return file;
     }
     if !is_on_borrowed_thread() {
         note_change(Change::Other);
-        return fd;
+        return file;
+    }
+    close(file);
+    if let Err(errno) = pin("a path in /proc") {
+        errno.set();
+        return failure;
     }
     let own =
         CString::new(format!("/proc/thread-self{rest}")).expect("it has come from a C string");
-    // SAFETY: the descriptor is new, and the caller has not seen it.
-    unsafe { libc::close(fd) };
-    match pin("a path in /proc") {
-        Ok(()) => open(own.as_ptr()),
-        Err(errno) => report_int(Err(errno)),
-    }
+    open(own.as_ptr())
 }
 
 shims! {
-    unsafe extern "C" fn fopen | fopen64(path: *const c_char, mode: *const c_char) -> *mut FILE where (may_need_translation()) {
-        translating(path, std::ptr::null_mut(), |path| original(path, mode))
+    unsafe extern "C" fn fopen | fopen64(path: *const c_char, mode: *const c_char) -> *mut FILE where (!gate::is_closed()) {
+        let writes = CStr::from_ptr(mode).to_bytes().iter().any(|letter| b"wa+".contains(letter));
+        opening(path, writes, std::ptr::null_mut(), |path| original(path, mode), |file| _ = libc::fclose(file))
     }
 
     unsafe extern "C" fn opendir(path: *const c_char) -> *mut libc::DIR where (may_need_translation()) {

@@ -29,6 +29,10 @@ pub(super) fn is_rseq(number: c_long) -> bool {
     number == SYS_RSEQ
 }
 
+pub(super) fn concerns_keys(number: c_long) -> bool {
+    matches!(number, libc::SYS_keyctl | libc::SYS_add_key | libc::SYS_request_key)
+}
+
 /// The name and the effect of a call that needs its caller pinned. Most calls need nothing.
 ///
 /// If the call has a [`thread_argument`], this holds only where that names the caller.
@@ -46,7 +50,7 @@ pub(super) fn effect(number: c_long, arguments: &Arguments) -> Option<(&'static 
         }
         libc::SYS_setgroups => ("syscall(SYS_setgroups)", CHANGES),
         libc::SYS_capset => ("capset", CHANGES),
-        libc::SYS_keyctl | libc::SYS_add_key | libc::SYS_request_key => ("keyctl", CHANGES),
+        _ if concerns_keys(number) => ("keyctl", CHANGES),
         SYS_LSM_SET_SELF_ATTR => ("lsm_set_self_attr", CHANGES),
 
         libc::SYS_prctl => ("prctl", prctl_effect(first, second)?),

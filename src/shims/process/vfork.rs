@@ -1,10 +1,12 @@
-//! `vfork`. Its child has the caller's thread-locals, so to the shims it would look like the
+//! `vfork`, and `clone` with its flags. The child has the caller's thread-locals, so to the shims it would look like the
 //! caller's task, and could park that task and run its neighbours. The gate stays closed until the
 //! parent goes on.
 
 use crate::arch;
-use crate::shims::result::report_int;
-use crate::sys::{Errno, fork, gate, safe_point};
+use crate::shims::pinning;
+use crate::shims::result::{capture, report_int};
+use crate::sys::{Errno, fork, gate, kernel, safe_point};
+use libc::{c_int, c_void, pid_t};
 
 /// The caller's flags, in one register. The child may leave them changed, if it calls `exec` or
 /// `exit` through a shim.
@@ -23,7 +25,7 @@ extern "C" fn before() -> Flags {
     }
 }
 
-extern "C" fn after(result: isize, flags: Flags) -> libc::pid_t {
+extern "C" fn after(result: isize, flags: Flags) -> pid_t {
     fork::set_in_vfork(flags.is_in_vfork);
     safe_point::set_disabled(flags.is_preemption_disabled);
     gate::restore(flags.gate);
@@ -31,3 +33,22 @@ extern "C" fn after(result: isize, flags: Flags) -> libc::pid_t {
 }
 
 arch::exported_vfork!(before, after);
+
+shims! {
+    unsafe extern "C" fn clone(
+        routine: *const c_void,
+        stack: *mut c_void,
+        flags: c_int,
+        argument: *mut c_void,
+        parent_id: *mut pid_t,
+        tls: *mut c_void,
+        child_id: *mut pid_t,
+    ) -> c_int where (flags & libc::CLONE_VM != 0) {
+        let call = || capture(|| original(routine, stack, flags, argument, parent_id, tls, child_id));
+        if flags & libc::CLONE_VFORK == 0 {
+            return report_int(pinning::guarded(libc::SYS_clone, kernel::pad([flags as usize]), |_| call()));
+        }
+        let flags = before();
+        after(call().map_or_else(|errno| -errno.0 as isize, |child| child as isize), flags)
+    }
+}

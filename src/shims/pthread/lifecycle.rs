@@ -23,7 +23,10 @@ unsafe extern "C" {
         mask: *mut libc::sigset_t,
     ) -> c_int;
     fn __pthread_unregister_cancel(buffer: *mut c_void);
+    fn pthread_setcancelstate(state: c_int, before: *mut c_int) -> c_int;
 }
+
+const CANCEL_DISABLE: c_int = 1;
 
 /// What a thread's attributes ask for.
 struct Request {
@@ -173,6 +176,8 @@ impl Work for Thread {
             let (routine, argument) =
                 (self.routine.load(Ordering::Relaxed), self.value.load(Ordering::Relaxed));
             let value = arch::call_catching_exit(argument, routine, buffer.as_mut_ptr().cast());
+            // glibc could not unwind the destructors that follow, if it knew of a cancellation.
+            pthread_setcancelstate(CANCEL_DISABLE, &mut 0);
             __pthread_unregister_cancel(buffer.as_mut_ptr().cast());
             if call_state::begin_exit() {
                 self.value.store(value, Ordering::Relaxed);

@@ -16,7 +16,7 @@ use crate::shims::{deadline, interrupt, polling::Backoff};
 use crate::sys::{clock, gate, glibc, host, thread::KeyLocal};
 use crate::thread_state::creation::{choose_kind, chosen_kind};
 use crate::thread_state::rights::{self, Rights};
-use crate::thread_state::{kernel::put_into_effect, remembered::Remembered};
+use crate::thread_state::{kernel as state, remembered::Remembered};
 use libc::{c_int, c_void, clockid_t, pthread_attr_t, pthread_t, timespec};
 use std::ptr;
 use std::sync::atomic::{AtomicBool, Ordering, fence};
@@ -50,7 +50,7 @@ struct Start {
     kind: Option<Threads>,
     rights: Rights,
     /// What the creator only remembers, if it is a fibre.
-    remembered: Remembered,
+    niceness: Option<i8>,
 }
 
 /// # Safety
@@ -61,10 +61,12 @@ unsafe extern "C-unwind" fn begin(start: *mut c_void) -> *mut c_void {
     WILL_ANNOUNCE.with(|will| will.store(will_announce, Ordering::SeqCst));
     // SAFETY: `start` is a `Start` from `malloc`, and its argument is fit for its routine.
     unsafe {
-        let Start { routine, argument, kind, rights, remembered } = start.cast::<Start>().read();
+        let Start { routine, argument, kind, rights, niceness } = start.cast::<Start>().read();
         choose_kind(kind);
         rights::inherit(rights);
-        put_into_effect(&remembered);
+        if let Some(niceness) = niceness {
+            state::set_niceness(niceness.into());
+        }
         libc::free(start);
         std::mem::transmute::<*const c_void, Routine>(routine)(argument)
     }
@@ -153,8 +155,16 @@ shims! {
             return libc::EAGAIN;
         }
         let remembered = if is_on_borrowed_thread() { lifecycle::inherited_state() } else { Remembered::default() };
-        start.cast::<Start>().write(Start { routine, argument, kind: chosen_kind(), rights: rights::own(), remembered });
+        start.cast::<Start>().write(Start { routine, argument, kind: chosen_kind(), rights: rights::own(), niceness: remembered.niceness });
+        // The thread inherits its name from the kernel, so that its creator can change it at once.
+        let hosts_name = remembered.name.is_some().then(state::name);
+        if let Some(name) = &remembered.name {
+            state::set_name(name);
+        }
         let status = real::pthread_create(thread, attributes, begin as *const c_void, start);
+        if let Some(name) = &hosts_name {
+            state::set_name(name);
+        }
         if status != 0 {
             libc::free(start);
         }

@@ -116,7 +116,7 @@ fn capabilities() {
         if status_line("CapEff").ends_with("0000000000000000") {
             return Err(libc::EPERM);
         }
-        call(libc::SYS_capset, [address(&[0x2008_0522u32, 0]), address(&[0u32; 6])])
+        call(libc::SYS_capset, [address(&[0x2008_0522, os_thread_id()]), address(&[0u32; 6])])
     };
     pins("capset", change, || status_line("CapEff"));
 }
