@@ -186,6 +186,51 @@ pub(crate) unsafe fn interrupted_stack_pointer(context: *const libc::ucontext_t)
     unsafe { (*context).uc_mcontext.sp as usize }
 }
 
+/// The register in which an interrupted system call has left its result.
+///
+/// # Safety
+/// As above.
+pub(crate) unsafe fn interrupted_result(context: *const libc::ucontext_t) -> isize {
+    // SAFETY: the kernel has filled the context in.
+    unsafe { (*context).uc_mcontext.regs[0] as isize }
+}
+
+/// Where the signal's details are, in the frame that has this context.
+pub(crate) fn signal_info(context: *mut libc::ucontext_t) -> *mut libc::siginfo_t {
+    context.cast::<libc::siginfo_t>().wrapping_sub(1)
+}
+
+/// Calls `function` with its stack at `top`. An unwinder finds the way back.
+///
+/// # Safety
+/// The memory below `top` must be free for use as a stack, and `top` a multiple of 16.
+#[unsafe(naked)]
+pub(crate) unsafe extern "C-unwind" fn call_on_stack(
+    argument: *mut c_void,
+    function: unsafe extern "C-unwind" fn(*mut c_void),
+    top: usize,
+) {
+    std::arch::naked_asm!(
+        ".cfi_startproc",
+        "stp x29, x30, [sp, #-16]!",
+        ".cfi_def_cfa_offset 16",
+        ".cfi_offset x29, -16",
+        ".cfi_offset x30, -8",
+        "mov x29, sp",
+        ".cfi_def_cfa_register x29",
+        "mov sp, x2",
+        "blr x1",
+        "mov sp, x29",
+        ".cfi_def_cfa_register sp",
+        "ldp x29, x30, [sp], #16",
+        ".cfi_def_cfa_offset 0",
+        ".cfi_restore x29",
+        ".cfi_restore x30",
+        "ret",
+        ".cfi_endproc",
+    )
+}
+
 /// A signal frame begins with the signal's details, just below the context.
 pub(crate) fn signal_frame_start(context: *const libc::ucontext_t) -> usize {
     context.addr() - size_of::<libc::siginfo_t>()
@@ -216,7 +261,7 @@ struct FrameRecord {
 pub(crate) unsafe fn enter_moved_signal_frame(
     context: *mut libc::ucontext_t,
     distance: usize,
-    handler: unsafe extern "C" fn(*mut libc::ucontext_t),
+    handler: unsafe extern "C-unwind" fn(*mut libc::ucontext_t),
 ) -> ! {
     const FIRST_RECORD: usize = 288;
     const EXTRA_MAGIC: u32 = 0x4558_5401;
@@ -252,26 +297,6 @@ pub(crate) unsafe fn enter_moved_signal_frame(
 unsafe extern "C" fn call_sigreturn() {
     std::arch::naked_asm!("nop", "mov x8, #139", "svc #0")
 }
-
-/// Defines a signal handler that calls `$handler` with a context, even without `SA_SIGINFO`. The
-/// kernel enters a handler with the stack pointer at the frame.
-macro_rules! handler_with_context {
-    ($name:ident => $handler:path) => {
-        #[unsafe(naked)]
-        unsafe extern "C" fn $name() {
-            std::arch::naked_asm!(
-                ".cfi_startproc",
-                "hint #34", // A landing pad for branch target identification.
-                "mov x1, sp",
-                "add x2, sp, #128",
-                "b {}",
-                ".cfi_endproc",
-                sym $handler,
-            )
-        }
-    };
-}
-pub(crate) use handler_with_context;
 
 /// Defines and exports a function that calls `$choose` with its first three arguments, and then
 /// jumps to the address that this returns. The function there sees the original caller.

@@ -215,6 +215,48 @@ pub(crate) unsafe fn interrupted_stack_pointer(context: *const libc::ucontext_t)
     unsafe { (*context).uc_mcontext.gregs[libc::REG_RSP as usize] as usize }
 }
 
+/// The register in which an interrupted system call has left its result.
+///
+/// # Safety
+/// As above.
+pub(crate) unsafe fn interrupted_result(context: *const libc::ucontext_t) -> isize {
+    // SAFETY: the kernel has filled the context in.
+    unsafe { (*context).uc_mcontext.gregs[libc::REG_RAX as usize] as isize }
+}
+
+/// Where the signal's details are, in the frame that has this context.
+pub(crate) fn signal_info(context: *mut libc::ucontext_t) -> *mut libc::siginfo_t {
+    /// The kernel's context ends with the first word of libc's set of signals.
+    const CONTEXT_SIZE: usize = std::mem::offset_of!(libc::ucontext_t, uc_sigmask) + 8;
+    context.wrapping_byte_add(CONTEXT_SIZE).cast()
+}
+
+/// Calls `function` with its stack at `top`. An unwinder finds the way back.
+///
+/// # Safety
+/// The memory below `top` must be free for use as a stack, and `top` a multiple of 16.
+#[unsafe(naked)]
+pub(crate) unsafe extern "C-unwind" fn call_on_stack(
+    argument: *mut c_void,
+    function: unsafe extern "C-unwind" fn(*mut c_void),
+    top: usize,
+) {
+    std::arch::naked_asm!(
+        ".cfi_startproc",
+        "push rbp",
+        ".cfi_def_cfa_offset 16",
+        ".cfi_offset rbp, -16",
+        "mov rbp, rsp",
+        ".cfi_def_cfa_register rbp",
+        "mov rsp, rdx",
+        "call rsi",
+        "leave",
+        ".cfi_def_cfa rsp, 8",
+        "ret",
+        ".cfi_endproc",
+    )
+}
+
 /// A signal frame begins with the handler's return address, just below the context.
 pub(crate) fn signal_frame_start(context: *const libc::ucontext_t) -> usize {
     context.addr() - size_of::<usize>()
@@ -245,7 +287,7 @@ pub(crate) unsafe fn is_portable_between_threads(context: *const libc::ucontext_
 pub(crate) unsafe fn enter_moved_signal_frame(
     context: *mut libc::ucontext_t,
     distance: usize,
-    handler: unsafe extern "C" fn(*mut libc::ucontext_t),
+    handler: unsafe extern "C-unwind" fn(*mut libc::ucontext_t),
 ) -> ! {
     // SAFETY: the floating-point state has moved with the frame, and the frame begins with the
     // address of libc's call of `sigreturn`.
@@ -266,18 +308,6 @@ pub(crate) unsafe fn enter_moved_signal_frame(
         )
     }
 }
-
-/// Defines a signal handler that calls `$handler` with a context, even without `SA_SIGINFO`. This
-/// CPU's kernel always passes one.
-macro_rules! handler_with_context {
-    ($name:ident => $handler:path) => {
-        #[unsafe(naked)]
-        unsafe extern "C" fn $name() {
-            std::arch::naked_asm!(".cfi_startproc", "jmp {}", ".cfi_endproc", sym $handler)
-        }
-    };
-}
-pub(crate) use handler_with_context;
 
 /// Defines and exports a function that calls `$choose` with its first three arguments, and then
 /// jumps to the address that this returns. The function there sees the original caller.

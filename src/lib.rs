@@ -80,6 +80,9 @@ mod thread_state;
 #[cfg_attr(not(fibres), path = "fibre/portable.rs")]
 mod fibre;
 
+#[cfg_attr(not(fibres), path = "signal/portable.rs")]
+mod signal;
+
 mod continuation;
 
 mod scheduler;

@@ -13,6 +13,7 @@ use super::in_place;
 use super::owners::Listing;
 use crate::fibre::{self, StackOwner, Step};
 use crate::settings::StartError;
+use crate::signal::main_mask;
 use crate::sys::handover::Handover;
 use crate::sys::thread::THREAD_LIMITS;
 use crate::sys::{Lock, gate, mapping_limit};
@@ -166,6 +167,7 @@ fn live(turns: &Handover<TurnStart>, has_finished: &Lock<bool>, entry: Entry<'_>
         then.take().expect("a turn is under way")(step);
     };
     baseline::apply();
+    main_mask::give_to_caller();
     begin_turn();
     entry(&|| {
         end_turn(Step::Suspended);

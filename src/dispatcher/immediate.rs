@@ -24,7 +24,7 @@ impl Dispatch for Immediate {
     }
 
     fn dispatch(&self, mut task: Runnable, placement: Placement) {
-        if placement != Placement::Back && !gate::is_closed() {
+        if placement != Placement::Back && !gate::blocks() {
             if let Some(event_loop) = self.queued.downcast::<EventLoop>()
                 && event_loop.is_own_thread()
             {

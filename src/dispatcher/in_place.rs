@@ -83,7 +83,7 @@ impl Dispatch for Unconfined {
         // A closed gate means runtime code, such as a timer firing, which runs no tasks of its own.
         // A task that has started must not go on with the rights of whoever has woken it.
         let has_other_rights = task.has_started() && !rights::own().are_runtimes();
-        if gate::is_closed() || has_other_rights || !runtime::get().pool.may_run_in_place() {
+        if gate::blocks() || has_other_rights || !runtime::get().pool.may_run_in_place() {
             run_elsewhere(task)
         } else {
             run(task)

@@ -17,14 +17,15 @@ pub(crate) use address_space::{has_room_for_stacks, keep_heap_between_bursts};
 pub use allocator::CarrierAlloc;
 pub(crate) use owner::{Locals, OwnerPointer, StackOwner, Step, Unfit};
 pub(crate) use pinned_thread::PinnedThread;
-pub(crate) use stack::overflow::current_stack;
+pub(crate) use stack::overflow::{current_stack, has_room_to_park, if_overflowed};
 pub(crate) use stack::pool::{has_idle_stacks, trim_stacks, usage as stack_usage};
 pub(crate) use stack::signal_stack::ensure as prepare_host;
 pub(crate) use stack::slab::for_each_stack_owner;
 pub(crate) use support::examine;
-pub(crate) use tls::block::is_made_up_id;
+pub(crate) use tls::block::{is_made_up_id, template as template_block};
 pub(crate) use tls::credentials::{
-    CREDENTIAL_SIGNAL, reroute_credential_signal, share_credential_signal,
+    CREDENTIAL_SIGNAL, reroute_credential_signal, share_credential_signal_with_cancellation,
+    share_credential_signal_with_timers,
 };
 pub(crate) use tls::mount::on_home_tls;
 pub(crate) use tls::{name, resolver, unwinding};
@@ -198,8 +199,9 @@ impl Suspender {
                 // SAFETY: the record is on this stack, and `Fibre::visit` waits until we suspend
                 // again.
                 unsafe {
-                    if (&raw const visit).addr() - (*running).bounds.guard
-                        > slab::GUARD_SIZE + ROOM_FOR_A_VISIT
+                    let Bounds { guard, top } = (*running).bounds;
+                    if (guard + slab::GUARD_SIZE + ROOM_FOR_A_VISIT..top)
+                        .contains(&(&raw const visit).addr())
                     {
                         visit.as_mut()();
                     }

@@ -1,7 +1,7 @@
 //! Finding out whether this process can have fibres.
 
 use super::owner::Unfit;
-use super::stack::{guard, overflow};
+use super::stack::guard;
 use super::tls::{block, mount};
 use super::{address_space, switching};
 use crate::arch;
@@ -50,7 +50,7 @@ fn prepare() -> Result<(), StartError> {
     block::make_template()?;
     mount::find_lent_words()?;
     guard::choose_kind()?;
-    overflow::install_handler();
+
     Ok(())
 }
 

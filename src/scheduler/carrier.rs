@@ -6,8 +6,8 @@ use super::quota::Client;
 use super::raw_task::EndedTurn;
 use super::runtime::Runtime;
 use super::{compute_carrier, runtime, stall_hook, tick};
+use crate::signal;
 use crate::sys::moment::Moment;
-use crate::thread_state::main_mask;
 use std::sync::atomic::Ordering;
 
 /// Runs virtual threads on the processor with this index, until that processor is handed off, or
@@ -122,7 +122,6 @@ pub(super) struct TimersAndReactor;
 
 impl Driver for TimersAndReactor {
     fn poll(&self, processor: usize, limit: PollLimit) {
-        main_mask::refresh_signal_mask();
         poll(processor, limit);
     }
 
@@ -144,6 +143,10 @@ impl Driver for TimersAndReactor {
             poller.wake_ready();
             fire_timers(processor);
         }
+    }
+
+    fn before_sleep(&self) {
+        signal::host::before_sleep();
     }
 
     fn interrupt(&self) {

@@ -14,7 +14,7 @@
 //! - Every wait goes through a [`Parker`], and a [`Waker`] ends it.
 //! - The scheduler calls users' code, apart from tasks, only through [`user_code`].
 //!
-//! This folder may use `sys`, `thread_state`, `fibre` and `continuation`.
+//! This folder may use `sys`, `thread_state`, `fibre`, `signal` and `continuation`.
 
 // Each module uses only those above it.
 pub(crate) mod quota;
@@ -47,6 +47,12 @@ mod blocking;
 
 pub(crate) mod backend;
 mod pinning;
+#[cfg(fibres)]
+mod process_signals;
+#[cfg(not(fibres))]
+mod process_signals {
+    pub(super) fn watch() {}
+}
 
 pub(crate) mod user_code;
 
@@ -70,7 +76,7 @@ pub(crate) use raw_task::{
     Runnable, Task, TaskQueue, TaskRef, VirtualClock, Wait, WaitKind, Waker, Work, current, pin,
     ready_wait, task_counts,
 };
-pub(crate) use start::{is_started, spread_signal_mask, start, start_with};
+pub(crate) use start::{is_started, spread_contested_signals, start, start_with};
 pub(crate) use user_code::{UserValue, contain_panic};
 pub(crate) use wait::{
     Deadline, Parker, Timer, WaitQueue, Waiter, table as wait_table, with_timer,

@@ -13,7 +13,7 @@ use crate::thread_state::{baseline, pinned};
 /// Pins the calling task, unless it is pinned, and notes `call` as the reason. For a confined task,
 /// that is the task whose thread-locals it uses. A plain thread needs nothing.
 pub(crate) fn pin_caller(call: &'static str) -> Result<(), StartError> {
-    if gate::is_closed() || fork::is_child() {
+    if gate::is_closed() || gate::in_signal_handler() || fork::is_child() {
         return Ok(());
     }
     let Some(task) = current::owner() else {
@@ -36,7 +36,9 @@ pub(crate) fn pin_caller(call: &'static str) -> Result<(), StartError> {
     let thread = PinnedThread::start()?;
     header.pin.get_or_init(|| Pin::new(call, Some(thread)));
     drop(closed);
-    pinned::take_state_along(&header.remembered, || task.move_to_pinned_thread());
+    header.signals.keep_own_mask();
+    task.move_to_pinned_thread();
+    pinned::move_in(&header.remembered);
     Ok(())
 }
 

@@ -12,7 +12,7 @@ use super::processor::{Driver, Processor, Processors};
 use super::raw_task::{Placement, Runnable};
 use super::reactor::Reactor;
 use super::timer::PollerDeadline;
-use crate::sys::{Lock, host::host_local};
+use crate::sys::{Lock, gate, host::host_local};
 use crossbeam_utils::CachePadded;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
@@ -89,6 +89,8 @@ impl Runtime {
     /// lock may be what has woken the task.
     #[inline]
     pub(super) fn submit(&self, task: Runnable, placement: Placement) {
+        // A signal's handler that woke a task here would find the local queue half changed.
+        let _closed = gate::close();
         task.header().ready_wait.begin();
         if task.is_cpu_bound() && preemption::is_on() {
             return self.compute.push(task, placement);

@@ -1,11 +1,13 @@
 //! Starting the runtime, once.
 
+use super::raw_task::current;
 use super::reactor::Reactor;
 use super::runtime::Runtime;
-use super::{backend, carrier, monitor, preemption, runtime};
+use super::{backend, carrier, monitor, preemption, process_signals, runtime};
 use crate::settings::{CONFIG, Config, Settings, StartError, config};
+use crate::signal::{self, main_mask};
 use crate::sys::{Lock, fork, futex, moment::Moment, thread::THREAD_LIMITS};
-use crate::thread_state::{baseline, main_mask};
+use crate::thread_state::baseline;
 use crate::{continuation, fibre};
 use std::panic::Location;
 use std::sync::OnceLock;
@@ -67,6 +69,10 @@ StartError::new(format!(
             "the monitor thread could not be started: {error}; {THREAD_LIMITS}"
         ))
     })?;
+    if backend::has_carriers() {
+        signal::start(current::wake_own);
+        process_signals::watch();
+    }
     // If a sandbox refuses this call, the program cannot be calling `setuid` either.
     if backend::has_carriers() && fibre::reroute_credential_signal().is_ok() {
         preemption::start();
@@ -86,8 +92,9 @@ fn prepare_process() -> Result<(), StartError> {
     Ok(())
 }
 
-/// Waits until each thread that runs no task has taken up a new signal mask.
-pub(crate) fn spread_signal_mask() {
+/// Call this when more signals are contested. It waits until each thread that runs no task has
+/// blocked them.
+pub(crate) fn spread_contested_signals() {
     if is_started() && !fork::is_any_child() {
         let (Runtime { pool, processors, compute, .. }, limit) =
             (runtime::get(), Moment::after(Duration::from_millis(500)));
@@ -96,6 +103,9 @@ pub(crate) fn spread_signal_mask() {
             && !limit.has_passed()
         {
             futex::sleep(Duration::from_micros(50));
+        }
+        if backend::has_carriers() {
+            process_signals::watch();
         }
     }
 }

@@ -53,7 +53,7 @@ shims! {
         translate(condvar::pthread_cond_broadcast(cond))
     }
 
-    unsafe extern "C-unwind" fn call_once(flag: *mut pthread_once_t, routine: once::Routine) {
+    unsafe extern "C" fn call_once(flag: *mut pthread_once_t, routine: once::Routine) {
         once::pthread_once(flag, routine);
     }
 

@@ -54,7 +54,7 @@ fn find(low_bits: u64) -> Option<TaskRef> {
 }
 
 fn time_of(task: Current) -> Duration {
-    // A signal's handler may have interrupted the task's bookkeeping, so it only reads.
+    // The handler of a fault may have interrupted the task's bookkeeping, so it only reads.
     if gate::in_signal_handler() { task.header().cpu_usage.read() } else { task.cpu_time() }
 }
 

@@ -56,7 +56,7 @@ pub(super) fn run<R>(
         }
     }
     if waits {
-        interrupt::wait(&parker, Deadline::NEVER, || waiter.is_first())?;
+        interrupt::wait(&parker, Deadline::NEVER, None, || waiter.is_first())?;
     } else if !waiter.is_first() {
         return Err(Errno::AGAIN);
     }

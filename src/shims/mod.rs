@@ -13,7 +13,9 @@
 //! `unsafe fn` in these files that takes that function's arguments. They pass those arguments on to
 //! libc or the kernel, and read through them only where libc would.
 //!
-//! A task is not preempted inside a shim. A preemption that is pending happens as the shim returns.
+//! A task is not preempted inside a shim. A preemption that is pending happens as the shim returns,
+//! and so does the handler of a signal that has come meanwhile. [`interrupt`] says what a signal does
+//! to a wait.
 //!
 //! This folder may use every other layer, and no other layer uses it.
 
@@ -27,22 +29,22 @@
 ///   same registers.
 macro_rules! shims {
     ($(
-        unsafe extern $abi:literal fn $($name:ident)|+ ($($arguments:tt)*) $(-> $result:ty)? $(where $condition:tt)? $body:block
+        unsafe extern "C" fn $($name:ident)|+ ($($arguments:tt)*) $(-> $result:ty)? $(where $condition:tt)? $body:block
     )*) => {
-        shims!(@each $($abi [$($name)+] { ($($arguments)*) $(-> $result)? $(where $condition)? $body })*);
+        shims!(@each $([$($name)+] { ($($arguments)*) $(-> $result)? $(where $condition)? $body })*);
     };
-    (@each $($abi:literal [$($name:ident)+] $rest:tt)*) => {
+    (@each $([$($name:ident)+] $rest:tt)*) => {
         // `pthread_cancel` unwinds out of libc's functions, so the shims must allow that. But where
         // panics abort, Rust would abort at a "C-unwind" boundary.
         #[cfg(panic = "unwind")]
-        shims_with_abi!("C-unwind"; $($($abi $name $rest)+)*);
+        shims_with_abi!("C-unwind"; $($($name $rest)+)*);
         #[cfg(not(panic = "unwind"))]
-        shims_with_abi!("C"; $($($abi $name $rest)+)*);
+        shims_with_abi!("C"; $($($name $rest)+)*);
     };
 }
 
 macro_rules! shims_with_abi {
-    ($outer:literal; $($abi:literal $name:ident {
+    ($outer:literal; $($name:ident {
         ($($arg:ident: $type:ty),* $(,)?) $(-> $result:ty)? $(where ($condition:expr))? $body:block
     })*) => {
         #[allow(dead_code, unused_imports, clippy::too_many_arguments, reason = "it mirrors libc")]
@@ -100,17 +102,23 @@ macro_rules! shims_with_abi {
                 use real::{$name as original, is_hooked::$name as is_hooked};
                 #[allow(unused_unsafe, unused_variables, clippy::macro_metavars_in_unsafe, clippy::too_many_arguments)]
                 #[inline(never)]
-                unsafe extern $abi fn body($($arg: $type),*) $(-> $result)? {
+                unsafe extern $outer fn body($($arg: $type),*) $(-> $result)? {
                     // SAFETY: the caller keeps the contract of libc's function. See the module's
                     // docs.
                     let call = move || unsafe { $body };
-                    let result = if const { $crate::shims::is_preemptible(stringify!($name)) } {
-                        call()
-                    } else {
-                        $crate::sys::safe_point::without_preemption(call)
-                    };
-                    $crate::sys::safe_point::check();
-                    result
+                    loop {
+                        let result = if const { $crate::shims::is_preemptible(stringify!($name)) } {
+                            call()
+                        } else {
+                            $crate::sys::safe_point::without_preemption(call)
+                        };
+                        let must_restart = $crate::shims::result::take_restart();
+                        $crate::sys::deferral::check();
+                        $crate::sys::safe_point::check();
+                        if !must_restart {
+                            return result;
+                        }
+                    }
                 }
                 #[allow(unused_variables)]
                 // SAFETY: the caller keeps the contract of libc's function.
@@ -118,10 +126,6 @@ macro_rules! shims_with_abi {
                 #[allow(unused_unsafe, clippy::macro_metavars_in_unsafe)]
                 // SAFETY: as in `body`.
                 let is_diverted = move || true $(&& unsafe { $condition })?;
-                if const { $crate::shims::interrupt::call_state::is_cancellation_point(stringify!($name)) }
-                    && $crate::shims::virtual_pthread::own_handle().is_some() {
-                    return $crate::shims::interrupt::call_state::at_point(move || if is_diverted() { diverted() } else { passed_on() });
-                }
                 if is_diverted() { diverted() } else { passed_on() }
             }
         )*
@@ -129,7 +133,8 @@ macro_rules! shims_with_abi {
 }
 
 /// Whether a task may be preempted inside the shim of this name. These use nothing of the
-/// carrier's. They run the program's own code, or an allocator calls them with its locks held.
+/// carrier's. They run the program's own code, or an allocator calls them with its locks held, or
+/// their work is to have the kernel call a handler.
 const fn is_preemptible(name: &str) -> bool {
     matches!(
         name.as_bytes(),
@@ -139,6 +144,11 @@ const fn is_preemptible(name: &str) -> bool {
             | b"pthread_mutex_trylock"
             | b"pthread_mutex_unlock"
             | b"clock_gettime"
+            | b"pthread_sigmask"
+            | b"sigprocmask"
+            | b"raise"
+            | b"pthread_kill"
+            | b"tgkill"
     )
 }
 
@@ -147,13 +157,13 @@ mod result;
 
 mod deadline;
 
-mod polling;
-
 mod virtual_pthread;
 
 mod pinning;
 
 mod interrupt;
+
+mod polling;
 
 mod exclusive;
 

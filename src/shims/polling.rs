@@ -1,7 +1,8 @@
 //! Waiting for something that sends no event to epoll, by looking again and again.
 
-use crate::scheduler::{Deadline, Parker, Reason, try_offload};
-use crate::sys::moment::Moment;
+use super::interrupt;
+use crate::scheduler::{Deadline, Parker, Reason, current, try_offload};
+use crate::sys::{Errno, moment::Moment};
 use std::time::Duration;
 
 const SHORTEST_PAUSE: Duration = Duration::from_micros(50);
@@ -21,14 +22,22 @@ impl Backoff {
     }
 }
 
-/// Calls `look` until it gives something, and parks between the calls.
-pub(super) fn poll_for<R>(reason: Reason, mut look: impl FnMut() -> Option<R>) -> R {
+/// Calls `look` until it returns something, and parks between the calls.
+pub(super) fn poll_for<R>(
+    reason: Reason,
+    mut look: impl FnMut() -> Option<Result<R, Errno>>,
+) -> Result<R, Errno> {
     let mut backoff = Backoff::default();
     loop {
         if let Some(found) = look() {
             return found;
         }
-        Parker::blocking(reason).sleep(Deadline::after(backoff.next_pause()));
+        interrupt::wait(
+            &Parker::blocking(reason),
+            Deadline::NEVER,
+            Some(backoff.next_pause()),
+            || false,
+        )?;
     }
 }
 
@@ -42,11 +51,15 @@ pub(super) fn poll_for<R>(reason: Reason, mut look: impl FnMut() -> Option<R>) -
 /// `block` must meet the conditions of [`offload`](crate::scheduler::offload).
 pub(super) unsafe fn poll_or_block<R>(
     reason: Reason,
-    mut look: impl FnMut() -> Option<R>,
-    block: impl Fn() -> Option<R>,
-) -> R {
+    mut look: impl FnMut() -> Option<Result<R, Errno>>,
+    block: impl Fn() -> Option<Result<R, Errno>>,
+) -> Result<R, Errno> {
     const THREADS_AT_FIRST: usize = 2;
     const MOST_THREADS: usize = 2048;
+    if current::owner().is_some_and(|task| task.header().signals.is_pthread()) {
+        // A signal or a cancellation could not stop a helper.
+        return poll_for(reason, look);
+    }
     let end_of_polling = Moment::after(Duration::from_millis(150));
     poll_for(reason, || {
         if let Some(found) = look() {

@@ -3,7 +3,8 @@
 use super::fd::close;
 use super::pthread::attributes;
 use super::result::report;
-use super::{cpu_clock, pinning, sync::futex, time};
+use super::signal::{mask, sending};
+use super::{cpu_clock, interrupt, pinning, sync::futex, time};
 use crate::fibre::is_made_up_id;
 use crate::sys::Errno;
 use libc::c_long;
@@ -32,10 +33,14 @@ unsafe fn other_call(number: c_long, arguments: [usize; 6]) -> c_long {
             libc::SYS_close_range => close::close_range(a as _, b as _, c as _).into(),
             libc::SYS_capget => pinning::capget(a as _, b as _).into(),
             libc::SYS_capset => pinning::capset(a as _, b as _).into(),
+            libc::SYS_rt_sigprocmask if b != 0 => {
+                mask::changing_mask(|| interrupt::blocking_in_libc(|| original(arguments)))
+            }
+            libc::SYS_sigaltstack => libc::sigaltstack(a as _, b as _).into(),
             libc::SYS_prctl => attributes::prctl(a as _, b, c, d, e).into(),
-            libc::SYS_tgkill => attributes::tgkill(a as _, b as _, c as _).into(),
+            libc::SYS_tgkill => sending::tgkill(a as _, b as _, c as _).into(),
             libc::SYS_tkill if is_made_up_id(a as u32) => {
-                attributes::tgkill(libc::getpid(), a as _, b as _).into()
+                sending::tgkill(libc::getpid(), a as _, b as _).into()
             }
             libc::SYS_sched_setaffinity => attributes::sched_setaffinity(a as _, b, c as _).into(),
             libc::SYS_sched_setscheduler => {
@@ -48,7 +53,7 @@ unsafe fn other_call(number: c_long, arguments: [usize; 6]) -> c_long {
                 attributes::niceness(a as _, b as _).map(|niceness| (20 - niceness) as usize),
             ) as c_long,
             _ => {
-                let make = |arguments| match original(arguments) {
+                let make = |arguments| match interrupt::blocking_in_libc(|| original(arguments)) {
                     -1 => Err(Errno::last()),
                     result => Ok(result as usize),
                 };

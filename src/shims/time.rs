@@ -1,7 +1,7 @@
 //! Sleeping and yielding.
 
-use super::result::report_int;
-use super::{interrupt, virtual_pthread};
+use super::interrupt;
+use super::result::{conclude, report_int};
 use crate::scheduler::{Deadline, Parker, Reason, WaitKind, current};
 use crate::sys::{Errno, clock, gate};
 use libc::{c_int, c_uint, clockid_t, timespec};
@@ -12,14 +12,19 @@ const WALL_CLOCK_CHECK: Duration = Duration::from_secs(1);
 
 /// Sleeps. If it is interrupted, it fails with the time that was left.
 fn sleep_for(time: Duration) -> Result<(), Duration> {
+    interrupt::cancellation_point();
     if time.is_zero() {
         yield_turn();
         return Ok(());
     }
     let deadline = Deadline::after_on_task_clock(time);
-    match interrupt::wait(&Parker::blocking(Reason::Sleep), deadline, || false) {
+    match interrupt::wait(&Parker::blocking(Reason::Sleep), deadline, None, || false) {
         Ok(_) => Ok(()),
-        Err(_) => Err(deadline.remaining().unwrap_or(time)),
+        Err(errno) => {
+            let rest = deadline.remaining().unwrap_or(time);
+            conclude(errno);
+            Err(rest)
+        }
     }
 }
 
@@ -39,10 +44,11 @@ unsafe fn sleep_noting_rest(time: Duration, left: *mut timespec) -> c_int {
 fn sleep_until(clock: clockid_t, time: Duration) -> c_int {
     let deadline = Deadline::OnClock(clock, time);
     let check = (clock != libc::CLOCK_MONOTONIC).then_some(WALL_CLOCK_CHECK);
+    interrupt::cancellation_point();
     while !deadline.has_passed() {
         let parker = Parker::blocking(Reason::Sleep);
-        if interrupt::wait(&parker, deadline.or_after(check), || false).is_err() {
-            return libc::EINTR;
+        if let Err(errno) = interrupt::wait(&parker, deadline, check, || false) {
+            return conclude(errno).0;
         }
     }
     0
@@ -58,6 +64,12 @@ pub(super) fn yield_turn() {
     if let Some(task) = current::virtual_thread() {
         task.yield_turn(WaitKind::Blocking);
     }
+}
+
+/// Whether the caller can be sent a signal while it is parked. Any other task is known to a sender
+/// only by its OS thread, and so must wait for signals there.
+pub(super) fn has_own_signals() -> bool {
+    current::owner().is_some_and(|task| task.header().signals.is_pthread())
 }
 
 fn is_wall_or_monotonic(clock: clockid_t) -> bool {
@@ -86,10 +98,12 @@ shims! {
     }
 
     unsafe extern "C" fn sleep(seconds: c_uint) -> c_uint where (gate::parks()) {
-        sleep_for(Duration::from_secs(seconds.into())).err().map_or(0, |rest| rest.as_secs() as c_uint)
+        let Err(rest) = sleep_for(Duration::from_secs(seconds.into())) else { return 0 };
+        Errno::INTR.set();
+        rest.as_secs() as c_uint
     }
 
-    unsafe extern "C" fn pause() -> c_int where (gate::parks() && virtual_pthread::own_handle().is_some()) {
+    unsafe extern "C" fn pause() -> c_int where (gate::parks() && has_own_signals()) {
         through_errno(sleep_noting_rest(Duration::MAX, std::ptr::null_mut()))
     }
 

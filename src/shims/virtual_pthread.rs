@@ -1,8 +1,8 @@
 //! What is kept about each *virtual pthread*, a thread from `pthread_create` that runs as a task,
 //! and how its `pthread_t` leads to it.
 
-use crate::scheduler::{Task, Waker, wait_table};
-use crate::sys::{Lock, fork, gate, glibc};
+use crate::scheduler::{Task, wait_table};
+use crate::sys::{Lock, fork, futex, gate, glibc};
 use libc::{c_int, c_void, pthread_t};
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -34,7 +34,12 @@ pub(crate) struct Thread {
     pub(crate) routine: AtomicPtr<c_void>,
     /// The routine's argument, and then its result.
     pub(crate) value: AtomicPtr<c_void>,
-    pub(crate) is_cancelled: AtomicBool,
+    /// Whether `value` is what the thread has given to `pthread_exit`.
+    pub(crate) has_exit_value: AtomicBool,
+    /// Counts the changes that a joiner must look at.
+    pub(crate) changes: AtomicU32,
+    /// Whether its joiner waits for those in the kernel.
+    pub(crate) has_blocked_joiner: AtomicBool,
     /// Set under the lock, once its thread-locals are destroyed.
     pub(crate) has_ended: AtomicBool,
     pub(crate) state: Lock<State>,
@@ -45,23 +50,12 @@ pub(crate) struct State {
 
     pub(crate) stack: (Range<usize>, usize),
 
-    /// The signals that the thread has blocked, apart from any that it waits for in `sigwait`.
-    pub(crate) refused: u64,
-    pub(crate) pending: u64,
-    /// The OS thread that is running it.
-    pub(crate) host: Option<u32>,
-    /// The signals that have been sent to that OS thread.
-    pub(crate) sent_to_host: u64,
     pub(crate) pinned: Option<Pinned>,
 }
 
-/// What other threads need to know of a thread that has been pinned, until its routine returns.
+/// What other threads need to know of a thread that has been pinned.
 pub(crate) struct Pinned {
     pub(crate) kernel_id: u32,
-    /// The `pthread_t` that glibc knows it by.
-    pub(crate) descriptor: pthread_t,
-    /// Ends one of the runtime's waits, in which its OS thread is blocked.
-    pub(crate) waker: Waker,
     /// Whether the kernel may end its OS thread at any moment, as a seccomp filter can.
     pub(crate) may_vanish: bool,
 }
@@ -73,8 +67,12 @@ impl Thread {
 
     /// Wakes whoever waits to join the thread.
     pub(crate) fn wake_joiner(&self) {
+        self.changes.fetch_add(1, Ordering::SeqCst);
         fence(Ordering::SeqCst);
-        wait_table::wake(std::ptr::from_ref(self).addr(), wait_table::ANY, usize::MAX);
+        wait_table::wake(self.changes.as_ptr().addr(), wait_table::ANY, usize::MAX);
+        if self.has_blocked_joiner.load(Ordering::SeqCst) {
+            futex::wake_one(&self.changes);
+        }
     }
 }
 

@@ -1,14 +1,14 @@
 //! The one thread-local word that tells a shim whether to divert a call or pass it to libc.
 //!
 //! ```text
-//!  | how often the gate is closed ... | PINNED | INTERRUPTIBLE | PARKS |
+//!  | how often the gate is closed ... | BLOCKS | PINNED | INTERRUPTIBLE | PARKS |
 //! ```
 //!
 //! The word is zero on a plain thread. Runtime code closes the gate while it holds a lock or does
 //! its own waiting, so that libc calls made there, by mio or the allocator, never re-enter it. A
 //! task is not preempted while its gate is closed.
 
-use super::{fork, loader, safe_point};
+use super::{deferral, fork, loader, safe_point};
 use scopeguard::defer;
 use std::cell::Cell;
 use std::marker::PhantomData;
@@ -18,11 +18,13 @@ const PARKS: u32 = 1;
 const INTERRUPTIBLE: u32 = 2;
 /// Overrules `PARKS`, which callers save and restore around code that may pin the task.
 const PINNED: u32 = 4;
-const CLOSED_ONCE: u32 = 8;
+/// Every wait blocks the OS thread, even one that would suspend.
+const BLOCKS: u32 = 8;
+const CLOSED_ONCE: u32 = 16;
 
 thread_local! {
     static GATE: Cell<u32> = const { Cell::new(0) };
-    static HANDLERS_RUNNING: Cell<u32> = const { Cell::new(0) };
+    static IS_IN_HANDLER: Cell<bool> = const { Cell::new(false) };
 }
 
 /// Set at start-up if every caller reaches the shims, and they know this libc.
@@ -38,7 +40,7 @@ pub(crate) fn parks() -> bool {
 #[inline]
 pub(crate) fn diverts_io() -> bool {
     let gate = GATE.get();
-    (gate == PARKS || gate < CLOSED_ONCE && gate & INTERRUPTIBLE != 0)
+    (gate == PARKS || gate < BLOCKS && gate & INTERRUPTIBLE != 0)
         && (may_divert()
             || gate & INTERRUPTIBLE != 0 && fork::is_child() && HAS_SHIMS.load(Ordering::Relaxed))
 }
@@ -53,6 +55,23 @@ fn may_divert() -> bool {
 #[inline]
 pub(crate) fn is_closed() -> bool {
     GATE.get() >= CLOSED_ONCE
+}
+
+/// Whether the caller is a virtual thread, which parks unless it holds the loader's lock.
+pub(crate) fn may_park() -> bool {
+    GATE.get() & !INTERRUPTIBLE == PARKS
+}
+
+/// Whether the caller must not leave its OS thread, even to suspend.
+#[inline]
+pub(crate) fn blocks() -> bool {
+    GATE.get() >= BLOCKS
+}
+
+/// Makes every wait of the caller's block from now on.
+pub(crate) fn block_for_good() {
+    let _stays_off_rescuer = safe_point::disable();
+    set_flag(BLOCKS, true);
 }
 
 #[inline]
@@ -117,6 +136,8 @@ impl Drop for Closed {
     fn drop(&mut self) {
         compiler_fence(Ordering::SeqCst);
         GATE.set(GATE.get() - CLOSED_ONCE);
+        compiler_fence(Ordering::SeqCst);
+        deferral::check();
     }
 }
 
@@ -130,6 +151,8 @@ pub(crate) fn close_until_restored() -> u32 {
 pub(crate) fn restore(before: u32) {
     compiler_fence(Ordering::SeqCst);
     GATE.set(before);
+    compiler_fence(Ordering::SeqCst);
+    deferral::check();
 }
 
 /// Runs `f` with the gate open, on a thread of the runtime's that holds no lock and may block.
@@ -139,32 +162,42 @@ pub(crate) fn opened<R>(f: impl FnOnce() -> R) -> R {
     f()
 }
 
-/// Whether the caller is a signal handler, which may have interrupted the holder of any lock.
+/// Whether the caller is a signal handler that may have interrupted libc, and so must not allocate.
 #[inline]
 pub(crate) fn in_signal_handler() -> bool {
-    HANDLERS_RUNNING.get() > 0
+    IS_IN_HANDLER.get()
 }
 
-/// Whether the caller is a signal handler whose thread may hold one of the runtime's locks.
+/// Whether the caller is the handler of a fault in the runtime, which may hold any of its locks.
 pub(crate) fn handler_has_interrupted_runtime() -> bool {
-    in_signal_handler() && GATE.get() / CLOSED_ONCE > HANDLERS_RUNNING.get()
+    in_signal_handler() && is_closed()
 }
 
-/// Marks the start of a signal handler. Gives the value for [`leave_signal_handler`].
-///
-/// These are two calls and not a guard, since a handler may leave by `longjmp`.
-pub(crate) fn enter_signal_handler() -> (u32, u32) {
-    (GATE.replace(GATE.get() + CLOSED_ONCE), HANDLERS_RUNNING.replace(HANDLERS_RUNNING.get() + 1))
+/// Marks a signal handler whose waits must block, for as long as it lives.
+pub(crate) struct InSignalHandler {
+    was_in_handler: bool,
+    did_block: bool,
 }
 
-pub(crate) fn leave_signal_handler((gate, handlers): (u32, u32)) {
-    HANDLERS_RUNNING.set(handlers);
-    GATE.set(gate);
+pub(crate) fn enter_signal_handler() -> InSignalHandler {
+    InSignalHandler {
+        was_in_handler: IS_IN_HANDLER.replace(true),
+        did_block: set_flag(BLOCKS, true),
+    }
+}
+
+impl Drop for InSignalHandler {
+    fn drop(&mut self) {
+        set_flag(BLOCKS, self.did_block);
+        IS_IN_HANDLER.set(self.was_in_handler);
+    }
 }
 
 /// Marks a `longjmp`, which is taken to leave every handler that is running.
 pub(crate) fn jump_out_of_signal_handlers() {
-    GATE.set(GATE.get() - HANDLERS_RUNNING.replace(0) * CLOSED_ONCE);
+    if IS_IN_HANDLER.replace(false) {
+        set_flag(BLOCKS, false);
+    }
 }
 
 /// Lets the shims divert calls from now on.

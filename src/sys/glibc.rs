@@ -377,6 +377,11 @@ impl Glibc {
         unsafe { arch::thread_pointer().offset(self.tid).cast::<u32>().read() }
     }
 
+    /// The `pthread_t` by which glibc knows the caller.
+    pub(crate) fn own_descriptor(&self) -> libc::pthread_t {
+        arch::thread_pointer().wrapping_offset(self.descriptor.start) as libc::pthread_t
+    }
+
     /// Changes the id that glibc's locks record for the caller, and returns the one before.
     pub(crate) fn replace_own_thread_id(&self, id: u32) -> u32 {
         // SAFETY: the field is an aligned part of the caller's own descriptor.

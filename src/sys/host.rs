@@ -68,6 +68,14 @@ impl<T: Copy> HostLocal<T> {
         self.with(Cell::get)
     }
 
+    /// Like [`get`](Self::get), for a caller that has disabled preemption. It runs no handler.
+    #[inline]
+    pub(crate) fn get_while_disabled(&self) -> T {
+        debug_assert!(safe_point::is_disabled());
+        // SAFETY: the variable has a constant initialiser, and only this OS thread uses it.
+        home().map_or_else(|| self.0.get(), |home| unsafe { &*address_in(self.0, home) }.get())
+    }
+
     #[inline]
     pub(crate) fn replace(&self, value: T) -> T {
         self.with(|cell| cell.replace(value))

@@ -15,6 +15,11 @@ impl Errno {
     pub(crate) const INVAL: Self = Self(libc::EINVAL);
     pub(crate) const NOMEM: Self = Self(libc::ENOMEM);
     pub(crate) const TIMEDOUT: Self = Self(libc::ETIMEDOUT);
+    /// A wait has ended for a signal, and its call must begin again after the handler. Like the
+    /// kernel's own `ERESTARTSYS`, this never reaches the program.
+    pub(crate) const RESTART: Self = Self(512);
+    /// A wait has ended because its thread has been cancelled, and must exit.
+    pub(crate) const THREAD_CANCELLED: Self = Self(513);
 
     /// The caller's `errno`.
     pub(crate) fn last() -> Self {

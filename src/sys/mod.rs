@@ -4,6 +4,7 @@
 //! Nothing here waits through a shim, so all of it may run inside one. A target that has no fibres
 //! gets what the rest of the crate needs from `portable.rs`, under the same names.
 
+pub(crate) mod deferral;
 pub(crate) mod gate;
 pub(crate) mod handover;
 pub(crate) mod list;

@@ -1,8 +1,8 @@
 //! Finds the libc functions that the shims hide.
 
-use super::objects;
+use super::{Errno, objects};
 use crate::arch;
-use std::ffi::{CStr, c_char, c_long, c_void};
+use std::ffi::{CStr, c_char, c_int, c_long, c_void};
 use std::ops::Range;
 use std::ptr;
 use std::sync::OnceLock;
@@ -72,24 +72,61 @@ impl Next {
     }
 }
 
+static SYSCALL: Next = Next::new("syscall\0");
+static SIGACTION: Next = Next::new("sigaction\0");
+static OLD_PTHREAD_KILL: AtomicPtr<c_void> = AtomicPtr::new(ptr::null_mut());
+
+/// Looks those functions up before `main`, because `dlsym` is not safe in a signal handler.
+#[used]
+#[unsafe(link_section = ".init_array")]
+static RESOLVE: extern "C" fn() = {
+    extern "C" fn resolve() {
+        SYSCALL.resolve();
+        SIGACTION.resolve();
+        OLD_PTHREAD_KILL
+            .store(next_in_version(c"pthread_kill", arch::FIRST_GLIBC_VERSION), Ordering::Relaxed);
+    }
+    resolve
+};
+
 /// Calls the `syscall` that comes after ours.
 ///
 /// # Safety
 /// The arguments must be valid for the call.
 #[inline]
 pub(crate) unsafe fn syscall(number: c_long, [a, b, c, d, e, f]: [usize; 6]) -> c_long {
-    static SYSCALL: Next = Next::new("syscall\0");
-    #[used]
-    #[unsafe(link_section = ".init_array")]
-    static RESOLVE: extern "C" fn() = {
-        extern "C" fn resolve() {
-            SYSCALL.resolve();
-        }
-        resolve
-    };
+    #[cfg(panic = "unwind")]
+    type Syscall = unsafe extern "C-unwind" fn(c_long, ...) -> c_long;
+    #[cfg(not(panic = "unwind"))]
     type Syscall = unsafe extern "C" fn(c_long, ...) -> c_long;
     // SAFETY: that is the function's signature, and the arguments are valid.
     unsafe { std::mem::transmute::<*mut c_void, Syscall>(SYSCALL.get())(number, a, b, c, d, e, f) }
+}
+
+/// Calls the `sigaction` that comes after ours, and returns the action before.
+pub(crate) fn sigaction(
+    signal: c_int,
+    action: Option<&libc::sigaction>,
+) -> Result<libc::sigaction, Errno> {
+    type Sigaction =
+        unsafe extern "C" fn(c_int, Option<&libc::sigaction>, &mut libc::sigaction) -> c_int;
+    // SAFETY: that is the function's signature, and zeroes are a valid action.
+    unsafe {
+        let (errno, mut before) = (Errno::last(), std::mem::zeroed());
+        let status = std::mem::transmute::<*mut c_void, Sigaction>(SIGACTION.get())(
+            signal,
+            action,
+            &mut before,
+        );
+        let result = if status == 0 { Ok(before) } else { Err(Errno::last()) };
+        errno.set();
+        result
+    }
+}
+
+/// glibc's `pthread_kill` of before 2.34, which fails for a thread that has ended. It may be null.
+pub(crate) fn old_pthread_kill() -> *mut c_void {
+    OLD_PTHREAD_KILL.load(Ordering::Relaxed)
 }
 
 /// The next definition of one version of a function, or null.

@@ -7,6 +7,7 @@
 //!
 //! Only the task and its signal handlers touch these flags, so compiler fences order them.
 
+use super::deferral;
 use std::marker::PhantomData;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -51,6 +52,7 @@ impl Drop for Disabled {
     #[inline]
     fn drop(&mut self) {
         set_disabled(self.was_disabled);
+        deferral::check();
     }
 }
 
@@ -64,7 +66,7 @@ pub(crate) fn disable() -> Disabled {
 }
 
 /// Like [`disable`], for a few instructions that take no lock and allocate nothing. It never
-/// yields, so a signal handler may call it.
+/// yields.
 #[inline]
 pub(crate) fn disable_briefly() -> Disabled {
     Disabled { was_disabled: set_disabled(true), _stays_in_its_task: PhantomData }
@@ -96,6 +98,10 @@ pub(crate) fn set_disabled(is_disabled: bool) -> bool {
     });
     compiler_fence(SeqCst);
     before
+}
+
+pub(crate) fn is_disabled() -> bool {
+    FLAGS.with(|flags| flags.is_disabled.load(Relaxed))
 }
 
 /// Whether these flags allow a preemption.

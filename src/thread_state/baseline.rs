@@ -6,7 +6,7 @@
 //! be reset, so a caller whose rights differ leaves the creating to the monitor.
 
 use super::kernel::{self, Affinity, CALLER, Capabilities, Policy, Sandbox};
-use super::{main_mask, rights};
+use super::rights;
 use crate::arch;
 use crate::sys::kernel::{process_id, thread_id};
 use crate::sys::{Errno, Lock, host::host_local, thread};
@@ -79,7 +79,6 @@ pub(crate) fn record() {
         float_mode: arch::float_mode(),
     });
     rights::give_to_runtime();
-    main_mask::HAS_FOLLOWERS.store(true, Ordering::Relaxed);
 }
 
 /// The monitor calls this as it starts.
@@ -109,7 +108,8 @@ pub(crate) fn cores() -> usize {
     }
 }
 
-fn apply_to_caller() {
+/// Gives the baseline to the calling thread, which is new.
+pub(crate) fn apply() {
     let Some(origin) = ORIGIN.get() else { return };
     let (own, baseline) = (Snapshot::of(CALLER), Snapshot::of_baseline());
     if own.affinity != baseline.affinity
@@ -137,17 +137,10 @@ pub(crate) fn spawn_thread(
     let inherited = rights::own();
     thread::spawn(name, move || {
         rights::inherit(inherited);
-        apply_to_caller();
+        apply();
         IS_SHARED.replace(true);
         body();
     })
-}
-
-/// Gives the baseline and the main thread's signal mask to the calling thread, which has been
-/// started for one task.
-pub(crate) fn apply() {
-    apply_to_caller();
-    main_mask::signal_mask().apply(libc::SIG_SETMASK);
 }
 
 /// Whether the calling OS thread works for many tasks.

@@ -8,6 +8,7 @@ use std::ffi::c_int;
 /// Stands for the calling thread, where an id is asked for.
 pub(crate) const CALLER: u32 = 0;
 
+/// A set of signals, as the kernel has it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct SignalMask(pub(crate) u64);
 
@@ -34,14 +35,54 @@ impl SignalMask {
         Self(pending)
     }
 
-    pub(crate) fn only(signal: c_int) -> Self {
-        Self(1 << (signal - 1))
+    pub(crate) const EMPTY: Self = Self(0);
+
+    pub(crate) const fn of(mut signals: &[c_int]) -> Self {
+        let mut bits = 0;
+        while let [signal, rest @ ..] = signals {
+            (bits, signals) = (bits | 1 << (*signal - 1), rest);
+        }
+        Self(bits)
+    }
+
+    pub(crate) fn read(set: &libc::sigset_t) -> Self {
+        // SAFETY: libc's set begins with the kernel's.
+        Self(unsafe { std::ptr::from_ref(set).cast::<u64>().read() })
+    }
+
+    /// Stores it in the part of libc's set that the kernel reads.
+    ///
+    /// # Safety
+    /// That part must be writable.
+    pub(crate) unsafe fn write(self, set: *mut libc::sigset_t) {
+        // SAFETY: libc's set begins with the kernel's.
+        unsafe { set.cast::<u64>().write(self.0) };
+    }
+
+    pub(crate) fn has(self, signal: c_int) -> bool {
+        self.overlaps(Self::of(&[signal]))
+    }
+
+    pub(crate) fn overlaps(self, other: Self) -> bool {
+        self.0 & other.0 != 0
+    }
+
+    pub(crate) fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
     }
 
     /// `how` is `SIG_SETMASK` or one of its like.
     pub(crate) fn apply(self, how: c_int) {
         // SAFETY: the kernel only reads the word.
         let _ = unsafe { syscall!(SYS_rt_sigprocmask, how, &raw const self.0, 0, 8) };
+    }
+}
+
+impl std::ops::BitOr for SignalMask {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
     }
 }
 

@@ -6,7 +6,8 @@
 //! on thread state lists all of it. Each kind gets one of three treatments.
 //!
 //! - *Carried* state is put into effect on the OS thread for each of the task's turns: see
-//!   [`carried`]. `Fibre::resume` carries the floating-point mode, since no shim sees that.
+//!   [`carried`]. `Fibre::resume` carries the floating-point mode, since no shim sees that,
+//!   and `signal` carries the mask.
 //! - *Remembered* state is only reported back to the task, because an OS thread could not undo it
 //!   afterwards: see [`remembered`].
 //! - Before a task touches any other, it is *pinned* to an OS thread of its own. `shims/pinning`
@@ -19,7 +20,6 @@ pub(crate) mod baseline;
 pub(crate) mod carried;
 pub(crate) mod creation;
 pub(crate) mod kernel;
-pub(crate) mod main_mask;
 pub(crate) mod pinned;
 pub(crate) mod remembered;
 pub(crate) mod rights;

@@ -1,6 +1,5 @@
 //! The state of a thread that one task has to itself.
 
-use super::carried::{self, Attribute};
 use super::kernel;
 use super::remembered::Remembered;
 use super::rights::{self, Change};
@@ -23,13 +22,9 @@ pub(crate) fn mark_thread() {
     rights::note_change(Change::Other);
 }
 
-/// Runs `switch`, which moves the calling fibre to its pinned thread. That thread has inherited
-/// the fibre's affinity and policy, and gets the rest of the fibre's state here.
-pub(crate) fn take_state_along(remembered: &Lock<Remembered>, switch: impl FnOnce()) {
-    let mask = kernel::SignalMask::current();
-    switch();
-    carried::about_to_change(Attribute::SignalMask);
-    mask.apply(libc::SIG_SETMASK);
+/// A fibre calls this when it has come to its pinned thread. That thread has inherited the fibre's
+/// affinity and policy, and gets what was only remembered here.
+pub(crate) fn move_in(remembered: &Lock<Remembered>) {
     mark_thread();
     let remembered = remembered.lock().clone();
     kernel::put_into_effect(&remembered);

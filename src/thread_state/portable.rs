@@ -33,18 +33,6 @@ pub(crate) mod carried {
     pub(crate) fn after_switch() {}
 }
 
-pub(crate) mod main_mask {
-    pub(crate) fn refresh_signal_mask() {}
-
-    pub(crate) fn following<R>(f: impl FnOnce() -> R) -> R {
-        f()
-    }
-
-    pub(crate) fn followers() -> usize {
-        usize::MAX
-    }
-}
-
 pub(crate) mod pinned {
     pub(crate) fn is_on_pinned_thread() -> bool {
         false
@@ -52,9 +40,7 @@ pub(crate) mod pinned {
 
     pub(crate) fn mark_thread() {}
 
-    pub(crate) fn take_state_along<T>(_remembered: &T, switch: impl FnOnce()) {
-        switch();
-    }
+    pub(crate) fn move_in<T>(_remembered: &T) {}
 }
 
 pub(crate) mod rights {

@@ -10,9 +10,10 @@ use std::sync::atomic::{AtomicU32, Ordering};
 /// glibc's `SIGSETXID`.
 pub(crate) const CREDENTIAL_SIGNAL: c_int = 33;
 
-type Handler = unsafe extern "C" fn(c_int, *mut siginfo_t, *mut ucontext_t);
+type Handler = unsafe extern "C-unwind" fn(c_int, *mut siginfo_t, *mut ucontext_t);
 
 static GLIBCS_HANDLER: OnceLock<Handler> = OnceLock::new();
+static CANCELLATION_HANDLER: OnceLock<unsafe fn(*mut ucontext_t)> = OnceLock::new();
 static TIMER_HANDLER: OnceLock<unsafe fn(*mut ucontext_t)> = OnceLock::new();
 
 /// The kernel's `struct sigaction`. glibc's function refuses this signal.
@@ -36,7 +37,7 @@ fn mark_fibre_as_changed() {
     flags.fetch_and(!CHANGE_IS_DUE, Ordering::SeqCst);
 }
 
-unsafe extern "C" fn handle(signal: c_int, info: *mut siginfo_t, context: *mut ucontext_t) {
+unsafe extern "C-unwind" fn handle(signal: c_int, info: *mut siginfo_t, context: *mut ucontext_t) {
     let home = host::home().unwrap_or_else(arch::thread_pointer);
     // SAFETY: these are a handler's own arguments, and every signal is blocked. The OS thread's
     // block is idle while it hosts a fibre.
@@ -48,8 +49,15 @@ unsafe extern "C" fn handle(signal: c_int, info: *mut siginfo_t, context: *mut u
                 }
                 with_thread_pointer(home, || glibcs(signal, info, context));
             }
-        } else if let Some(on_timer) = TIMER_HANDLER.get() {
-            on_timer(context);
+        } else {
+            let handler = if (*info).si_code == libc::SI_QUEUE {
+                &CANCELLATION_HANDLER
+            } else {
+                &TIMER_HANDLER
+            };
+            if let Some(handler) = handler.get() {
+                handler(context);
+            }
         }
     }
 }
@@ -77,6 +85,13 @@ pub(crate) fn reroute_credential_signal() -> Result<(), Errno> {
 
 /// Lets timers send that signal too, once it has been rerouted. `on_timer` gets the context of a
 /// handler that runs on the signal stack, with every signal blocked.
-pub(crate) fn share_credential_signal(on_timer: unsafe fn(*mut ucontext_t)) {
+pub(crate) fn share_credential_signal_with_timers(on_timer: unsafe fn(*mut ucontext_t)) {
     TIMER_HANDLER.get_or_init(|| on_timer);
+}
+
+/// The same for a signal that is queued with a value.
+pub(crate) fn share_credential_signal_with_cancellation(
+    on_cancellation: unsafe fn(*mut ucontext_t),
+) {
+    CANCELLATION_HANDLER.get_or_init(|| on_cancellation);
 }

@@ -16,8 +16,8 @@ use super::queue::FairQueue;
 use crate::scheduler::preemption::Preempter;
 use crate::scheduler::raw_task::{Placement, Runnable};
 use crate::scheduler::tick;
+use crate::signal;
 use crate::sys::{Lock, moment::Moment, parker::ThreadParker};
-use crate::thread_state::main_mask;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
@@ -124,7 +124,6 @@ impl ComputeProcessors {
     /// Waits for a task, and begins its turn. The caller is the carrier of a `Searching` processor.
     pub(in crate::scheduler) fn next_task(&self, index: usize) -> (Runnable, ComputeTurn) {
         loop {
-            main_mask::refresh_signal_mask();
             let mut state = self.state.lock();
             if let Some(task) = state.queue.pop() {
                 state.turns += 1;
@@ -134,6 +133,7 @@ impl ComputeProcessors {
             }
             state.phases[index] = Phase::Sleeping;
             drop(state);
+            signal::host::before_sleep();
             self.parkers[index].park(Moment::NEVER);
         }
     }

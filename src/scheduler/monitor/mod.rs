@@ -19,7 +19,6 @@ mod trimming;
 use super::runtime;
 use super::runtime::Runtime;
 use super::tick::{self, Mode};
-use super::wait::table;
 use crate::sys::moment::Moment;
 use crate::thread_state::baseline;
 use handoff::Handoffs;
@@ -38,7 +37,6 @@ pub(super) fn run() {
     let mut ticks_to_linger = QUIET_TICKS_BEFORE_SLEEP;
     loop {
         let now = tick::advance();
-        table::wake_deferred();
         let is_tick = now >= next_tick;
         if is_tick {
             let is_active = carriers_are_active();

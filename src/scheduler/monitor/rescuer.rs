@@ -12,8 +12,9 @@ use crate::fibre;
 use crate::scheduler::preemption::Registration;
 use crate::scheduler::raw_task::Runnable;
 use crate::scheduler::runtime;
+use crate::signal;
 use crate::sys::{futex, moment::Moment};
-use crate::thread_state::{baseline, main_mask};
+use crate::thread_state::baseline;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -37,6 +38,7 @@ pub(in crate::scheduler) fn ensure_ready() -> bool {
 fn run() {
     let (compute, registration) = (&runtime::get().compute, Registration::for_rescuer());
     fibre::prepare_host();
+    signal::host::serve_tasks();
     runtime::get().has_rescuer.store(true, Ordering::Release);
     loop {
         if compute.stats().queued == 0 {
@@ -49,7 +51,8 @@ fn run() {
         {
             registration.preempter.begin_turn();
             registration.preempter.request();
-            let ended = main_mask::following(|| task.run_turn());
+            let ended = task.run_turn();
+            signal::host::serve_tasks();
             ended.add_fair_time(CHARGE.as_nanos() as u64);
             ended.conclude();
         }

@@ -13,12 +13,13 @@ use super::queue::PoolQueue;
 use crate::scheduler::raw_task::{Placement, Runnable, TaskQueue};
 use crate::scheduler::{quota::Client, tick};
 use crate::settings::config;
+use crate::signal;
 use crate::sys::host::host_local;
 use crate::sys::lock::LockGuard;
 use crate::sys::moment::Moment;
 use crate::sys::parker::ThreadParker;
 use crate::sys::{Lock, gate, kernel};
-use crate::thread_state::{baseline, main_mask, pinned};
+use crate::thread_state::{baseline, pinned};
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -173,7 +174,7 @@ impl Pool {
 
     /// A worker's whole life.
     fn work(&'static self, first: Assignment) {
-        main_mask::refresh_signal_mask();
+        signal::host::serve_tasks();
         let worker = Arc::new(Worker { parker: ThreadParker::new(), assignment: Lock::new(None) });
         let mut next = Some(first);
         while let Some(assignment) = next {
@@ -181,6 +182,7 @@ impl Pool {
                 Assignment::RunTasks => self.0.lock(),
                 Assignment::Job { client, function, argument } => {
                     JOB_CLIENT.replace(Some(client));
+                    signal::host::serve_tasks();
                     function(argument);
                     let mut state = self.0.lock();
                     state.finish(JOB_CLIENT.replace(None).unwrap_or(client));
@@ -191,7 +193,6 @@ impl Pool {
             while let Some((task, client)) = state.tasks.pop() {
                 // Another task may have counted on this worker, and now needs one of its own.
                 self.ensure_worker(state);
-                main_mask::refresh_signal_mask();
                 self.run_task(task, client);
                 state = self.0.lock();
                 state.searching -= 1;
@@ -244,8 +245,8 @@ impl Pool {
     fn await_assignment(&self, worker: &Arc<Worker>) -> Option<Assignment> {
         let mut retirement = Moment::after(config().keep_alive);
         loop {
+            signal::host::before_sleep();
             worker.parker.park(retirement);
-            main_mask::refresh_signal_mask();
             if let Some(assignment) = worker.assignment.lock().take() {
                 return Some(assignment);
             }
@@ -298,7 +299,7 @@ impl Pool {
         }
     }
 
-    /// Wakes each idle worker, so that it takes up the main thread's new signal mask, and says how
+    /// Wakes each idle worker, so that it blocks the signals that are now contested, and says how
     /// many workers are idle or searching.
     pub(in crate::scheduler) fn unpark_idle(&self) -> usize {
         let state = self.0.lock();

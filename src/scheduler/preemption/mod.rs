@@ -16,9 +16,9 @@ use super::raw_task::current::{self, Current};
 use crate::arch;
 use crate::fibre::{self, signal_frame};
 use crate::settings::{Preemption, config};
+use crate::signal;
 use crate::sys::cpu_timer::{CpuTimer, FastTimer};
 use crate::sys::{Errno, fork, host::host_local, kernel, safe_point, system_code};
-use crate::thread_state::carried;
 use std::ptr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -43,9 +43,8 @@ host_local! {
 /// been rerouted.
 pub(super) fn start() {
     if config().preemption != Preemption::Off && CpuTimer::is_harmless() {
-        system_code::locate();
         safe_point::PREEMPT.get_or_init(|| preempt);
-        fibre::share_credential_signal(on_tick);
+        fibre::share_credential_signal_with_timers(on_tick);
         IS_ON.store(true, Ordering::Release);
     }
 }
@@ -150,9 +149,12 @@ impl Drop for Registration {
 
 /// Shows `f` this OS thread's preempter, if it has one.
 fn with_own<R>(f: impl FnOnce(&Preempter) -> R) -> Option<R> {
-    let _stays_on_thread = safe_point::disable_briefly();
+    // A guard would run deferred handlers as it is dropped, and we may be on the signal stack.
+    let was_disabled = safe_point::set_disabled(true);
     // SAFETY: the pointer is cleared before the registration lets go of it, on this same thread.
-    unsafe { OWN.get().as_ref() }.map(f)
+    let result = unsafe { OWN.get_while_disabled().as_ref() }.map(f);
+    safe_point::set_disabled(was_disabled);
+    result
 }
 
 /// The handler of the timers' signal.
@@ -196,14 +198,17 @@ fn preempt() -> bool {
     let Some(true) = with_own(Preempter::wants_turn_to_end) else { return false };
     let errno = Errno::last();
     // The child of a `vfork` has its parent's thread-locals, and must not run its parent's tasks.
-    if fork::is_any_child() || !carried::can_carry_signal_state() {
+    if fork::is_any_child() {
         return false;
     }
     if with_own(|preempter| preempter.is_requested.load(Ordering::Relaxed)) == Some(true) {
         task.header().cpu_usage.mark_cpu_bound();
     }
     PREEMPTIONS.fetch_add(1, Ordering::Relaxed);
+    // The task may be on its way into a call that changes its mask, or out of one.
+    signal::host::note_mask_change();
     task.yield_preempted();
+    signal::host::note_mask_change();
     with_own(|preempter| safe_point::note_new_turn(preempter.is_rescuer));
     errno.set();
     true

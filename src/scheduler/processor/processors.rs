@@ -31,6 +31,9 @@ pub(crate) trait Driver: Send + Sync {
     /// Queues the tasks whose descriptors are ready or whose timers are due.
     fn poll(&self, processor: usize, limit: PollLimit);
 
+    /// A carrier has found no task, and is about to go idle.
+    fn before_sleep(&self) {}
+
     /// Does nothing if the carrier `is_woken` already. Otherwise it blocks until a timer or a
     /// descriptor is ready, it is interrupted, or `deadline` comes. Then it calls `returned`, and
     /// queues the tasks that are ready.

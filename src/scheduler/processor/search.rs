@@ -158,6 +158,7 @@ impl<'a, T: Queued, C: Fn() -> Moment> Search<'a, T, C> {
         let watches = self.become_watcher();
         let (Processors { idle, driver, .. }, own) = (self.processors, self.own);
         let leave = || idle.leave(own.index, &own.state);
+        driver.before_sleep();
         let polls = idle.enter(own.index, &own.state);
         // A task that was queued while we still counted as searching has woken no carrier. So we
         // must look once more before we block.

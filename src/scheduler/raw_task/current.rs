@@ -10,6 +10,7 @@ use super::reason::{Reason, Wait, WaitKind};
 use crate::continuation::Suspender;
 use crate::fibre::{Locals, unwinding};
 use crate::scheduler::{VirtualClock, tick};
+use crate::signal;
 use crate::sys::{fork, gate, moment::Moment, safe_point};
 use crate::thread_state::{carried, creation};
 use scopeguard::defer;
@@ -30,12 +31,12 @@ thread_local! {
 #[derive(Clone, Copy)]
 pub(crate) struct Current(NonNull<Header>);
 
-/// The task that a suspending call suspends. There is none in a forked child, and none while the
-/// gate is closed, which means that the runtime's own code is running. In those cases the call
+/// The task that a suspending call suspends. There is none in a forked child, in the runtime's
+/// own code, in a handler that has interrupted libc, or during `exit`. In those cases the call
 /// blocks.
 #[inline]
 pub(crate) fn task() -> Option<Current> {
-    INNERMOST.get().filter(|_| !gate::is_closed() && !fork::is_child())
+    INNERMOST.get().filter(|_| !gate::blocks() && !fork::is_child())
 }
 
 /// The virtual thread that a blocking call parks.
@@ -47,6 +48,14 @@ pub(crate) fn virtual_thread() -> Option<Current> {
 /// The task that owns the TLS block in effect, whether or not it may park.
 pub(crate) fn owner() -> Option<Current> {
     OWNER.get()
+}
+
+/// Makes the calling virtual thread's next park return at once.
+pub(in crate::scheduler) fn wake_own() {
+    for task in [OWNER.get(), INNERMOST.get()].into_iter().flatten() {
+        // The task is running, so nobody gains the right to run it.
+        let _ = task.header().state.wake();
+    }
 }
 
 /// The caller's innermost `task::Frame`, or null.
@@ -78,11 +87,17 @@ pub(super) unsafe fn live(task: &Task, suspender: &Suspender<'_>, locals: Locals
     OWNER.set(Some(current));
     let body = || {
         gate::set_parks(current.with_route(|route| route.parks_blocking_calls()));
+        // A virtual pthread does this itself, once a handler could unwind it.
+        if !task.header.signals.is_pthread() {
+            // SAFETY: the state is this task's.
+            unsafe { signal::handler::attach(&task.header.signals) };
+        }
         work(task);
     };
     // SAFETY: this is the body of the continuation, and `locals` is what it was made with.
     unsafe { suspender.as_thread(task.header.identity.name.as_deref(), body) };
-    // A signal handler that runs from here on must not park, nor must an OS thread's destructors.
+    signal::handler::detach();
+    // An OS thread's destructors must not park.
     gate::set_parks(false);
     gate::set_interruptible(false);
     INNERMOST.set(None);
@@ -235,6 +250,8 @@ impl Current {
         if self.is_confined() {
             return sharing_locals(|| suspender.suspend());
         }
+        // No handler may run with the task's thread-locals until it is back on its own stack.
+        let _closed = gate::close();
         carried::before_switch();
         suspender.suspend();
         carried::after_switch();

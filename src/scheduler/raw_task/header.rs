@@ -19,6 +19,7 @@ use crate::continuation::{self, Continuation, Suspender};
 use crate::fibre::{PinnedThread, StackOwner};
 use crate::scheduler::quota::Client;
 use crate::scheduler::run_queue::{Class, Fifo, Link, Linked};
+use crate::signal::TaskSignals;
 use crate::sys::{Lock, moment::Moment};
 use crate::thread_state::remembered::Remembered;
 use std::any::Any;
@@ -48,6 +49,7 @@ pub(crate) struct Header {
     pub(super) stack_size: usize,
     pub(super) state: ParkState,
     pub(crate) remembered: Lock<Remembered>,
+    pub(crate) signals: TaskSignals,
     /// Only the task itself sets this.
     pub(in crate::scheduler) pin: OnceLock<Box<Pin>>,
     route_lock: Lock<()>,
@@ -102,6 +104,7 @@ impl Header {
             stack_size,
             state: ParkState::new(),
             remembered: Lock::default(),
+            signals: TaskSignals::default(),
             pin: OnceLock::new(),
             route_lock: Lock::new(()),
             route: UnsafeCell::new(Some(route)),
@@ -162,12 +165,23 @@ impl Header {
     /// Every task that has a stack.
     pub(crate) fn all_started() -> Vec<TaskRef> {
         let mut tasks = Vec::new();
-        continuation::for_each_stack_owner(|owner| {
-            let header = (owner as &dyn Any).downcast_ref::<Self>();
-            // SAFETY: a stack's owner keeps its fibre while this closure runs.
-            tasks.extend(header.map(|header| unsafe { header.to_task_ref() }));
-        });
+        Self::for_each_started(|_| true, |task| tasks.push(task));
         tasks
+    }
+
+    /// Passes `take` each task that has a stack and that `is_wanted`. Neither may wake a task.
+    pub(crate) fn for_each_started(
+        mut is_wanted: impl FnMut(&Self) -> bool,
+        mut take: impl FnMut(TaskRef),
+    ) {
+        continuation::for_each_stack_owner(|owner| {
+            if let Some(header) =
+                (owner as &dyn Any).downcast_ref::<Self>().filter(|header| is_wanted(header))
+            {
+                // SAFETY: a stack's owner keeps its fibre while this closure runs.
+                take(unsafe { header.to_task_ref() });
+            }
+        });
     }
 
     /// # Safety

@@ -42,7 +42,10 @@ pub(crate) enum Reason {
     Read(i32),
     Write(i32),
     Poll,
+    /// A call on a helper.
     File,
+    /// The other end of a FIFO.
+    Fifo,
     FileLock,
     NameLookup,
 }
@@ -69,7 +72,7 @@ impl fmt::Display for Reason {
             Self::Read(fd) => return write!(f, "read of descriptor {fd}"),
             Self::Write(fd) => return write!(f, "write to descriptor {fd}"),
             Self::Poll => "poll",
-            Self::File => "file",
+            Self::File | Self::Fifo => "file",
             Self::FileLock => "file lock",
             Self::NameLookup => "name look-up",
         })

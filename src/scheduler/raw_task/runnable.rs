@@ -8,6 +8,7 @@ use crate::fibre::{Fibre, Locals, Step};
 use crate::scheduler::run_queue::{Class, Queued};
 use crate::scheduler::{quota::Client, tick};
 use crate::settings::StartError;
+use crate::signal;
 use crate::sys::{gate, handover::Handover, safe_point};
 use std::ptr::NonNull;
 use std::sync::Arc;
@@ -173,9 +174,7 @@ impl Runnable {
     fn resume_on_pinned_thread(mut self, then: impl FnOnce(EndedTurn) + Send + 'static) {
         let task = self.0.clone();
         task.header.pinned_thread().expect("the task is pinned").run(move || {
-            let fibre = self.fibre().expect("only a fibre gets a pinned thread");
-            // SAFETY: the fibre has its own thread-locals.
-            let step = unsafe { fibre.resume() };
+            let step = self.resume_with_own_locals();
             then(EndedTurn { task: self, step });
         });
     }
@@ -215,24 +214,32 @@ impl Runnable {
         // The host may be a virtual thread itself, and this reads its OS thread's clock.
         let _stays_on_thread = safe_point::disable();
         let is_confined = self.confined_to().is_some();
-        // A confined task uses its host's CPU clock, and a task with an OS thread has that one's.
-        let has_own_clock = !is_confined && self.fibre().is_some();
-        if has_own_clock {
+        if !is_confined && self.fibre().is_some() {
             self.header().cpu_usage.begin_turn();
+            let step = self.resume_with_own_locals();
+            self.header().cpu_usage.end_turn(self.was_preempted());
+            return step;
         }
+        // A confined task uses its host's CPU clock and signals, and a task with an OS thread has
+        // that one's.
         let Some(continuation) = self.continuation() else { unreachable!("it has a stack") };
         // SAFETY: a task uses its host's TLS only after `confine`, which requires that it always
         // runs with the same block.
-        let step = unsafe {
-            // The two paths do not share a closure, because that would add a frame around each
-            // switch.
-            if is_confined {
-                return current::sharing_locals(|| continuation.resume());
-            }
-            continuation.resume()
-        };
-        if has_own_clock {
-            self.header().cpu_usage.end_turn(self.was_preempted());
+        let mut resume = || unsafe { continuation.resume() };
+        if is_confined { current::sharing_locals(resume) } else { resume() }
+    }
+
+    /// Runs a turn of a fibre that is not confined.
+    // Every frame around a switch costs a mispredicted return.
+    #[inline(always)]
+    fn resume_with_own_locals(&mut self) -> Step {
+        let turn = signal::host::Turn::begin(&self.header().signals);
+        let Some(fibre) = self.fibre() else { unreachable!("it has a fibre") };
+        // SAFETY: the fibre has its own thread-locals.
+        let step = unsafe { fibre.resume() };
+        if turn.end(&self.header().signals, step == Step::Finished) {
+            // We hold the right to run, so this only makes the task's park fail.
+            let _ = self.header().state.wake();
         }
         step
     }

@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, AtomicU64, Ordering};
 use std::{io, mem};
 
 pub(super) const INTERRUPTION: mio::Token = mio::Token(usize::MAX);
+pub(super) const SIGNALS: mio::Token = mio::Token(usize::MAX - 1);
 /// A carrier whose turns are short runs more tasks than this between two polls, so it keeps up.
 pub(super) const EVENTS_PER_POLL: usize = LOCAL_CAPACITY * 3 / 4;
 
@@ -34,7 +35,9 @@ pub(crate) struct Reactor {
     /// A registry that is replaced is leaked, because another thread may still be using it.
     registry: AtomicPtr<Registry>,
     interrupter: EventFd,
-    /// Until this is set no descriptor is registered, and busy carriers need not poll.
+    signals: EventFd,
+    pub(super) on_signal: OnceLock<fn()>,
+    /// Until this or `on_signal` is set no descriptor is registered, and busy carriers need not poll.
     pub(super) listener: OnceLock<&'static dyn Listener>,
     pub(super) last_polled: AtomicU64,
     pub(super) last_wait_ran_out: AtomicBool,
@@ -51,6 +54,8 @@ impl Reactor {
             is_wanted: AtomicBool::new(false),
             registry: Box::into_raw(Box::new(registry)).into(),
             interrupter,
+            signals: EventFd::new(),
+            on_signal: OnceLock::new(),
             listener: OnceLock::new(),
             last_polled: AtomicU64::new(0),
             last_wait_ran_out: AtomicBool::new(false),
@@ -68,6 +73,19 @@ impl Reactor {
             let _closed = gate::close();
             self.listener.get_or_init(|| listener);
         }
+    }
+
+    /// Has the poller call `on_signal` whenever the process gets a signal. It returns false if it
+    /// does that already, or cannot.
+    pub(in crate::scheduler) fn watch_signals(&self, on_signal: fn()) -> bool {
+        let (_closed, errno) = (gate::close(), Errno::last());
+        let register =
+            |fd| self.registry().register(&mut SourceFd(&fd), SIGNALS, Interest::READABLE).is_ok();
+        self.on_signal.get_or_init(|| on_signal);
+        let is_new =
+            self.signals.number().is_none() && self.signals.open_for_signals().is_ok_and(register);
+        errno.set();
+        is_new
     }
 
     /// Passes the monitor's tick on to the listener, and returns its answer.
@@ -117,7 +135,7 @@ impl Reactor {
     /// The reactor's own descriptors.
     pub(crate) fn descriptors(&self) -> impl Iterator<Item = RawFd> {
         let epoll = [self.number.load(Ordering::Relaxed), self.registry().as_raw_fd()];
-        epoll.into_iter().chain(self.interrupter.number())
+        epoll.into_iter().chain(self.interrupter.number()).chain(self.signals.number())
     }
 
     /// If `fd` is one of the reactor's descriptors, this moves it to another number. `fd` stays
@@ -145,7 +163,7 @@ impl Reactor {
             let registry = Box::new(self.registry().try_clone()?);
             self.registry.store(Box::into_raw(registry), Ordering::Release);
         }
-        Ok(self.interrupter.vacate(fd)?)
+        Ok(self.interrupter.vacate(fd).and_then(|()| self.signals.vacate(fd))?)
     }
 }
 

@@ -1,4 +1,4 @@
-//! An eventfd of the runtime's own. It can move to another number, if the program wants its number
+//! An eventfd or a signalfd of the runtime's own. It can move to another number, if the program wants its number
 //! for `dup2`.
 
 use crate::sys::{Errno, Lock, gate, kernel, syscall};
@@ -23,15 +23,28 @@ impl EventFd {
         Some(self.number.load(Ordering::Relaxed)).filter(|&number| number >= 0)
     }
 
-    /// Opens it, unless it is open.
+    /// Opens it as an eventfd, unless it is open.
     pub(crate) fn open(&self) -> Result<RawFd, Errno> {
+        // SAFETY: the call takes no pointers.
+        self.open_with(|| unsafe {
+            syscall!(SYS_eventfd2, 0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK)
+        })
+    }
+
+    /// Opens it as a signalfd for every signal, unless it is open. Nobody reads that, so it takes
+    /// none of them.
+    pub(super) fn open_for_signals(&self) -> Result<RawFd, Errno> {
+        let (new, every_signal) = (-1, u64::MAX);
+        // SAFETY: the kernel only reads the set.
+        self.open_with(|| unsafe {
+            syscall!(SYS_signalfd4, new, &raw const every_signal, 8, libc::SFD_CLOEXEC)
+        })
+    }
+
+    fn open_with(&self, open: impl FnOnce() -> Result<usize, Errno>) -> Result<RawFd, Errno> {
         let _locked = self.changing.lock();
         if self.number().is_none() {
-            // SAFETY: the call takes no pointers.
-            let open =
-                || unsafe { syscall!(SYS_eventfd2, 0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) };
-            let number = kernel::sparing_standard_streams(open)?;
-            self.number.store(number as RawFd, Ordering::Relaxed);
+            self.number.store(kernel::sparing_standard_streams(open)? as RawFd, Ordering::Relaxed);
         }
         self.number().ok_or(Errno::BADF)
     }

@@ -1,6 +1,6 @@
 //! Taking events from the kernel, and passing them to the listener.
 
-use super::epoll::{self, EVENTS_PER_POLL, INTERRUPTION, Reactor};
+use super::epoll::{self, EVENTS_PER_POLL, INTERRUPTION, Reactor, SIGNALS};
 use crate::scheduler::{processor::PollLimit, tick};
 use crate::sys::{clock, kernel, lock::LockGuard, moment::Moment, syscall};
 use mio::{Events, Poll};
@@ -30,7 +30,7 @@ impl Reactor {
     /// Passes on the events that are ready now, unless another thread is polling.
     pub(in crate::scheduler) fn poll_now(&self, limit: PollLimit) {
         self.note_poll();
-        if self.listener.get().is_some()
+        if (self.listener.get().is_some() || self.on_signal.get().is_some())
             && let Some(polling) = self.polling.try_lock()
         {
             let mut poller = Poller { reactor: self, polling };
@@ -98,8 +98,14 @@ impl Poller<'_> {
     /// Passes the events of the last poll to the listener, and says how many there were.
     pub(in crate::scheduler) fn wake_ready(&mut self) -> usize {
         let (_, events) = &*self.polling;
-        let Some(listener) = self.reactor.listener.get() else { return 0 };
         for event in events.iter().filter(|event| event.token() != INTERRUPTION) {
+            if event.token() == SIGNALS {
+                if let Some(on_signal) = self.reactor.on_signal.get() {
+                    on_signal();
+                }
+                continue;
+            }
+            let Some(listener) = self.reactor.listener.get() else { continue };
             let has_failed = event.is_error() || event.is_write_closed();
             let is_closing = has_failed || event.is_read_closed();
             let ready = [

@@ -94,11 +94,6 @@ impl Parker {
     pub(crate) fn reason(&self) -> Reason {
         self.reason
     }
-
-    /// Waits until the deadline.
-    pub(crate) fn sleep(&self, deadline: Deadline) {
-        self.wait(deadline, || false);
-    }
 }
 
 #[inline]

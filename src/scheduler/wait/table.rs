@@ -7,10 +7,8 @@
 
 use super::{Deadline, Parker, WaitQueue, Waiter};
 use crate::scheduler::raw_task::{Reason, WaitKind, current};
-use crate::scheduler::tick;
-use crate::sys::{fork, gate, safe_point};
+use crate::sys::{fork, gate};
 use std::pin::pin;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering, fence};
 
 const BUCKET_BITS: u32 = 16;
 
@@ -106,12 +104,8 @@ fn wake_queued(address: usize, mask: u32, most: usize) -> usize {
     if fork::is_child() {
         return 0;
     }
-    if gate::in_signal_handler() {
-        defer_wake(address);
-        return 0;
-    }
     // A waiter that has been taken from its queue must be woken at once.
-    let _disabled = safe_point::disable();
+    let closed = gate::close();
     let (mut woken, mut any_starves) = (0, false);
     let mut accept = |waiter: &mut Interest| {
         let matches = waiter.mask & mask != 0;
@@ -124,42 +118,9 @@ fn wake_queued(address: usize, mask: u32, most: usize) -> usize {
         waker.wake();
         woken += 1;
     }
+    drop(closed);
     if any_starves && let Some(task) = current::virtual_thread() {
         task.yield_turn(WaitKind::Blocking);
     }
     woken
-}
-
-/// The addresses that signal handlers have left for the monitor to wake. Zero means a free place.
-static DEFERRED: [AtomicUsize; 32] = [const { AtomicUsize::new(0) }; _];
-static DEFERRED_OVERFLOWED: AtomicBool = AtomicBool::new(false);
-
-/// Leaves a wake to the monitor. A signal handler may have interrupted the holder of any lock, so
-/// it must take none.
-fn defer_wake(address: usize) {
-    let claim = |place: &AtomicUsize| {
-        place.compare_exchange(0, address, Ordering::SeqCst, Ordering::Relaxed)
-    };
-    if !DEFERRED.iter().any(|place| claim(place).is_ok()) {
-        DEFERRED_OVERFLOWED.store(true, Ordering::SeqCst);
-    }
-    tick::wake_monitor();
-}
-
-/// Wakes every waiter on the addresses that handlers have left. If some did not fit, it wakes every
-/// waiter in the table. That is safe, because a futex waiter must expect spurious wakes.
-pub(in crate::scheduler) fn wake_deferred() {
-    for place in DEFERRED.iter().filter(|place| place.load(Ordering::SeqCst) != 0) {
-        let address = place.swap(0, Ordering::SeqCst);
-        fence(Ordering::SeqCst);
-        wake(address, ANY, usize::MAX);
-    }
-    if DEFERRED_OVERFLOWED.swap(false, Ordering::SeqCst) {
-        fence(Ordering::SeqCst);
-        for bucket in BUCKETS.iter().filter(|bucket| bucket.len() != 0) {
-            for address in bucket.keys() {
-                wake(address, ANY, usize::MAX);
-            }
-        }
-    }
 }

@@ -28,8 +28,7 @@ pub(super) fn runtimes_descriptors() -> Vec<RawFd> {
 /// replace.
 pub(super) fn vacate(fd: RawFd) -> Result<(), Errno> {
     if gate::in_signal_handler() {
-        // Moving a descriptor waits until no thread is polling it. This handler may have
-        // interrupted that very thread, which would deadlock.
+        // Moving a descriptor allocates.
         return Err(Errno(libc::EBUSY));
     }
     if rights::own().has_own_descriptors {

@@ -5,7 +5,9 @@
 
 use crate::scheduler::{BlockingQueue, offload};
 use crate::shims::fd::{HeldFile, holding};
-use crate::shims::time;
+use crate::shims::{interrupt, time};
+use crate::signal;
+use crate::sys::kernel;
 use std::cell::Cell;
 use std::os::fd::RawFd;
 
@@ -24,6 +26,7 @@ pub(super) fn count_call() {
 }
 
 pub(crate) fn on_file<R>(fd: RawFd, call: impl FnOnce(&HeldFile) -> R) -> R {
+    interrupt::cancellation_point();
     holding(fd, |file| {
         count_call();
         call(file)
@@ -35,7 +38,7 @@ pub(super) fn on_two_files<R>(
     second: RawFd,
     call: impl FnOnce(&HeldFile, &HeldFile) -> R,
 ) -> R {
-    holding(first, |first| on_file(second, |second| call(first, second)))
+    on_file(first, |first| holding(second, |second| call(first, second)))
 }
 
 /// Makes a call on a helper thread.
@@ -43,6 +46,14 @@ pub(super) fn on_two_files<R>(
 /// # Safety
 /// `call` must only call libc or the kernel.
 pub(super) unsafe fn off_carrier<R>(call: impl FnOnce() -> R) -> R {
+    // Only under that limit does the kernel send a signal to a thread that writes to a file.
+    let can_raise = kernel::soft_limit(libc::RLIMIT_FSIZE) != libc::RLIM_INFINITY;
+    let call = || (call(), can_raise.then(signal::host::take_write_failure).flatten());
     // SAFETY: such a call does not mind which thread makes it, and does not unwind.
-    unsafe { offload(BlockingQueue::Files, call) }
+    let (result, raised) = unsafe { offload(BlockingQueue::Files, call) };
+    if let Some(signal) = raised {
+        // SAFETY: it takes only a number.
+        unsafe { libc::raise(signal) };
+    }
+    result
 }

@@ -6,17 +6,19 @@
 //! with `ppoll`.
 
 use super::call::on_file;
-use super::poll::{self, NO_TIME, until_found};
+use super::poll::until_found;
 use super::retry::Waiting;
 use crate::scheduler::{Deadline, Reason, reactor::Direction};
 use crate::shims::deadline::{after, after_millis};
 use crate::shims::result::{SysResult, capture, report_int};
-use crate::shims::{fd::record, signal::delivery::with_mask};
+use crate::shims::{
+    fd::record,
+    signal::mask::{in_kernel, with_mask},
+};
 use crate::sys::gate;
 use libc::{c_int, epoll_event, sigset_t, timespec};
 use scopeguard::defer;
 use std::os::fd::RawFd;
-use std::ptr;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 const MOST_STAYING_NESTED: usize = 200;
@@ -25,29 +27,20 @@ const MOST_NESTED_ONCE: usize = 200;
 static NESTED_ONCE: AtomicUsize = AtomicUsize::new(0);
 
 /// # Safety
-/// As for `epoll_pwait`.
+/// As for `epoll_wait`.
 unsafe fn epoll_until(
     epoll: RawFd,
     events: *mut epoll_event,
     most: c_int,
     deadline: Deadline,
-    mask: *const sigset_t,
 ) -> SysResult {
     // A cancellation never ends this call, because event loops panic on any error except `EINTR`.
     let interruptible = gate::set_interruptible(false);
     defer!(gate::set_interruptible(interruptible););
     on_file(epoll, |file| {
-        // With a time limit of zero, `epoll_pwait` would not deliver the signals that `mask` lets
-        // in. `ppoll` does.
-        // SAFETY: the events and the mask are valid for the kernel.
-        let probe = || unsafe {
-            match file.with_fd(|epoll| capture(|| real::epoll_wait(epoll, events, most, 0))) {
-                Ok(0) if !mask.is_null() && !deadline.has_passed() => {
-                    capture(|| poll::real::ppoll(ptr::null_mut(), 0, &NO_TIME, mask))
-                }
-                result => result,
-            }
-        };
+        // SAFETY: the events are valid for the kernel.
+        let attempt = |epoll| capture(|| unsafe { real::epoll_wait(epoll, events, most, 0) });
+        let probe = || file.with_fd(attempt);
         let found = probe();
         if found != Ok(0) || deadline.has_passed() {
             return found;
@@ -65,7 +58,7 @@ unsafe fn epoll_until(
             }
         };
         let mut waiting = Waiting::new(Reason::Poll, deadline);
-        waiting.polls = !mask.is_null();
+
         let found = until_found(|| waiting.wait(std::slice::from_ref(file), arm), probe);
         if !stays_nested {
             file.disarm();
@@ -77,16 +70,22 @@ unsafe fn epoll_until(
 
 shims! {
     unsafe extern "C" fn epoll_wait(epoll: c_int, events: *mut epoll_event, most: c_int, millis: c_int) -> c_int where (gate::parks()) {
-        report_int(epoll_until(epoll, events, most, after_millis(millis), ptr::null()))
+        report_int(epoll_until(epoll, events, most, after_millis(millis)))
     }
 
     unsafe extern "C" fn epoll_pwait(epoll: c_int, events: *mut epoll_event, most: c_int, millis: c_int, mask: *const sigset_t) -> c_int
-    where (gate::parks()) {
-        report_int(with_mask(mask, || epoll_until(epoll, events, most, after_millis(millis), mask)))
+    where (gate::parks() || !mask.is_null()) {
+        if !gate::parks() {
+            return in_kernel(mask, || original(epoll, events, most, millis, mask));
+        }
+        report_int(with_mask(mask, |_| epoll_until(epoll, events, most, after_millis(millis))))
     }
 
     unsafe extern "C" fn epoll_pwait2(epoll: c_int, events: *mut epoll_event, most: c_int, time: *const timespec, mask: *const sigset_t) -> c_int
-    where (gate::parks()) {
-        report_int(after(time).and_then(|deadline| with_mask(mask, || epoll_until(epoll, events, most, deadline, mask))))
+    where (gate::parks() || !mask.is_null()) {
+        if !gate::parks() {
+            return in_kernel(mask, || original(epoll, events, most, time, mask));
+        }
+        report_int(after(time).and_then(|deadline| with_mask(mask, |_| epoll_until(epoll, events, most, deadline))))
     }
 }

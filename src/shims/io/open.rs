@@ -4,9 +4,9 @@ use super::call::{off_carrier, on_file};
 use crate::scheduler::Reason;
 use crate::shims::fd::HeldFile;
 use crate::shims::fd::query::{Kind, ready_now, set_status_flags, status_flags};
-use crate::shims::pinning::proc_paths;
 use crate::shims::polling::{poll_for, poll_or_block};
 use crate::shims::result::{SysResult, capture, report_int};
+use crate::shims::{interrupt, pinning::proc_paths};
 use crate::sys::{Errno, gate, syscall};
 use libc::{AT_FDCWD, O_CLOEXEC, O_NONBLOCK, c_char, c_int, mode_t};
 use std::os::fd::{AsRawFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
@@ -37,6 +37,7 @@ unsafe fn open_in(
         if !gate::parks() {
             return original(directory, path, flags);
         }
+        interrupt::cancellation_point();
         let original = &|directory, flags| original(directory, path, flags);
         let open = |directory: Option<&HeldFile>| Open { directory, path, flags, original }.make();
         report_int(if directory == AT_FDCWD {
@@ -116,7 +117,7 @@ impl Open<'_> {
         // SAFETY: it only calls libc.
         let opened = unsafe {
             poll_or_block(
-                Reason::File,
+                Reason::Fifo,
                 || unless(libc::ENXIO, O_NONBLOCK),
                 || unless(libc::EINTR, 0),
             )
@@ -131,9 +132,9 @@ impl Open<'_> {
             // `tee` consumes nothing, and on an empty FIFO gives zero only if it has no writer.
             // SAFETY: the call takes no pointers.
             let has_writer = || unsafe { syscall!(SYS_tee, fd, write_end.as_raw_fd(), 1, libc::SPLICE_F_NONBLOCK) } != Ok(0);
-            poll_for(Reason::File, || {
-                (has_writer() || ready_now(fd, libc::POLLIN) != 0).then_some(())
-            });
+            poll_for(Reason::Fifo, || {
+                (has_writer() || ready_now(fd, libc::POLLIN) != 0).then_some(Ok(()))
+            })?;
         }
         set_status_flags(fd, status_flags(fd)? & !O_NONBLOCK)?;
         Ok(fifo.into_raw_fd() as usize)

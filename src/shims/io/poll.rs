@@ -10,7 +10,12 @@ use super::retry::Waiting;
 use crate::scheduler::{Deadline, Reason, reactor::Direction};
 use crate::shims::deadline::{after, after_millis};
 use crate::shims::result::{SysResult, capture, report_int};
-use crate::shims::{fd::holding_all, fd::query::file_system, signal::delivery::with_mask};
+use crate::shims::{
+    fd::holding_all,
+    fd::query::file_system,
+    interrupt,
+    signal::mask::{in_kernel, with_mask},
+};
 use crate::sys::{Errno, gate};
 use libc::{c_int, c_short, nfds_t, pollfd, sigset_t, timespec};
 use std::os::fd::RawFd;
@@ -27,6 +32,7 @@ pub(super) fn multiplex(
     interests: impl Fn() -> Vec<(RawFd, Direction)>,
     mut probe: impl FnMut() -> SysResult,
 ) -> SysResult {
+    interrupt::cancellation_point();
     if gate::is_interruptible() && !deadline.has_passed() {
         let fds = || interests().into_iter().map(|(fd, _)| fd).collect();
         return cancellable_on_all(&fds, &mut || {
@@ -85,9 +91,6 @@ fn directions(events: c_short) -> impl Iterator<Item = Direction> {
     wanted.into_iter().filter_map(|(wanted, direction)| wanted.then_some(direction))
 }
 
-/// `mask` may let in a signal that is otherwise blocked. No wake announces one, so with a mask this
-/// also probes now and then.
-///
 /// # Safety
 /// The arguments must be valid for `ppoll`, and `probe` must be that call with a time limit of
 /// zero.
@@ -96,7 +99,7 @@ unsafe fn poll_until(
     count: nfds_t,
     deadline: Deadline,
     mask: *const sigset_t,
-    probe: impl Fn() -> c_int,
+    probe: impl Fn(*const sigset_t) -> c_int,
 ) -> SysResult {
     // SAFETY: the entries are read only after the kernel has accepted them, and `mask` is null or
     // readable.
@@ -111,18 +114,23 @@ unsafe fn poll_until(
                 })
                 .collect()
         };
-        with_mask(mask, || multiplex(deadline, !mask.is_null(), interests, || capture(&probe)))
+        with_mask(mask, |mask| {
+            multiplex(deadline, !mask.is_null(), interests, || capture(|| probe(mask)))
+        })
     }
 }
 
 shims! {
     unsafe extern "C" fn poll(entries: *mut pollfd, count: nfds_t, millis: c_int) -> c_int where (gate::diverts_io()) {
-        report_int(poll_until(entries, count, after_millis(millis), ptr::null(), || real::poll(entries, count, 0)))
+        report_int(poll_until(entries, count, after_millis(millis), ptr::null(), |_| real::poll(entries, count, 0)))
     }
 
     unsafe extern "C" fn ppoll(entries: *mut pollfd, count: nfds_t, time: *const timespec, mask: *const sigset_t) -> c_int
-    where (gate::diverts_io()) {
-        report_int(after(time).and_then(|deadline| poll_until(entries, count, deadline, mask, || real::ppoll(entries, count, &NO_TIME, mask))))
+    where (gate::diverts_io() || !mask.is_null()) {
+        if !gate::diverts_io() {
+            return in_kernel(mask, || original(entries, count, time, mask));
+        }
+        report_int(after(time).and_then(|deadline| poll_until(entries, count, deadline, mask, |mask| real::ppoll(entries, count, &NO_TIME, mask))))
     }
 
     unsafe extern "C" fn __poll_chk(entries: *mut pollfd, count: nfds_t, millis: c_int, room: usize) -> c_int

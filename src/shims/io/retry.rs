@@ -135,7 +135,7 @@ impl Waiting {
     /// if that fails.
     ///
     /// It fails with `EAGAIN` if the *previous* wait reached the deadline, which leaves the caller
-    /// one last attempt. It fails with `ECANCELED` or `EINTR` if the wait is ended early.
+    /// one last attempt. It also fails if the wait is [ended early](interrupt).
     pub(crate) fn wait(
         &mut self,
         files: &[HeldFile],
@@ -147,7 +147,7 @@ impl Waiting {
         let (parker, deadline) = (Parker::blocking(self.reason), self.deadline);
         self.fruitless += 1;
         if self.fruitless > FRUITLESS_WAKES {
-            interrupt::wait(&parker, deadline.or_after(Some(self.backoff.next_pause())), || false)?;
+            interrupt::wait(&parker, deadline, Some(self.backoff.next_pause()), || false)?;
         }
         loop {
             for index in 0..files.len() {
@@ -155,7 +155,7 @@ impl Waiting {
             }
             let pause = self.polls.then(|| self.backoff.next_pause());
             let has_changed = || files.iter().any(|file| file.has_event() || file.is_evicted());
-            if !interrupt::wait(&parker, deadline.or_after(pause), has_changed)? {
+            if !interrupt::wait(&parker, deadline, pause, has_changed)? {
                 self.fruitless = 0;
                 break;
             }

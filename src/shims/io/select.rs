@@ -3,7 +3,11 @@
 use super::poll::{NO_TIME, multiplex};
 use crate::scheduler::{Deadline, reactor::Direction};
 use crate::shims::result::{SysResult, capture, report_int};
-use crate::shims::{deadline::after, fd::query::status_flags, signal::delivery::with_mask};
+use crate::shims::{
+    deadline::after,
+    fd::query::status_flags,
+    signal::mask::{in_kernel, with_mask},
+};
 use crate::sys::{Errno, gate, syscall};
 use libc::{c_int, fd_set, sigset_t, timespec, timeval};
 use std::os::fd::RawFd;
@@ -141,8 +145,15 @@ shims! {
         other: *mut fd_set,
         time: *const timespec,
         mask: *const sigset_t,
-    ) -> c_int where (gate::diverts_io() && limit >= 0) {
-        let look = |bits| real::pselect(bits, read, write, other, &NO_TIME, mask);
-        report_int(after(time).and_then(|deadline| with_mask(mask, || select_until(limit, [read, write, other], deadline, !mask.is_null(), look))))
+    ) -> c_int where (gate::diverts_io() && limit >= 0 || !mask.is_null()) {
+        if !gate::diverts_io() || limit < 0 {
+            return in_kernel(mask, || original(limit, read, write, other, time, mask));
+        }
+        report_int(after(time).and_then(|deadline| {
+            with_mask(mask, |mask| {
+                let look = |bits| real::pselect(bits, read, write, other, &NO_TIME, mask);
+                select_until(limit, [read, write, other], deadline, !mask.is_null(), look)
+            })
+        }))
     }
 }

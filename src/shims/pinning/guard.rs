@@ -5,7 +5,7 @@ use super::thread_id::{self, Named};
 use crate::scheduler;
 use crate::shims::result::SysResult;
 use crate::shims::virtual_pthread;
-use crate::sys::{Errno, fork, host, kernel};
+use crate::sys::{Errno, fork, gate, host, kernel};
 use crate::thread_state::baseline;
 use crate::thread_state::rights::{self, Change};
 use libc::c_long;
@@ -27,7 +27,8 @@ fn refuse(call: &str, reason: impl Display) -> Errno {
 /// Whether the caller is still on a thread that others use, although it has asked to be pinned. That
 /// is so where the gate is closed, as in an allocator or a name service that the runtime has called.
 fn is_stuck_on_shared_thread() -> bool {
-    baseline::is_on_shared_thread() && !fork::is_child() && !fork::is_vfork_child()
+    let cannot_move = gate::is_closed() || gate::in_signal_handler();
+    cannot_move && baseline::is_on_shared_thread() && !fork::is_child() && !fork::is_vfork_child()
 }
 
 pub(crate) fn pin_for_ring(call: &'static str) -> Result<(), Errno> {
@@ -72,7 +73,10 @@ pub(crate) fn guarded(
                 return Err(Errno(libc::ENOSYS));
             }
             Effect::Changes(_) => {
-                return Err(refuse(call, "it runs inside the runtime's own code"));
+                return Err(refuse(
+                    call,
+                    "it runs inside the runtime, or in a handler that has interrupted libc",
+                ));
             }
             _ => {}
         }

@@ -3,12 +3,11 @@
 use super::exit_watcher;
 use crate::scheduler::{Deadline, Reason, reactor::Direction};
 use crate::shims::exclusive::Resource;
-use crate::shims::interrupt::call_state;
 use crate::shims::io::{Waiting, on_file};
-use crate::shims::polling::{poll_for, poll_or_block};
+use crate::shims::polling::poll_or_block;
 use crate::shims::result::{SysResult, capture, report_int};
-use crate::shims::{exclusive, interrupt, virtual_pthread};
-use crate::sys::{Errno, gate, kernel, syscall};
+use crate::shims::{exclusive, interrupt};
+use crate::sys::{gate, kernel, syscall};
 use libc::{WNOHANG, c_int, id_t, idtype_t, pid_t, rusage, siginfo_t};
 use scopeguard::defer;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
@@ -25,21 +24,12 @@ fn await_child(
     options: c_int,
     attempt: impl Fn() -> Option<SysResult>,
 ) -> SysResult {
-    let attempt = || {
-        let found = (!call_state::has_given_up()).then(&attempt).flatten();
-        found.or_else(|| {
-            interrupt::check(Reason::Process, Deadline::NEVER).then_some(Err(Errno(libc::EINTR)))
-        })
-    };
+    interrupt::cancellation_point();
     if let Some(result) = attempt() {
         return result;
     }
     if kind == libc::P_PID && options & libc::WCONTINUED == 0 {
         return await_end(id as pid_t, options, attempt);
-    }
-    if virtual_pthread::own_handle().is_some() {
-        // A virtual pthread can be cancelled, but a helper that blocks for it could not be stopped.
-        return poll_for(Reason::Process, attempt);
     }
     let await_change = || {
         let _ = kernel::peek_at_children(kind, id, options);
@@ -73,6 +63,7 @@ fn await_end(pid: pid_t, options: c_int, attempt: impl Fn() -> Option<SysResult>
             if let Some(result) = attempt() {
                 return result;
             }
+            interrupt::check(Reason::Process, Deadline::NEVER)?;
         }
     };
     match pidfd {

@@ -42,7 +42,7 @@ pub(super) fn watching<R>(
         }
         let is_watched = BlockingQueue::ExitWatcher.spawn_watcher(watch);
         let pause = (!is_watched).then(|| backoff.next_pause());
-        let _ = interrupt::wait(&parker, deadline.or_after(pause), || !waiter.is_queued());
+        let _ = interrupt::wait(&parker, deadline, pause, || !waiter.is_queued());
     })
 }
 

@@ -309,17 +309,4 @@ shims! {
             _ => report_int(pinning::guarded(libc::SYS_prctl, [option as usize, a, b, c, d, 0], |_| capture(|| original(option, a, b, c, d)))),
         }
     }
-
-    unsafe extern "C" fn tgkill(process: pid_t, thread: pid_t, signal: c_int) -> c_int
-    where (is_made_up_id(thread as u32) && process as u32 == kernel::process_id()) {
-        let handle = match whom(thread) {
-            Named::Caller => own_handle(),
-            _ if gate::handler_has_interrupted_runtime() => None,
-            _ => virtual_pthread::find_by_id(thread as u32).map(|thread| thread.work.handle),
-        };
-        match handle.map_or(libc::ESRCH, |handle| libc::pthread_kill(handle, signal)) {
-            0 => 0,
-            status => report_int(Err(Errno(status))),
-        }
-    }
 }

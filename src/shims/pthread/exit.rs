@@ -2,8 +2,9 @@
 
 use super::lifecycle;
 use crate::scheduler;
+use crate::signal::main_mask;
 use crate::sys::{fork, futex, gate, glibc, thread};
-use crate::thread_state::{baseline, main_mask};
+use crate::thread_state::baseline;
 use libc::{c_int, c_void};
 use std::time::Duration;
 
@@ -31,7 +32,12 @@ fn exit_with_the_last_thread() {
 /// that the shim jumps to libc. A shim's body would be a frame of ours for libc to unwind.
 pub(crate) fn before_thread_exit(value: *mut c_void) -> bool {
     lifecycle::note_exit(value);
+    // It may be a handler that exits.
+    gate::jump_out_of_signal_handlers();
     if main_mask::is_main() && scheduler::is_started() && !fork::is_child() {
+        if main_mask::note_exit() {
+            scheduler::spread_contested_signals();
+        }
         let _ = baseline::spawn_thread(c"fibreloom-exit", exit_with_the_last_thread);
     }
     false
@@ -42,9 +48,9 @@ shims! {
     unsafe extern "C" fn pthread_exit(value: *mut c_void) where (before_thread_exit(value)) {}
 
     // `exit` destroys the caller's thread-locals, and suspended confined tasks may still borrow
-    // those. Closing the gate keeps a destructor that waits from switching to such a task.
+    // those. So a destructor that waits must block, and not switch to such a task.
     unsafe extern "C" fn exit(status: c_int) {
-        std::mem::forget(gate::close());
+        gate::block_for_good();
         real::exit(status)
     }
 }

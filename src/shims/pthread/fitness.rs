@@ -4,8 +4,9 @@
 use crate::continuation;
 use crate::scheduler;
 use crate::settings::Backend;
-use crate::sys::{fork, kernel, loader, memory, objects};
-use crate::thread_state::{baseline, main_mask, rights};
+use crate::signal::main_mask;
+use crate::sys::{fork, gate, kernel, loader, memory, objects};
+use crate::thread_state::{baseline, rights};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 /// Starts the runtime if the answer is yes.
@@ -14,7 +15,7 @@ pub(super) fn allows_virtual_thread() -> bool {
     // can stand for the program's. A filter may forbid their system calls in any case.
     let rights = rights::own();
     let may_use_runtime = rights.are_original() || main_mask::is_main() || scheduler::is_started();
-    if fork::is_child() || rights.has_filter || !may_use_runtime {
+    if fork::is_child() || gate::blocks() || rights.has_filter || !may_use_runtime {
         return false;
     }
     if let Some(obstacle) = obstacle() {

@@ -2,17 +2,17 @@
 
 use super::fitness;
 use crate::scheduler::wait_table::Target;
-use crate::scheduler::{Deadline, Identity, Parker, Placement, Reason, Task, Work, current};
+use crate::scheduler::{Deadline, Identity, Placement, Reason, Task, Waker, Work, current};
 use crate::settings::{StartError, Threads};
-use crate::shims::interrupt::{self, call_state, pending};
 use crate::shims::virtual_pthread::{self, JoinState, Pinned, State, Thread};
-use crate::shims::{pinning::thread_id, polling::Backoff, signal::delivery};
-use crate::sys::{Lock, fork, glibc, kernel, safe_point, syscall};
-use crate::thread_state::carried::{self, Attribute};
+use crate::shims::{interrupt, pinning::thread_id, polling::Backoff, result::conclude};
+use crate::signal::{self, Info, cancellation, handler};
+use crate::sys::{Errno, Lock, fork, futex, gate, glibc, kernel, syscall};
 use crate::thread_state::{self, creation, kernel::SignalMask, remembered::Remembered};
 use crate::{Dispatchers, arch, fibre};
 use libc::{c_int, c_void, pthread_attr_t, pthread_t};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, Ordering};
+use std::time::Duration;
 use std::{mem, ptr};
 
 unsafe extern "C" {
@@ -35,6 +35,19 @@ struct Request {
     mask: SignalMask,
 }
 
+/// The signal mask that the attributes ask for.
+///
+/// # Safety
+/// `attributes` must be null or valid.
+pub(super) unsafe fn mask_in(attributes: *const pthread_attr_t) -> Option<SignalMask> {
+    // SAFETY: `attributes` is valid if it is not null, and zeroes are a valid set.
+    unsafe {
+        let mut mask = mem::zeroed();
+        (!attributes.is_null() && pthread_attr_getsigmask_np(attributes, &mut mask) == 0)
+            .then(|| SignalMask::read(&mask))
+    }
+}
+
 /// `None` if a fibre cannot honour them: a stack of the caller's, a scheduling policy, or an
 /// affinity.
 ///
@@ -45,25 +58,21 @@ unsafe fn read(attributes: *const pthread_attr_t) -> Option<Request> {
     let (mut detach, mut inherit, mut policy) = (0, 0, 0);
     // SAFETY: `attributes` is valid, and each value is valid for its write.
     unsafe {
-        let (mut cpus, mut mask): (libc::cpu_set_t, libc::sigset_t) = mem::zeroed();
+        let mut cpus: libc::cpu_set_t = mem::zeroed();
         libc::pthread_attr_getstack(attributes, &mut stack, &mut given);
         libc::pthread_attr_getstacksize(attributes, &mut stack_size);
         pthread_attr_getdetachstate(attributes, &mut detach);
         libc::pthread_attr_getinheritsched(attributes, &mut inherit);
         libc::pthread_attr_getschedpolicy(attributes, &mut policy);
         libc::pthread_attr_getaffinity_np(attributes, size_of_val(&cpus), &mut cpus);
-        let has_mask = pthread_attr_getsigmask_np(attributes, &mut mask) == 0;
+
         let is_plain = stack.addr().wrapping_add(given) == 0
             && (inherit == libc::PTHREAD_INHERIT_SCHED || policy == libc::SCHED_OTHER)
             && libc::CPU_COUNT(&cpus) == libc::CPU_SETSIZE;
         is_plain.then(|| Request {
             stack_size,
             is_detached: detach == libc::PTHREAD_CREATE_DETACHED,
-            mask: if has_mask {
-                SignalMask((&raw const mask).cast::<u64>().read())
-            } else {
-                SignalMask::current()
-            },
+            mask: mask_in(attributes).unwrap_or_else(signal::host::mask),
         })
     }
 }
@@ -112,10 +121,6 @@ pub(crate) unsafe fn create(
 
         stack: (0..stack_size, 0),
 
-        refused: mask.0,
-        pending: 0,
-        host: None,
-        sent_to_host: 0,
         pinned: None,
     };
     let work = Thread {
@@ -124,7 +129,9 @@ pub(crate) unsafe fn create(
         float_mode: arch::float_mode(),
         routine: AtomicPtr::new(routine.cast_mut()),
         value: AtomicPtr::new(argument),
-        is_cancelled: AtomicBool::new(false),
+        has_exit_value: AtomicBool::new(false),
+        changes: AtomicU32::new(0),
+        has_blocked_joiner: AtomicBool::new(false),
         has_ended: AtomicBool::new(false),
         state: Lock::new(state),
     };
@@ -137,6 +144,7 @@ pub(crate) unsafe fn create(
         return Some(libc::EAGAIN);
     }
     thread.work.state.lock().stack = runnable.stack();
+    thread.header.signals.become_pthread(mask);
     *thread.header.remembered.lock() = inherited_state();
     virtual_pthread::register(&thread);
     // SAFETY: `pthread_create` requires `handle` to be writable.
@@ -154,59 +162,66 @@ pub(super) fn inherited_state() -> Remembered {
     }
 }
 
+/// `pthread_exit` and `pthread_cancel` unwind out of a routine. But where panics abort, Rust would
+/// abort at a "C-unwind" boundary.
+#[cfg(panic = "unwind")]
+pub(super) type Routine = unsafe extern "C-unwind" fn(*mut c_void) -> *mut c_void;
+#[cfg(not(panic = "unwind"))]
+pub(super) type Routine = unsafe extern "C" fn(*mut c_void) -> *mut c_void;
+
+/// # Safety
+/// The caller must be the thread's task.
+unsafe extern "C-unwind" fn call_routine(thread: &Thread) -> *mut c_void {
+    let (routine, argument) =
+        (thread.routine.load(Ordering::Relaxed), thread.value.load(Ordering::Relaxed));
+    let task = current::owner().expect("the thread is a task");
+    // SAFETY: the state is the caller's, and the routine and its argument are the program's.
+    unsafe {
+        handler::attach(&task.header().signals);
+        mem::transmute::<*mut c_void, Routine>(routine)(argument)
+    }
+}
+
 impl Work for Thread {
     fn run(&self) {
         // SAFETY: this is the thread's task.
         unsafe { virtual_pthread::become_current(self) };
         creation::choose_kind(Some(Threads::Virtual));
         arch::set_float_mode(self.float_mode);
-        let mask = SignalMask(self.state.lock().refused);
-        let disabled = safe_point::disable();
-        carried::about_to_change(Attribute::SignalMask);
-        mask.apply(libc::SIG_SETMASK);
-        carried::observe_switches(delivery::on_switch);
-        delivery::on_switch(true);
-        drop(disabled);
         // `pthread_exit` and `pthread_cancel` unwind as far as the jump buffer that is registered
         // here.
         let mut buffer = [0u128; 32];
         // SAFETY: the routine and its argument are the program's, and the buffer is larger than
         // glibc's on any CPU.
         unsafe {
-            let (routine, argument) =
-                (self.routine.load(Ordering::Relaxed), self.value.load(Ordering::Relaxed));
-            let value = arch::call_catching_exit(argument, routine, buffer.as_mut_ptr().cast());
+            let thread = ptr::from_ref(self).cast_mut().cast();
+            let value = arch::call_catching_exit(
+                thread,
+                call_routine as *mut c_void,
+                buffer.as_mut_ptr().cast(),
+            );
             // glibc could not unwind the destructors that follow, if it knew of a cancellation.
             pthread_setcancelstate(CANCEL_DISABLE, &mut 0);
             __pthread_unregister_cancel(buffer.as_mut_ptr().cast());
-            if call_state::begin_exit() {
+            if !self.has_exit_value.load(Ordering::Relaxed) {
                 self.value.store(value, Ordering::Relaxed);
             }
         }
         if fork::is_child() {
             end_in_forked_child();
         }
-        let _pinned = self.state.lock().pinned.take();
     }
 
     fn note_pinned(&self) {
-        let pinned = Pinned {
-            kernel_id: kernel::thread_id(),
-            descriptor: arch::thread_pointer().wrapping_offset(glibc::get().descriptor.start)
-                as pthread_t,
-            waker: Parker::blocking(Reason::Thread).waker(),
-            may_vanish: false,
-        };
-        // The thread-locals' destructors run after the routine, and nothing may cancel those.
-        if !call_state::is_exiting() {
-            self.state.lock().pinned = Some(pinned);
-        }
+        self.state.lock().pinned =
+            Some(Pinned { kernel_id: kernel::thread_id(), may_vanish: false });
     }
 
     fn abandon(&self, _: StartError) {}
 
     fn complete(&self) {
-        let state = self.state.lock();
+        let mut state = self.state.lock();
+        state.pinned = None;
         self.has_ended.store(true, Ordering::Release);
         let is_detached = state.is_detached();
         drop(state);
@@ -234,7 +249,7 @@ fn end_in_forked_child() {
 pub(crate) fn note_exit(value: *mut c_void) {
     if let Some(thread) = virtual_pthread::current() {
         thread.value.store(value, Ordering::Relaxed);
-        call_state::begin_exit();
+        thread.has_exit_value.store(true, Ordering::Relaxed);
     }
 }
 
@@ -254,10 +269,40 @@ fn life_of(thread: &Thread) -> Life {
         thread.state.lock().pinned.as_ref().filter(|it| it.may_vanish).map(|it| it.kernel_id);
     match mortal {
         None => Life::Running,
-        Some(id) if pending::send(id, 0) == 0 => Life::MayVanish,
-        // The thread may have ended in the usual way since we looked, and then clears its record.
-        Some(_) if thread.state.lock().pinned.is_none() => Life::Running,
+        Some(id) if Info::from_caller(0, None).send_to(id).is_ok() => Life::MayVanish,
         Some(_) => Life::Ended,
+    }
+}
+
+fn await_end(thread: &Thread, deadline: Deadline) -> Result<(), Errno> {
+    /// A pinned joiner that has just missed its cancellation looks again after this long.
+    const LONGEST_BLOCK: Duration = Duration::from_secs(1);
+    let mut backoff = Backoff::default();
+    thread.has_blocked_joiner.store(!gate::parks(), Ordering::SeqCst);
+    loop {
+        let (changes, life) = (thread.changes.load(Ordering::SeqCst), life_of(thread));
+        if life == Life::Ended {
+            return Ok(());
+        }
+        if deadline.has_passed() {
+            return Err(Errno::TIMEDOUT);
+        }
+        let pause = (life == Life::MayVanish).then(|| backoff.next_pause());
+        if !thread.has_blocked_joiner.load(Ordering::Relaxed) {
+            let is_unchanged = || thread.changes.load(Ordering::SeqCst) == changes;
+            interrupt::wait_on_address(
+                Target::new(thread.changes.as_ptr().addr()),
+                Reason::Thread,
+                deadline,
+                pause,
+                is_unchanged,
+            )?;
+        } else {
+            // An OS thread links nothing, since a handler may jump out of its wait at any moment.
+            interrupt::check(Reason::Thread, deadline)?;
+            let pause = pause.or(virtual_pthread::current().map(|_| LONGEST_BLOCK));
+            futex::wait(&thread.changes, changes, deadline.or_after(pause).moment());
+        }
     }
 }
 
@@ -266,29 +311,17 @@ pub(crate) fn join(handle: pthread_t, deadline: Deadline) -> Result<*mut c_void,
     if virtual_pthread::own_handle() == Some(handle) {
         return Err(libc::EDEADLK);
     }
+    interrupt::cancellation_point();
     let task = virtual_pthread::find(handle).ok_or(libc::ESRCH)?;
     let thread = &task.work;
     match &mut thread.state.lock().join_state {
         join_state @ JoinState::Joinable => *join_state = JoinState::Joining,
         _ => return Err(libc::EINVAL),
     }
-    let mut backoff = Backoff::default();
-    loop {
-        let life = life_of(thread);
-        if life == Life::Ended && !call_state::has_given_up() {
-            break;
-        }
-        if deadline.has_passed() || interrupt::check(Reason::Thread, deadline) {
-            thread.state.lock().join_state = JoinState::Joinable;
-            return Err(libc::ETIMEDOUT);
-        }
-        let (target, pause) = (
-            Target::new(ptr::from_ref(thread).addr()),
-            (life == Life::MayVanish).then(|| backoff.next_pause()),
-        );
-        interrupt::wait_on_address(target, Reason::Thread, deadline, pause, || {
-            life != Life::Ended && life_of(thread) == life
-        });
+    if let Err(errno) = await_end(thread, deadline) {
+        thread.state.lock().join_state = JoinState::Joinable;
+        drop(task);
+        return Err(conclude(errno).0);
     }
     virtual_pthread::forget(handle);
     Ok(thread.value.load(Ordering::Relaxed))
@@ -312,24 +345,14 @@ pub(crate) fn detach(handle: pthread_t) -> c_int {
     0
 }
 
-/// `cancel_in_glibc` is libc's `pthread_cancel`.
-pub(crate) fn cancel(handle: pthread_t, cancel_in_glibc: impl FnOnce(pthread_t) -> c_int) -> c_int {
-    /// glibc's `SIGCANCEL`.
-    const CANCEL_SIGNAL: c_int = 32;
-    if let Some(own) = virtual_pthread::current().filter(|own| own.handle == handle) {
-        own.is_cancelled.store(true, Ordering::Release);
+pub(crate) fn cancel(handle: pthread_t) -> c_int {
+    if virtual_pthread::own_handle() == Some(handle) {
+        let own = current::owner().expect("the thread is a task");
+        cancellation::request(&own.header().signals);
         return 0;
     }
     let Some(thread) = virtual_pthread::find(handle) else { return libc::ESRCH };
-    thread.work.is_cancelled.store(true, Ordering::Release);
-    if let Some(pinned) = &thread.work.state.lock().pinned {
-        // A pinned thread blocks in glibc, which must know. If glibc then wants to signal the
-        // thread, it fails because of the made-up id, and we send the signal for it.
-        if cancel_in_glibc(pinned.descriptor) != 0 {
-            pending::send(pinned.kernel_id, CANCEL_SIGNAL);
-        }
-        pinned.waker.clone().wake();
-    }
-    delivery::wake(thread);
+    cancellation::request(&thread.header.signals);
+    Waker::Task(thread).wake();
     0
 }

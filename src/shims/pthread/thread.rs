@@ -4,30 +4,24 @@
 //! only to the kernel's futex waiters. So each OS thread that starts through our shim announces its
 //! own exit, from a key's destructor. Its joiner then polls for the few steps that remain.
 
-use super::lifecycle;
+use super::lifecycle::{self, Routine};
 use crate::fibre;
 use crate::fibre::name;
+use crate::scheduler::Reason;
 use crate::scheduler::wait_table::{self, ANY, Target};
-use crate::scheduler::{Parker, Reason};
 use crate::settings::Threads;
 use crate::shims::pinning::thread_id::is_on_borrowed_thread;
 use crate::shims::virtual_pthread::{self, is_handle, own_handle};
-use crate::shims::{deadline, interrupt, polling::Backoff};
+use crate::shims::{deadline, interrupt, polling::Backoff, result::conclude};
+use crate::signal::{self, cancellation};
 use crate::sys::{clock, gate, glibc, host, thread::KeyLocal};
 use crate::thread_state::creation::{choose_kind, chosen_kind};
 use crate::thread_state::rights::{self, Rights};
-use crate::thread_state::{kernel as state, remembered::Remembered};
+use crate::thread_state::{kernel as state, kernel::SignalMask, remembered::Remembered};
 use libc::{c_int, c_void, clockid_t, pthread_attr_t, pthread_t, timespec};
 use std::ptr;
 use std::sync::atomic::{AtomicBool, Ordering, fence};
 use std::time::Duration;
-
-/// `pthread_exit` and `pthread_cancel` unwind out of a routine. But where panics abort, Rust would
-/// abort at a "C-unwind" boundary.
-#[cfg(panic = "unwind")]
-type Routine = unsafe extern "C-unwind" fn(*mut c_void) -> *mut c_void;
-#[cfg(not(panic = "unwind"))]
-type Routine = unsafe extern "C" fn(*mut c_void) -> *mut c_void;
 
 thread_local!(static WILL_ANNOUNCE: AtomicBool = const { AtomicBool::new(false) });
 
@@ -51,6 +45,8 @@ struct Start {
     rights: Rights,
     /// What the creator only remembers, if it is a fibre.
     niceness: Option<i8>,
+    /// The creator's mask, if the kernel's may differ from it while a signal is deferred.
+    mask: Option<SignalMask>,
 }
 
 /// # Safety
@@ -61,9 +57,13 @@ unsafe extern "C-unwind" fn begin(start: *mut c_void) -> *mut c_void {
     WILL_ANNOUNCE.with(|will| will.store(will_announce, Ordering::SeqCst));
     // SAFETY: `start` is a `Start` from `malloc`, and its argument is fit for its routine.
     unsafe {
-        let Start { routine, argument, kind, rights, niceness } = start.cast::<Start>().read();
+        let Start { routine, argument, kind, rights, niceness, mask } =
+            start.cast::<Start>().read();
         choose_kind(kind);
         rights::inherit(rights);
+        if let Some(mask) = mask {
+            mask.apply(libc::SIG_SETMASK);
+        }
         if let Some(niceness) = niceness {
             state::set_niceness(niceness.into());
         }
@@ -98,6 +98,7 @@ unsafe fn join(
                 Err(status) => status,
             };
         }
+        interrupt::cancellation_point();
         let attempt = || {
             Some(real::pthread_timedjoin_np(thread, value, &long_ago))
                 .filter(|&e| e != libc::ETIMEDOUT)
@@ -109,22 +110,23 @@ unsafe fn join(
         loop {
             match attempt() {
                 Some(status) => return status,
-                None if deadline.has_passed() || interrupt::check(Reason::Thread, deadline) => {
-                    return libc::ETIMEDOUT;
-                }
-                None if will_announce() => {
-                    let target = Target::new(flag.addr());
-                    interrupt::wait_on_address(
-                        target,
-                        Reason::Thread,
-                        deadline,
-                        None,
-                        will_announce,
-                    );
-                    backoff = Backoff::default();
-                }
-                None => Parker::blocking(Reason::Thread)
-                    .sleep(deadline.or_after(Some(backoff.next_pause()))),
+                None if deadline.has_passed() => return libc::ETIMEDOUT,
+                None => {}
+            }
+            let is_announced = will_announce();
+            let pause = (!is_announced).then(|| backoff.next_pause());
+            let must_wait = || will_announce() == is_announced;
+            if let Err(errno) = interrupt::wait_on_address(
+                Target::new(flag.addr()),
+                Reason::Thread,
+                deadline,
+                pause,
+                must_wait,
+            ) {
+                return conclude(errno).0;
+            }
+            if is_announced {
+                backoff = Backoff::default();
             }
         }
     }
@@ -137,6 +139,12 @@ fn is_self(thread: pthread_t) -> bool {
 
 pub(crate) fn is_own_fibre(thread: pthread_t) -> bool {
     host::home().is_some() && is_self(thread)
+}
+
+/// This is a shim's condition, and always returns false so that the shim jumps to libc.
+fn tell_glibc_of_cancellation() -> bool {
+    cancellation::tell_glibc_if_due();
+    false
 }
 
 shims! {
@@ -155,7 +163,9 @@ shims! {
             return libc::EAGAIN;
         }
         let remembered = if is_on_borrowed_thread() { lifecycle::inherited_state() } else { Remembered::default() };
-        start.cast::<Start>().write(Start { routine, argument, kind: chosen_kind(), rights: rights::own(), niceness: remembered.niceness });
+        let mask = (gate::may_park() && lifecycle::mask_in(attributes).is_none()).then(signal::host::mask);
+        let (kind, rights, niceness) = (chosen_kind(), rights::own(), remembered.niceness);
+        start.cast::<Start>().write(Start { routine, argument, kind, rights, niceness, mask });
         // The thread inherits its name from the kernel, so that its creator can change it at once.
         let hosts_name = remembered.name.is_some().then(state::name);
         if let Some(name) = &remembered.name {
@@ -182,12 +192,10 @@ shims! {
     }
 
     unsafe extern "C" fn pthread_cancel(thread: pthread_t) -> c_int where (is_handle(thread)) {
-        lifecycle::cancel(thread, |descriptor| original(descriptor))
+        lifecycle::cancel(thread)
     }
 
-    // The body is empty because `shims!` itself checks for a cancellation at each cancellation
-    // point.
-    unsafe extern "C" fn pthread_testcancel() where (own_handle().is_some()) {}
+    unsafe extern "C" fn pthread_testcancel() where (tell_glibc_of_cancellation()) {}
 
     unsafe extern "C" fn pthread_tryjoin_np(thread: pthread_t, value: *mut *mut c_void) -> c_int where (is_handle(thread)) {
         match join(thread, value, libc::CLOCK_MONOTONIC, &clock::timespec(Duration::ZERO)) {

@@ -1,205 +1,118 @@
-//! Wraps each signal handler, so that the shims know when one is running.
-//!
-//! A handler may have interrupted the holder of any lock, and may be on its thread's signal stack.
-//! So inside it nothing parks, and its wakes are left to the monitor.
+//! Installing a handler, giving it a stack, and jumping out of it.
 
-use crate::arch;
-use crate::fibre::{signal_frame, switching};
-use crate::shims::{interrupt::call_state, virtual_pthread};
-use crate::sys::{gate, host, safe_point};
-use crate::thread_state::carried;
+use crate::shims::result::report_int;
+use crate::signal::{self, stack};
+use crate::sys::{Errno, fork, gate, host, safe_point};
+use crate::thread_state::kernel::SignalMask;
 use libc::{c_int, c_void, sighandler_t};
-use std::cell::Cell;
-use std::sync::atomic::{AtomicUsize, Ordering};
-
-/// A plain handler ignores the last two arguments. `pthread_exit` may unwind out of any, but where
-/// panics abort, saying so would abort too.
-#[cfg(panic = "unwind")]
-type Handler = unsafe extern "C-unwind" fn(c_int, *mut c_void, *mut c_void);
-#[cfg(not(panic = "unwind"))]
-type Handler = unsafe extern "C" fn(c_int, *mut c_void, *mut c_void);
+use std::sync::atomic::{AtomicU64, Ordering};
 
 const SIG_HOLD: sighandler_t = 2;
 
-/// Each kind has a trampoline and a table of its own, so that a handler that is replaced while its
-/// signal is on its way is still called as what it is.
-#[derive(Clone, Copy)]
-enum Kind {
-    /// Gets only the signal's number.
-    Plain,
-    /// Installed with `SA_SIGINFO`.
-    WithInfo,
-}
+/// The signals for which `siginterrupt` has turned restarting off.
+static INTERRUPTING: AtomicU64 = AtomicU64::new(0);
 
-impl Kind {
-    const ALL: [Self; 2] = [Self::Plain, Self::WithInfo];
-
-    fn of(action: &libc::sigaction) -> Self {
-        if action.sa_flags & libc::SA_SIGINFO == 0 { Self::Plain } else { Self::WithInfo }
-    }
-
-    fn handler(self, signal: c_int) -> Option<&'static AtomicUsize> {
-        static HANDLERS: [[AtomicUsize; 65]; 2] = [const { [const { AtomicUsize::new(0) }; _] }; _];
-        HANDLERS[self as usize].get(signal as usize)
-    }
-
-    /// What the kernel has in place of a handler.
-    fn trampoline(self) -> sighandler_t {
-        unsafe extern "C-unwind" fn plain(signal: c_int, info: *mut c_void, context: *mut c_void) {
-            if !(must_wait(signal) && switching::postpone(signal)) {
-                // SAFETY: these are the handler's own arguments.
-                unsafe { run(Kind::Plain, signal, info, context) };
-            }
-        }
-        unsafe extern "C-unwind" fn with_info(
-            signal: c_int,
-            info: *mut c_void,
-            context: *mut c_void,
-        ) {
-            // SAFETY: as above.
-            unsafe {
-                if !(must_wait(signal) && switching::hold_back(signal, info.cast(), context.cast()))
-                {
-                    run(Kind::WithInfo, signal, info, context);
-                }
-            }
-        }
-        arch::handler_with_context!(plain_with_context => plain);
-        match self {
-            Self::Plain => plain_with_context as *const () as sighandler_t,
-            Self::WithInfo => with_info as *const () as sighandler_t,
-        }
-    }
-}
-
-/// Whether the signal has struck during a switch, and a handler would still get it afterwards.
-fn must_wait(signal: c_int) -> bool {
-    const FAULTS: [c_int; 6] =
-        [libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE, libc::SIGTRAP, libc::SIGSYS];
-    // A handler that runs only once is gone already.
-    // SAFETY: zeroes are a valid action, and it is valid for the write.
-    let is_installed = || unsafe {
-        let mut action: libc::sigaction = std::mem::zeroed();
-        real::sigaction(signal, std::ptr::null(), &mut action) == 0
-            && Kind::ALL.map(Kind::trampoline).contains(&action.sa_sigaction)
-    };
-    switching::is_under_way() && !FAULTS.contains(&signal) && is_installed()
-}
-
-/// # Safety
-/// The arguments must be those of that kind's trampoline.
-unsafe fn run(kind: Kind, signal: c_int, info: *mut c_void, context: *mut c_void) {
-    let Some(handler @ 1..) = kind.handler(signal).map(|slot| slot.load(Ordering::Acquire)) else {
-        return;
-    };
-    call_state::note_handler(signal);
-    let outer = gate::enter_signal_handler();
-    // SAFETY: the table holds only handlers of that kind.
-    unsafe { std::mem::transmute::<usize, Handler>(handler)(signal, info, context) };
-    if host::home().is_some() {
-        // The task may be preempted on its way into this function, or out of it.
-        // SAFETY: either trampoline has its context.
-        unsafe { signal_frame::keep_signal_stack(context.cast()) };
-    }
-    gate::leave_signal_handler(outer);
-}
-
-/// Calls `install` with what the kernel is to have in place of `handler`, and hides the trampoline
-/// in the previous handler that it returns.
-fn wrap(
-    kind: Kind,
+/// Installs a handler as the older functions do, and returns the one before.
+fn install(
     signal: c_int,
     handler: sighandler_t,
-    install: impl FnOnce(sighandler_t) -> sighandler_t,
+    flags: c_int,
+    blocks_itself: bool,
 ) -> sighandler_t {
-    let [Some(plain), Some(with_info)] = Kind::ALL.map(|kind| kind.handler(signal)) else {
-        return install(handler);
-    };
-    let (slots, trampolines) = ([plain, with_info], Kind::ALL.map(Kind::trampoline));
-    let mut before = slots.map(|slot| slot.load(Ordering::Acquire));
-    let unwrap = |handler, slots: [sighandler_t; 2]| {
-        trampolines.iter().position(|&ours| ours == handler).map_or(handler, |index| slots[index])
-    };
-    // A program that has read a trampoline from the kernel may put it back with the other kind's
-    // flags.
-    let handler = unwrap(handler, before);
-    let is_function = handler > SIG_HOLD && handler != libc::SIG_ERR;
-    if is_function {
-        before[kind as usize] = slots[kind as usize].swap(handler, Ordering::AcqRel);
+    if handler == libc::SIG_ERR || !(1..=64).contains(&signal) {
+        Errno::INVAL.set();
+        return libc::SIG_ERR;
     }
-    unwrap(install(if is_function { kind.trampoline() } else { handler }), before)
+    // SAFETY: zeroes are a valid action, and its set is ours.
+    let action = unsafe {
+        let mut action =
+            libc::sigaction { sa_sigaction: handler, sa_flags: flags, ..std::mem::zeroed() };
+        if blocks_itself {
+            SignalMask::of(&[signal]).write(&raw mut action.sa_mask);
+        }
+        action
+    };
+    match signal::set_action(signal, Some(&action)) {
+        Ok(before) => before.sa_sigaction,
+        Err(errno) => {
+            errno.set();
+            libc::SIG_ERR
+        }
+    }
 }
 
-thread_local!(static OWN_STACK: Cell<Option<(usize, usize, c_int)>> = const { Cell::new(None) });
-
-fn note_jump() {
+/// This is a shim's condition, and always returns false so that the shim jumps to libc.
+fn before_jump() -> bool {
     gate::jump_out_of_signal_handlers();
     safe_point::note_jump();
-    call_state::note_jump();
-    if virtual_pthread::own_handle().is_some() {
-        carried::about_to_restore_mask();
-    }
+    signal::host::note_mask_change();
+    false
 }
 
 shims! {
-    unsafe extern "C" fn sigaction(signal: c_int, action: *const libc::sigaction, previous: *mut libc::sigaction) -> c_int {
-        let (mut wrapped, mut status) = (action.as_ref().copied(), 0);
-        let (kind, handler) = wrapped.map_or((Kind::Plain, libc::SIG_DFL), |action| (Kind::of(&action), action.sa_sigaction));
-        let handler = wrap(kind, signal, handler, |handler| {
-            let action = wrapped.as_mut().map_or(std::ptr::null(), |action| {
-                action.sa_sigaction = handler;
-                &raw const *action
-            });
-            status = real::sigaction(signal, action, previous);
-            if status == 0 && !previous.is_null() { (*previous).sa_sigaction } else { libc::SIG_ERR }
-        });
-        if status == 0 && !previous.is_null() {
-            (*previous).sa_sigaction = handler;
+    unsafe extern "C" fn sigaction | __sigaction(signal: c_int, action: *const libc::sigaction, previous: *mut libc::sigaction) -> c_int {
+        let before = signal::set_action(signal, action.as_ref().copied().as_ref());
+        if let (Ok(before), false) = (before, previous.is_null()) {
+            previous.write(before);
         }
-        status
+        report_int(before.map(|_| 0))
     }
 
-    unsafe extern "C" fn signal(signal: c_int, handler: sighandler_t) -> sighandler_t {
-        wrap(Kind::Plain, signal, handler, |handler| real::signal(signal, handler))
+    unsafe extern "C" fn signal | bsd_signal | ssignal(signal: c_int, handler: sighandler_t) -> sighandler_t {
+        let interrupts = (1..=64).contains(&signal) && SignalMask(INTERRUPTING.load(Ordering::Relaxed)).has(signal);
+        install(signal, handler, if interrupts { 0 } else { libc::SA_RESTART }, true)
     }
 
-    unsafe extern "C" fn __sysv_signal(signal: c_int, handler: sighandler_t) -> sighandler_t {
-        wrap(Kind::Plain, signal, handler, |handler| real::__sysv_signal(signal, handler))
+    unsafe extern "C" fn sysv_signal | __sysv_signal(signal: c_int, handler: sighandler_t) -> sighandler_t {
+        install(signal, handler, libc::SA_RESETHAND | libc::SA_NODEFER, false)
+    }
+
+    unsafe extern "C" fn sigignore(signal: c_int) -> c_int {
+        if install(signal, libc::SIG_IGN, 0, false) == libc::SIG_ERR { -1 } else { 0 }
     }
 
     unsafe extern "C" fn sigset(signal: c_int, handler: sighandler_t) -> sighandler_t {
-        wrap(Kind::Plain, signal, handler, |handler| real::sigset(signal, handler))
-    }
-
-    // A fibre's is only remembered, since it would stay with a carrier after the fibre had freed
-    // it.
-    unsafe extern "C" fn sigaltstack(new: *const libc::stack_t, old: *mut libc::stack_t) -> c_int
-    where (host::home().is_some() && !gate::is_closed()) {
-        let (new, status) = (new.as_ref().copied(), real::sigaltstack(std::ptr::null(), old));
-        if let Some((old, (start, ss_size, ss_flags))) = old.as_mut().zip(OWN_STACK.get()) {
-            *old = libc::stack_t { ss_sp: start as *mut c_void, ss_flags, ss_size };
+        let (mut only, mut mask, mut action): (_, _, libc::sigaction) = std::mem::zeroed();
+        if libc::sigaddset(&mut only, signal) != 0 || sigaction(signal, std::ptr::null(), &mut action) != 0 {
+            return libc::SIG_ERR;
         }
-        OWN_STACK.set(new.map(|new| (new.ss_sp as usize, new.ss_size, new.ss_flags)).or(OWN_STACK.get()));
-        status
+        let (before, how) = match handler {
+            SIG_HOLD => (action.sa_sigaction, libc::SIG_BLOCK),
+            _ => (install(signal, handler, 0, false), libc::SIG_UNBLOCK),
+        };
+        if before == libc::SIG_ERR || libc::sigprocmask(how, &only, &mut mask) != 0 {
+            return libc::SIG_ERR;
+        }
+        if SignalMask::read(&mask).has(signal) { SIG_HOLD } else { before }
     }
 
-    unsafe extern "C" fn siglongjmp(target: *mut c_void, value: c_int) {
-        note_jump();
-        real::siglongjmp(target, value);
+    unsafe extern "C" fn siginterrupt(signal: c_int, interrupts: c_int) -> c_int {
+        report_int(signal::set_action(signal, None).and_then(|mut action| {
+            let bit = SignalMask::of(&[signal]).0;
+            if interrupts != 0 {
+                INTERRUPTING.fetch_or(bit, Ordering::Relaxed);
+                action.sa_flags &= !libc::SA_RESTART;
+            } else {
+                INTERRUPTING.fetch_and(!bit, Ordering::Relaxed);
+                action.sa_flags |= libc::SA_RESTART;
+            }
+            signal::set_action(signal, Some(&action)).map(|_| 0)
+        }))
     }
 
-    unsafe extern "C" fn longjmp(target: *mut c_void, value: c_int) {
-        note_jump();
-        real::longjmp(target, value);
+    unsafe extern "C" fn sigaltstack(new: *const libc::stack_t, old: *mut libc::stack_t) -> c_int
+    where (host::home().is_some() && !fork::is_vfork_child()) {
+        let mut before = std::mem::zeroed();
+        match stack::describe() {
+            Some(own) => before = own,
+            None => _ = original(std::ptr::null(), &mut before),
+        }
+        let result = new.as_ref().map_or(Ok(()), stack::set);
+        if result.is_ok() && !old.is_null() {
+            old.write(before);
+        }
+        report_int(result.map(|()| 0))
     }
 
-    unsafe extern "C" fn _longjmp(target: *mut c_void, value: c_int) {
-        note_jump();
-        real::_longjmp(target, value);
-    }
-
-    unsafe extern "C" fn __longjmp_chk(target: *mut c_void, value: c_int) {
-        note_jump();
-        real::__longjmp_chk(target, value);
-    }
+    unsafe extern "C" fn siglongjmp | longjmp | _longjmp | __longjmp_chk(target: *mut c_void, value: c_int) where (before_jump()) {}
 }

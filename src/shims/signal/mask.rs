@@ -1,126 +1,125 @@
-//! Blocking signals, waiting for them, and sending them to one thread.
+//! Blocking signals, and waiting for them.
 
-use super::delivery;
-use crate::scheduler;
-use crate::scheduler::Deadline;
-use crate::shims::virtual_pthread::{is_handle, own_handle};
-use crate::shims::{interrupt::call_state, result::report_int};
-use crate::sys::{Errno, clock, gate, objects};
-use crate::thread_state::carried::{Attribute, about_to_change};
-use crate::thread_state::main_mask;
-use libc::{c_int, c_void, pthread_t, siginfo_t, sigset_t, timespec};
-use std::sync::atomic::{AtomicPtr, Ordering};
+use crate::scheduler::{self, Deadline, Parker, Reason};
+use crate::shims::result::{SysResult, report_int};
+use crate::shims::{interrupt, time, virtual_pthread};
+use crate::signal::{self, host, main_mask};
+use crate::sys::{Errno, fork, gate};
+use crate::thread_state::kernel::SignalMask;
+use libc::{c_int, c_void, siginfo_t, sigset_t, timespec};
 
-fn changing_mask(change: impl FnOnce() -> c_int) -> c_int {
-    about_to_change(Attribute::SignalMask);
-    let status = change();
-    delivery::note_mask();
-    if main_mask::is_main() && !gate::is_closed() && main_mask::note_main_mask() {
-        scheduler::spread_signal_mask();
-    }
-    status
-}
-
-/// Whether the caller, which is about to wait for signals, is a virtual thread. If it is the main
-/// thread, no thread of ours may take them first.
-fn waits_as_virtual_thread() -> bool {
-    if main_mask::is_main() && !gate::is_closed() && main_mask::settle_main_mask() {
-        scheduler::spread_signal_mask();
-    }
-    own_handle().is_some() && gate::parks()
-}
-
-/// glibc's `pthread_kill` of before 2.34, which fails for a thread that has ended.
-static OLD_PTHREAD_KILL: AtomicPtr<c_void> = AtomicPtr::new(std::ptr::null_mut());
-
-#[used]
-#[unsafe(link_section = ".init_array")]
-static FIND_OLD_PTHREAD_KILL: extern "C" fn() = {
-    extern "C" fn find() {
-        let old =
-            crate::sys::real::next_in_version(c"pthread_kill", crate::arch::FIRST_GLIBC_VERSION);
-        OLD_PTHREAD_KILL.store(old, Ordering::Relaxed);
-    }
-    find
-};
-
-/// # Safety
-/// As for `pthread_kill`.
-unsafe fn old_pthread_kill(thread: pthread_t, signal: c_int) -> c_int {
-    type Function = unsafe extern "C-unwind" fn(pthread_t, c_int) -> c_int;
-    // SAFETY: that is the function's signature, and the caller keeps its contract.
-    unsafe {
-        match std::mem::transmute::<*mut c_void, Option<Function>>(
-            OLD_PTHREAD_KILL.load(Ordering::Relaxed),
-        ) {
-            Some(old) => old(thread, signal),
-            None => real::pthread_kill(thread, signal),
+/// Makes a call that may change the caller's mask.
+pub(crate) fn changing_mask<R>(change: impl FnOnce() -> R) -> R {
+    let result = change();
+    if !fork::is_vfork_child() {
+        host::note_mask_change();
+        // A handler's change ends with the handler.
+        if main_mask::is_main()
+            && !gate::blocks()
+            && main_mask::note_change(scheduler::is_started())
+        {
+            let errno = Errno::last();
+            scheduler::spread_contested_signals();
+            errno.set();
         }
     }
+    result
+}
+
+/// Makes a call that waits in the kernel with this mask.
+///
+/// # Safety
+/// `mask` must be null or valid.
+pub(crate) unsafe fn in_kernel<R>(mask: *const sigset_t, call: impl FnOnce() -> R) -> R {
+    // SAFETY: `mask` is null or valid.
+    match unsafe { mask.as_ref() } {
+        Some(mask) => {
+            signal::waiting_with_mask(SignalMask::read(mask), || interrupt::blocking_in_libc(call))
+        }
+        None => call(),
+    }
+}
+
+/// Makes a call that waits in the runtime with this mask, and that returns zero if it has found
+/// nothing.
+///
+/// For a caller that parks, the mask is in effect throughout. An OS thread would not notice a signal
+/// in the runtime's wait. So `call` then gets the mask, and must probe with it now and then.
+///
+/// # Safety
+/// `mask` must be null or valid.
+pub(crate) unsafe fn with_mask(
+    mask: *const sigset_t,
+    call: impl FnOnce(*const sigset_t) -> SysResult,
+) -> SysResult {
+    // SAFETY: `mask` is null or valid.
+    let Some(wanted) = unsafe { mask.as_ref() }.filter(|_| gate::parks()) else {
+        return call(mask);
+    };
+    let before = host::replace_mask(SignalMask::read(wanted));
+    let result = call(std::ptr::null());
+    host::replace_mask(before);
+    if result == Ok(0) && host::deferred_signal().is_some() { Err(Errno::INTR) } else { result }
+}
+
+/// Prepares for a wait in which the kernel must know the caller. A program has few threads that do
+/// this, so a virtual pthread is pinned. This is a shim's condition, and always returns false.
+fn before_taking_signals(call: &'static str) -> bool {
+    main_mask::settle();
+    if virtual_pthread::own_handle().is_some() {
+        // Without the pin the call still works, and only holds a carrier.
+        let _ = scheduler::pin_caller(call);
+    }
+    false
+}
+
+/// This is a shim's condition, and always returns false so that the shim jumps to libc.
+fn before_changing_context() -> bool {
+    host::note_mask_change();
+    false
 }
 
 shims! {
-    unsafe extern "C" fn pthread_sigmask(how: c_int, set: *const sigset_t, before: *mut sigset_t) -> c_int where (!set.is_null()) {
-        changing_mask(|| real::pthread_sigmask(how, set, before))
+    unsafe extern "C" fn pthread_sigmask | sigprocmask(how: c_int, set: *const sigset_t, before: *mut sigset_t) -> c_int
+    where (!set.is_null()) {
+        changing_mask(|| original(how, set, before))
     }
 
-    unsafe extern "C" fn sigprocmask(how: c_int, set: *const sigset_t, before: *mut sigset_t) -> c_int where (!set.is_null()) {
-        changing_mask(|| real::sigprocmask(how, set, before))
+    unsafe extern "C" fn sighold | sigrelse | sigblock | sigsetmask(argument: c_int) -> c_int {
+        changing_mask(|| interrupt::blocking_in_libc(|| original(argument)))
     }
 
-    unsafe extern "C" fn sigpending(set: *mut sigset_t) -> c_int where (own_handle().is_some()) {
-        let status = real::sigpending(set);
-        if status == 0 {
-            *set.cast::<u64>() |= delivery::pending();
+    unsafe extern "C" fn setcontext(context: *const c_void) -> c_int where (before_changing_context()) {
+        0
+    }
+
+    unsafe extern "C" fn swapcontext(own: *mut c_void, other: *const c_void) -> c_int where (before_changing_context()) {
+        0
+    }
+
+    unsafe extern "C" fn sigsuspend(mask: *const sigset_t) -> c_int {
+        if !gate::parks() || !time::has_own_signals() {
+            return in_kernel(mask, || original(mask));
         }
-        status
+        interrupt::cancellation_point();
+        let wait = |_| interrupt::wait(&Parker::blocking(Reason::Sleep), Deadline::NEVER, None, || false).map(|_| 0);
+        report_int(with_mask(mask, wait))
     }
 
-    unsafe extern "C" fn sigwait(set: *const sigset_t, signal: *mut c_int) -> c_int where (waits_as_virtual_thread()) {
-        loop {
-            match delivery::await_signal(set.cast::<u64>().read(), std::ptr::null_mut(), Deadline::NEVER) {
-                Ok(taken) => {
-                    signal.write(taken as c_int);
-                    return 0;
-                }
-                Err(Errno(libc::EINTR)) if !call_state::observe_cancellation() => {}
-                Err(errno) => return errno.0,
-            }
-        }
+    unsafe extern "C" fn sigwait(set: *const sigset_t, signal: *mut c_int) -> c_int where (before_taking_signals("sigwait")) {
+        0
     }
 
-    unsafe extern "C" fn sigwaitinfo(set: *const sigset_t, info: *mut siginfo_t) -> c_int where (waits_as_virtual_thread()) {
-        report_int(delivery::await_signal(set.cast::<u64>().read(), info, Deadline::NEVER))
+    unsafe extern "C" fn sigwaitinfo(set: *const sigset_t, info: *mut siginfo_t) -> c_int where (before_taking_signals("sigwaitinfo")) {
+        0
     }
 
     unsafe extern "C" fn sigtimedwait(set: *const sigset_t, info: *mut siginfo_t, time: *const timespec) -> c_int
-    where (waits_as_virtual_thread() && time.as_ref().is_none_or(|time| clock::duration(time).is_some())) {
-        let deadline = time.as_ref().and_then(clock::duration).map_or(Deadline::NEVER, Deadline::after);
-        report_int(delivery::await_signal(set.cast::<u64>().read(), info, deadline))
+    where (time.as_ref().is_none_or(|time| (time.tv_sec, time.tv_nsec) != (0, 0)) && before_taking_signals("sigtimedwait")) {
+        0
     }
 
-    unsafe extern "C" fn sigsuspend(mask: *const sigset_t) -> c_int where (own_handle().is_some() && gate::parks()) {
-        delivery::with_mask(mask, || libc::pause())
-    }
-
-    unsafe extern "C" fn signalfd(fd: c_int, set: *const sigset_t, flags: c_int) -> c_int {
-        waits_as_virtual_thread();
-        real::signalfd(fd, set, flags)
-    }
-
-    unsafe extern "C-unwind" fn pthread_kill(thread: pthread_t, signal: c_int) -> c_int where (is_handle(thread) || objects::has_old_pthread_kill()) {
-        if is_handle(thread) { delivery::kill(thread, signal) } else { old_pthread_kill(thread, signal) }
-    }
-
-    // The value is not passed on.
-    unsafe extern "C-unwind" fn pthread_sigqueue(thread: pthread_t, signal: c_int, value: usize) -> c_int where (is_handle(thread)) {
-        delivery::kill(thread, signal)
-    }
-
-    unsafe extern "C-unwind" fn raise(signal: c_int) -> c_int where (own_handle().is_some()) {
-        report_int(match delivery::kill(own_handle().unwrap_or_default(), signal) {
-            0 => Ok(0),
-            status => Err(Errno(status)),
-        })
+    unsafe extern "C" fn signalfd(fd: c_int, set: *const sigset_t, flags: c_int) -> c_int where (before_taking_signals("signalfd")) {
+        0
     }
 }

@@ -4,6 +4,7 @@
 //! for fibres and OS threads alike. A process-shared one is left to glibc.
 
 use super::futex;
+use crate::shims::interrupt;
 use libc::{c_int, c_uint, pthread_barrier_t, pthread_barrierattr_t};
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
@@ -61,7 +62,7 @@ shims! {
     }
 
     unsafe extern "C" fn pthread_barrier_wait(barrier: *mut pthread_barrier_t) -> c_int {
-        let Some(barrier) = private(barrier) else { return real::pthread_barrier_wait(barrier) };
+        let Some(barrier) = private(barrier) else { return interrupt::blocking_in_libc(|| original(barrier)) };
         let inside = &raw const barrier.inside;
         (*inside).fetch_add(1, Ordering::Relaxed);
         let status = barrier.arrive();

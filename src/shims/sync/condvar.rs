@@ -3,7 +3,7 @@
 use super::mutex::{self, unlocking_unseen};
 use crate::scheduler::Reason;
 use crate::scheduler::wait_table::{self, ANY, Target, WaitResult};
-use crate::shims::{deadline, interrupt, interrupt::call_state};
+use crate::shims::{deadline, interrupt, result::conclude};
 use crate::sys::{gate, loader};
 use libc::{c_int, clockid_t, pthread_cond_t, pthread_mutex_t, timespec};
 use std::ptr;
@@ -58,8 +58,9 @@ unsafe fn wait(
         // Another process signals a shared one only through the kernel, and so does a library that
         // misses the shims.
         if !gate::parks() || attributes(cond) & SHARED != 0 || loader::has_deep_binding() {
-            return unlocking_unseen(mutex, in_glibc);
+            return interrupt::blocking_in_libc(|| unlocking_unseen(mutex, in_glibc));
         }
+        interrupt::cancellation_point();
         let own_clock = if attributes(cond) & MONOTONIC != 0 {
             libc::CLOCK_MONOTONIC
         } else {
@@ -75,16 +76,14 @@ unsafe fn wait(
         };
         let target = Target::new(cond.addr());
         let outcome = interrupt::wait_on_address(target, Reason::Condition, deadline, None, unlock);
-        // A thread that is about to exit must pass its signal on to another waiter.
-        if outcome == WaitResult::Woken && call_state::has_given_up() {
-            wake_fibres(cond, 1);
-        }
         if unlocked != 0 {
             return unlocked;
         }
-        match mutex::pthread_mutex_lock(mutex) {
-            0 if outcome == WaitResult::NotWoken && deadline.has_passed() => libc::ETIMEDOUT,
-            status => status,
+        // A thread that is cancelled has the mutex again before it exits.
+        match (mutex::pthread_mutex_lock(mutex), outcome) {
+            (_, Err(errno)) => conclude(errno).0,
+            (0, Ok(WaitResult::NotWoken)) if deadline.has_passed() => libc::ETIMEDOUT,
+            (status, _) => status,
         }
     }
 }

@@ -5,8 +5,8 @@
 use super::futex::wait_table::{ANY, Target, WaitResult};
 use crate::scheduler::wait_table::{self};
 use crate::scheduler::{Deadline, Reason};
-use crate::shims::polling::Backoff;
-use crate::shims::result::{SysResult, capture};
+use crate::shims::result::{SysResult, capture, conclude};
+use crate::shims::{interrupt, polling::Backoff};
 use crate::sys::{Errno, clock, gate, host::host_local, real};
 use libc::{c_int, timespec};
 use std::cell::Cell;
@@ -36,13 +36,15 @@ struct FutexCall {
     timeout: usize,
     second_word: usize,
     mask: u32,
+    /// A wait for one of our own locks is not ended by a signal.
+    reason: Reason,
 }
 
 impl FutexCall {
     /// # Safety
     /// The call must be valid for the kernel.
     unsafe fn in_kernel(self) -> SysResult {
-        let Self { word, operation, value, timeout, second_word, mask } = self;
+        let Self { word, operation, value, timeout, second_word, mask, .. } = self;
         // SAFETY: the call is valid for the kernel.
         capture(|| unsafe {
             real::syscall(
@@ -121,7 +123,7 @@ impl FutexCall {
         }
         // SAFETY: the word is aligned and mapped.
         let unchanged = || unsafe { self.is_unchanged() };
-        match wait_table::wait(target, Reason::Futex, Deadline::NEVER, unchanged, || false) {
+        match interrupt::wait_on_address(target, self.reason, Deadline::NEVER, None, unchanged)? {
             WaitResult::NotNeeded => Err(Errno::AGAIN),
             _ => Ok(0),
         }
@@ -154,10 +156,10 @@ impl FutexCall {
         let mut polling = (self.operation & libc::FUTEX_PRIVATE_FLAG == 0).then(Backoff::default);
         let mut changed = Err(Errno::AGAIN);
         loop {
-            let next_look = deadline.or_after(polling.as_mut().map(Backoff::next_pause));
+            let pause = polling.as_mut().map(Backoff::next_pause);
             // SAFETY: the word is aligned and mapped.
             let unchanged = || unsafe { self.is_unchanged() };
-            match wait_table::wait(target, Reason::Futex, next_look, unchanged, || false) {
+            match interrupt::wait_on_address(target, self.reason, deadline, pause, unchanged)? {
                 WaitResult::Woken => return Ok(0),
                 WaitResult::NotNeeded => return changed,
                 WaitResult::NotWoken if deadline.has_passed() => {
@@ -192,13 +194,23 @@ impl FutexCall {
 
 fn on_word(word: *const AtomicU32, command: c_int, value: u32) -> FutexCall {
     let operation = command | libc::FUTEX_PRIVATE_FLAG;
-    FutexCall { word: word as usize, operation, value, timeout: 0, second_word: 0, mask: 0 }
+    FutexCall {
+        word: word as usize,
+        operation,
+        value,
+        timeout: 0,
+        second_word: 0,
+        mask: 0,
+        reason: Reason::Lock,
+    }
 }
 
 /// Parks or blocks while `word` holds `expected`. May return early.
 pub(super) fn wait(word: &AtomicU32, expected: u32) {
     // SAFETY: the word is borrowed.
-    let _ = unsafe { on_word(word, libc::FUTEX_WAIT, expected).make() };
+    if let Err(errno) = unsafe { on_word(word, libc::FUTEX_WAIT, expected).make() } {
+        conclude(errno);
+    }
 }
 
 /// Wakes every fibre and thread that waits on `word`, which may have been freed since.
@@ -222,6 +234,7 @@ pub(crate) unsafe fn futex(
         timeout,
         second_word,
         mask: mask as u32,
+        reason: Reason::Futex,
     };
     // SAFETY: the call is valid for the kernel.
     unsafe { call.make() }

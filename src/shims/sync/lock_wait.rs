@@ -8,12 +8,13 @@ use super::lock_wait::wait_table::{ANY, Target};
 use crate::arch;
 use crate::scheduler::wait_table::{self};
 use crate::scheduler::{Deadline, Reason};
-use crate::shims::{interrupt, interrupt::call_state, polling::Backoff};
-use crate::sys::loader;
+use crate::shims::{interrupt, polling::Backoff, result::conclude};
+use crate::sys::{Errno, loader};
 use libc::c_int;
 
 /// Calls `attempt` until it gives something other than `EBUSY`, and waits on `address` in between.
-/// It returns `ETIMEDOUT` at the deadline, and `EINTR` if the wait is ended early.
+/// It returns `ETIMEDOUT` at the deadline, and a semaphore's wait may also be [ended
+/// early](interrupt).
 ///
 /// While `may_be_released_unseen` returns true, the lock can be released without passing through a
 /// shim, so no wake may come. The wait then also polls.
@@ -28,24 +29,25 @@ pub(super) fn acquire(
     let (mut backoff, mut target) = (Backoff::default(), Target::new(address));
     let mut status = attempt();
     while status == libc::EBUSY {
-        let has_timed_out = deadline.has_passed();
-        if has_timed_out || interrupt::check(reason, deadline) {
-            // We may have taken a wake that another waiter needs, to get the lock or to start
-            // polling.
-            released(address, 1);
-            return if has_timed_out { libc::ETIMEDOUT } else { libc::EINTR };
-        }
         let polls = may_be_released_unseen();
         let must_wait = || {
             status = attempt();
             status == libc::EBUSY && (polls || !may_be_released_unseen())
         };
         let pause = polls.then(|| backoff.next_pause());
-        interrupt::wait_on_address(target, reason, deadline, pause, must_wait);
+        let waited = if deadline.has_passed() {
+            Err(Errno::TIMEDOUT)
+        } else {
+            interrupt::wait_on_address(target, reason, deadline, pause, must_wait)
+        };
+        if let Err(errno) = waited {
+            // We may have taken a wake that another waiter needs, to get the lock or to start
+            // polling.
+            released(address, 1);
+            return if reason == Reason::Lock { conclude(errno).0 } else { errno.0 };
+        }
         target.earlier_waits = target.earlier_waits.wrapping_add(1);
-        // A thread that is about to exit must not take a semaphore's unit with it.
-        let is_exiting = reason == Reason::Semaphore && call_state::has_given_up();
-        if status == libc::EBUSY && !is_exiting {
+        if status == libc::EBUSY {
             status = attempt();
         }
     }

@@ -3,6 +3,7 @@
 use super::lock_wait;
 use crate::scheduler::{Deadline, Reason};
 use crate::shims::{deadline, deadline::is_for_timed_calls, pinning, time};
+use crate::signal::handler;
 use crate::sys::loader::{MUTEX_KIND, MUTEX_OWNER};
 use crate::sys::{gate, glibc, host, kernel, safe_point};
 use libc::{FILE, c_int, clockid_t, pthread_mutex_t, pthread_spinlock_t, timespec};
@@ -154,6 +155,7 @@ shims! {
     unsafe extern "C" fn pthread_spin_lock(lock: *mut pthread_spinlock_t) -> c_int where (gate::parks()) {
         while libc::pthread_spin_trylock(lock) != 0 {
             time::yield_turn();
+            handler::run_deferred();
         }
         0
     }

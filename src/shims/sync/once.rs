@@ -61,7 +61,7 @@ unsafe fn run_as_fibre(control: &AtomicU32, routine: Routine) {
 }
 
 shims! {
-    unsafe extern "C-unwind" fn pthread_once(control: *mut pthread_once_t, routine: Routine) -> c_int {
+    unsafe extern "C" fn pthread_once(control: *mut pthread_once_t, routine: Routine) -> c_int {
         let word = AtomicU32::from_ptr(control.cast());
         if word.load(Ordering::Acquire) & DONE != 0 {
             return 0;

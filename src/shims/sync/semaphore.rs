@@ -2,8 +2,8 @@
 
 use super::lock_wait;
 use crate::scheduler::Reason;
-use crate::shims::deadline;
 use crate::shims::result::{capture, report_int};
+use crate::shims::{deadline, interrupt};
 use crate::sys::{Errno, gate};
 use libc::{CLOCK_REALTIME, c_int, clockid_t, sem_t, timespec};
 use std::ptr;
@@ -14,6 +14,7 @@ const SHARED: usize = 2;
 /// # Safety
 /// As for `sem_clockwait`, where `time` may be null.
 unsafe fn wait(semaphore: *mut sem_t, clock: clockid_t, time: *const timespec) -> c_int {
+    interrupt::cancellation_point();
     // SAFETY: the semaphore is initialised, the word is an aligned part of it that never changes,
     // and `time` is null or readable.
     report_int(unsafe { deadline::of_timed_call(clock, time) }.and_then(|deadline| unsafe {
