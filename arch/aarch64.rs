@@ -200,6 +200,27 @@ pub(crate) fn signal_info(context: *mut libc::ucontext_t) -> *mut libc::siginfo_
     context.cast::<libc::siginfo_t>().wrapping_sub(1)
 }
 
+/// Calls `function` in a frame at which every unwinder stops.
+///
+/// # Safety
+/// The function must take that argument.
+#[unsafe(naked)]
+pub(crate) unsafe extern "C" fn call_as_outermost(
+    argument: *mut c_void,
+    function: unsafe extern "C" fn(*mut c_void),
+) {
+    std::arch::naked_asm!(
+        ".cfi_startproc",
+        ".cfi_undefined x30",
+        "stp x29, x30, [sp, #-16]!",
+        "mov x29, #0",
+        "blr x1",
+        "ldp x29, x30, [sp], #16",
+        "ret",
+        ".cfi_endproc",
+    )
+}
+
 /// Calls `function` with its stack at `top`. An unwinder finds the way back.
 ///
 /// # Safety

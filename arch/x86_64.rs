@@ -231,6 +231,27 @@ pub(crate) fn signal_info(context: *mut libc::ucontext_t) -> *mut libc::siginfo_
     context.wrapping_byte_add(CONTEXT_SIZE).cast()
 }
 
+/// Calls `function` in a frame at which every unwinder stops.
+///
+/// # Safety
+/// The function must take that argument.
+#[unsafe(naked)]
+pub(crate) unsafe extern "C" fn call_as_outermost(
+    argument: *mut c_void,
+    function: unsafe extern "C" fn(*mut c_void),
+) {
+    std::arch::naked_asm!(
+        ".cfi_startproc",
+        ".cfi_undefined rip",
+        "push rbp",
+        "xor ebp, ebp",
+        "call rsi",
+        "pop rbp",
+        "ret",
+        ".cfi_endproc",
+    )
+}
+
 /// Calls `function` with its stack at `top`. An unwinder finds the way back.
 ///
 /// # Safety

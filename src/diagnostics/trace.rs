@@ -6,7 +6,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 /// Frames that only say how a task parks or starts.
-const PLUMBING: [&str; 8] = [
+const PLUMBING: [&str; 9] = [
+    "fibreloom::arch",
     "fibreloom::diagnostics",
     "fibreloom::fibre",
     "fibreloom::scheduler",
@@ -40,11 +41,7 @@ impl Traces {
             PLUMBING.iter().any(|name| frame.trim_start_matches('<').starts_with(name))
         };
         let frames = |addresses: Vec<usize>| {
-            // Beyond the base of the fibre, the trace runs on into whoever is taking the dump.
-            let own = addresses
-                .into_iter()
-                .flat_map(describe)
-                .take_while(|frame| !frame.contains("coroutine_func"));
+            let own = addresses.into_iter().flat_map(describe);
             own.filter(|frame| !is_plumbing(frame)).collect()
         };
         traces.into_iter().map(|(addresses, _)| frames(addresses)).collect()

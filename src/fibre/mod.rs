@@ -37,6 +37,7 @@ use crate::thread_state::carried;
 use corosensei::{Coroutine, CoroutineResult, Yielder};
 use stack::slab::{self, Bounds, Stack};
 use stack::{guard, overflow, pool};
+use std::ffi::c_void;
 use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 use tls::{block, mount};
@@ -83,11 +84,12 @@ impl Fibre {
             switching::end();
             let running = overflow::RunningStack { bounds, owner };
             overflow::set_running(&running);
+            // SAFETY: `Suspender` is a transparent wrapper.
+            let suspender: &Suspender = unsafe { NonNull::from(yielder).cast().as_ref() };
             if locals == Locals::Own {
                 block::on_start();
             }
-            // SAFETY: `Suspender` is a transparent wrapper.
-            entry(unsafe { NonNull::from(yielder).cast().as_ref() });
+            call_at_base(|| entry(suspender));
             switching::begin();
         };
         // SAFETY: the caller keeps what `entry` borrows alive.
@@ -174,6 +176,20 @@ impl Fibre {
             guard::release(&self.stack);
         }
     }
+}
+
+/// Calls `f` so that a backtrace ends there. corosensei would lead it on into the host's stack. But
+/// the fibre may move while it takes the backtrace, and its old host then overwrites those frames.
+#[inline(always)]
+fn call_at_base<F: FnOnce()>(f: F) {
+    unsafe extern "C" fn call<F: FnOnce()>(f: *mut c_void) {
+        // SAFETY: this is the closure from below, which is read once.
+        unsafe { f.cast::<F>().read()() };
+    }
+    // SAFETY: `call` takes that argument.
+    unsafe {
+        arch::call_as_outermost(std::ptr::from_mut(&mut ManuallyDrop::new(f)).cast(), call::<F>)
+    };
 }
 
 impl Drop for Fibre {

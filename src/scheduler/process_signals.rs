@@ -21,15 +21,25 @@ fn wake_takers() {
     if unclaimed == SignalMask::EMPTY {
         return;
     }
-    let claims = |task: &Header| {
-        let before = unclaimed;
-        unclaimed =
-            task.signals.own_mask().map_or(before, |blocked| SignalMask(before.0 & blocked.0));
-        unclaimed != before
+    // A running task's mask may have changed since it was recorded, so it is woken but claims
+    // nothing. Each other taker claims at least one of the 64 signals.
+    let (mut takers, mut count, mut running) = ([const { None::<TaskRef> }; 128], 0, 0);
+    let is_taker = |task: &Header| {
+        let Some(blocked) = task
+            .signals
+            .own_mask()
+            .filter(|&blocked| unclaimed.without(blocked) != SignalMask::EMPTY)
+        else {
+            return false;
+        };
+        if task.cpu_usage.is_in_turn() {
+            running += 1;
+            return running <= 64;
+        }
+        unclaimed = SignalMask(unclaimed.0 & blocked.0);
+        true
     };
-    // Each taker claims at least one signal.
-    let (mut takers, mut count) = ([const { None::<TaskRef> }; 64], 0);
-    Header::for_each_started(claims, |task| {
+    Header::for_each_started(is_taker, |task| {
         takers[count] = Some(task);
         count += 1;
     });

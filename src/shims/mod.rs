@@ -106,13 +106,13 @@ macro_rules! shims_with_abi {
                     // SAFETY: the caller keeps the contract of libc's function. See the module's
                     // docs.
                     let call = move || unsafe { $body };
+                    let call = move || (call(), $crate::shims::result::take_restart());
                     loop {
-                        let result = if const { $crate::shims::is_preemptible(stringify!($name)) } {
+                        let (result, must_restart) = if const { $crate::shims::is_preemptible(stringify!($name)) } {
                             call()
                         } else {
                             $crate::sys::safe_point::without_preemption(call)
                         };
-                        let must_restart = $crate::shims::result::take_restart();
                         $crate::sys::deferral::check();
                         $crate::sys::safe_point::check();
                         if !must_restart {

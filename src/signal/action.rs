@@ -33,6 +33,13 @@ static ENTRIES: [Entry; 65] = [const {
     }
 }; _];
 
+static REAL_TIME_HANDLERS: AtomicU64 = AtomicU64::new(0);
+
+/// The real-time signals that have ever had a handler.
+pub(super) fn real_time_handlers() -> SignalMask {
+    SignalMask(REAL_TIME_HANDLERS.load(Ordering::Relaxed))
+}
+
 impl Action {
     pub(super) const DEFAULT: Self =
         Self { handler: libc::SIG_DFL, flags: 0, mask: SignalMask::EMPTY };
@@ -65,6 +72,9 @@ impl Action {
 
     /// Records the action, and returns the one before.
     pub(super) fn replace(signal: c_int, action: Self) -> Self {
+        if signal >= libc::SIGRTMIN() {
+            REAL_TIME_HANDLERS.fetch_or(SignalMask::of(&[signal]).0, Ordering::Relaxed);
+        }
         let entry = &ENTRIES[signal as usize];
         let mask = entry.mask.swap(action.mask.0, Ordering::Relaxed);
         let flags = FLAGS.iter().rfold(0, |bits, &flag| bits << 1 | u64::from(action.has(flag)));

@@ -48,6 +48,7 @@ pub(crate) unsafe fn attach(task: &TaskSignals) {
         if task.is_pthread() || with_host(Host::deferred).is_some() {
             take_early_work(task);
         }
+        deferral::check();
     }
 }
 

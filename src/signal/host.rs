@@ -2,9 +2,9 @@
 //!
 //! Only that thread and its handlers touch this state, so compiler fences order it.
 
-use super::inbox::{Inbox, TaskSignals};
+use super::inbox::TaskSignals;
 use super::info::{DEFERRABLE, FAULTS, Info, PROFILING, WRITE_FAILURES};
-use super::main_mask;
+use super::{action, main_mask};
 use crate::arch;
 use crate::sys::{deferral, gate, host, kernel, safe_point};
 use crate::thread_state::kernel::SignalMask;
@@ -195,7 +195,7 @@ impl Host {
     #[cold]
     fn discard_strays(&self) {
         self.may_have_strays.set(false);
-        while Info::take(WRITE_FAILURES).is_some() {}
+        Info::take_own(WRITE_FAILURES, |_| {});
     }
 }
 
@@ -207,6 +207,7 @@ pub(crate) struct Turn {
     hosts_mask: Option<SignalMask>,
     /// The host may be a task itself.
     outer_guest: *const TaskSignals,
+    outer_raised: SignalMask,
     _closed: gate::Closed,
 }
 
@@ -216,9 +217,11 @@ impl Turn {
     pub(crate) fn begin(task: &TaskSignals) -> Self {
         let closed = gate::close();
         with_host(|host| {
-            let (outer_guest, mut hosts_mask) = (host.guest.get(), None);
+            let (outer_guest, mut outer_raised, mut hosts_mask) =
+                (host.guest.get(), SignalMask::EMPTY, None);
             if !host.is_between_turns() {
                 hosts_mask = Some(host.read_mask());
+                outer_raised = host.raised.replace(SignalMask::EMPTY);
                 host.mask.set(hosts_mask.filter(|_| host.deferred().is_none()));
             }
             let mask = task.own_mask().or(hosts_mask).unwrap_or_else(main_mask::followed);
@@ -231,7 +234,7 @@ impl Turn {
             if task.is_pthread() || task.has_pending.load(Relaxed) {
                 open_inbox(host, task, mask);
             }
-            Self { mask, hosts_mask, outer_guest, _closed: closed }
+            Self { mask, hosts_mask, outer_guest, outer_raised, _closed: closed }
         })
     }
 
@@ -242,9 +245,11 @@ impl Turn {
         with_host(|host| {
             let is_unchanged =
                 host.mask.get() == Some(self.mask) && host.raised.get() == SignalMask::EMPTY;
-            if is_unchanged && !task.keeps_own_mask() && !self.mask.overlaps(WRITE_FAILURES) {
+            let is_plain =
+                task.own_mask().is_none() && !task.keeps_own_mask() && self.hosts_mask.is_none();
+            if is_unchanged && is_plain && !self.mask.overlaps(WRITE_FAILURES) {
                 host.guest.set(self.outer_guest);
-                if host.deferred().is_none() && self.hosts_mask.is_none() {
+                if host.deferred().is_none() {
                     return false;
                 }
             }
@@ -257,7 +262,7 @@ impl Turn {
         let mut inbox = task.inbox.lock();
         inbox.host = None;
         let mut pending =
-            host.raised.replace(SignalMask::EMPTY) | SignalMask(std::mem::take(&mut inbox.sent));
+            host.raised.replace(self.outer_raised) | SignalMask(std::mem::take(&mut inbox.sent));
         let is_known = host.mask.get().is_some();
         let mut mask = host.mask.get().unwrap_or_else(|| {
             let mask = host.read_mask();
@@ -270,28 +275,33 @@ impl Turn {
                 pending = pending | SignalMask(mask.0 & WRITE_FAILURES.0);
             }
         }
-        if pending.without(mask) != SignalMask::EMPTY {
-            // Such a signal may be on its way, and must not overtake those that we take.
-            DEFERRABLE.apply(libc::SIG_BLOCK);
+        // A signal that comes between turns is put back, and so loses its place in the queue.
+        let in_order = SignalMask(action::real_time_handlers().0 & main_mask::mask().0);
+        if (pending | in_order).without(mask) != SignalMask::EMPTY {
+            (DEFERRABLE | FAULTS).apply(libc::SIG_BLOCK);
             host.mask.set(None);
         }
         host.guest.set(self.outer_guest);
 
-        let mut must_wake = false;
+        let mut is_due = false;
         if let Some(Deferred { info, mask_after, .. }) = host.take_deferred() {
             mask = mask_after;
             if !has_finished {
-                let _ = inbox.add(info);
-                // Some waits cannot take a signal. Waking them every time would make the task spin.
-                must_wake = !task.was_woken.swap(true, Relaxed);
-            } else if !task.is_pthread() || !info.is_for_thread() && !info.is_queued() {
+                is_due = inbox.add(info).is_ok();
+            } else if !task.is_pthread()
+                || !info.is_for_thread() && !WRITE_FAILURES.has(info.signal())
+            {
                 host.put_back(info, mask);
             }
         }
         if pending != SignalMask::EMPTY {
-            must_wake |= collect(pending, &mut inbox).without(mask) != SignalMask::EMPTY
-                && !task.was_woken.swap(true, Relaxed);
+            Info::take_own(pending, |info| {
+                is_due |= inbox.add(info).is_ok() && !mask.has(info.signal())
+            });
         }
+        // Some waits cannot take a signal. Waking them every time would make the task spin.
+        let must_wake = is_due && !task.was_woken.load(Relaxed);
+        task.was_woken.store(is_due, Relaxed);
         if has_finished {
             inbox.drain(|_| {});
             task.block.store(ptr::null_mut(), Relaxed);
@@ -302,7 +312,7 @@ impl Turn {
         let followed = self.hosts_mask.unwrap_or_else(main_mask::followed);
         let follows = !task.keeps_own_mask()
             && (mask == followed || mask == self.mask && task.own_mask().is_none());
-        task.set_mask((!follows).then_some(mask));
+        task.set_mask((!follows && !has_finished).then_some(mask));
         if let Some(hosts_mask) = self.hosts_mask {
             host.set_mask(hosts_mask);
         }
@@ -319,7 +329,7 @@ fn open_inbox(host: &Host, task: &TaskSignals, mask: SignalMask) {
     inbox.host = Some(host.thread_id());
     if !inbox.is_empty() {
         // The kernel chooses among them, once it has them all.
-        DEFERRABLE.apply(libc::SIG_BLOCK);
+        (DEFERRABLE | FAULTS).apply(libc::SIG_BLOCK);
         host.mask.set(None);
         let mut raised = host.raised.get();
         inbox.drain(|info| {
@@ -329,25 +339,6 @@ fn open_inbox(host: &Host, task: &TaskSignals, mask: SignalMask) {
         host.raised.set(raised);
         host.set_mask(mask);
     }
-}
-
-/// Moves these signals from the OS thread to the inbox, and returns those that it has found.
-fn collect(signals: SignalMask, inbox: &mut Inbox) -> SignalMask {
-    let (mut left, mut found) = (signals, SignalMask::EMPTY);
-    while let Some(info) = Info::take(left) {
-        let (signal, is_own) =
-            (SignalMask::of(&[info.signal()]), info.is_for_thread() || info.is_queued());
-        if is_own {
-            found = found | signal;
-            let _ = inbox.add(info);
-        } else {
-            info.put_back();
-        }
-        if !is_own || !info.is_real_time() {
-            left = left.without(signal);
-        }
-    }
-    found
 }
 
 /// Whether the task's `errno` is that of a write which has raised a signal, as inside stdio.
@@ -430,7 +421,9 @@ pub(crate) fn note_write_failure() {
 
 /// A helper calls this after such a write. It takes the signal, which is meant for the task.
 pub(crate) fn take_write_failure() -> Option<libc::c_int> {
-    Info::take(WRITE_FAILURES).map(Info::signal)
+    let mut signal = None;
+    Info::take_own(WRITE_FAILURES, |info| signal = Some(info.signal()));
+    signal
 }
 
 /// The caller's mask, as the program has set it.

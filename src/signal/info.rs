@@ -1,6 +1,6 @@
 //! One occurrence of a signal, and the system calls that move it in and out of the kernel.
 
-use crate::sys::{Errno, clock, kernel, syscall};
+use crate::sys::{Errno, clock, kernel, real, syscall};
 use crate::thread_state::kernel::SignalMask;
 use libc::{c_int, siginfo_t};
 use std::time::Duration;
@@ -25,6 +25,9 @@ pub(super) const WRITE_FAILURES: SignalMask = SignalMask::of(&[libc::SIGPIPE, li
 /// The kernel sends these to the thread that is using the CPU.
 pub(super) const PROFILING: SignalMask = SignalMask::of(&[libc::SIGPROF, libc::SIGVTALRM]);
 
+/// Marks what `pthread_sigqueue` sends, in a word that the kernel passes on and no program reads.
+const FOR_THREAD: u64 = u64::from_le_bytes(*b"a thread");
+
 /// The part of a `siginfo_t` that the kernel keeps.
 #[derive(Clone, Copy)]
 #[repr(C)]
@@ -43,7 +46,7 @@ impl Info {
         // SAFETY: it has no preconditions.
         let sender = u64::from(unsafe { libc::getuid() }) << 32 | u64::from(kernel::process_id());
         let code = if value.is_some() { libc::SI_QUEUE } else { libc::SI_TKILL };
-        Self { signal, errno: 0, code, details: [sender, value.unwrap_or(0) as u64, 0, 0] }
+        Self { signal, errno: 0, code, details: [sender, value.unwrap_or(0) as u64, FOR_THREAD, 0] }
     }
 
     pub(super) fn of(info: &siginfo_t) -> Self {
@@ -69,18 +72,16 @@ impl Info {
         self.signal >= CANCEL_SIGNAL
     }
 
-    pub(super) fn is_fault(self) -> bool {
-        self.signal == libc::SIGABRT || FAULTS.has(self.signal) && self.code > 0
+    /// Whether the instruction at this address has caused it, or the `abort` that has that
+    /// instruction.
+    pub(super) fn is_fault_at(self, address: usize) -> bool {
+        FAULTS.has(self.signal) && self.code > 0
+            || self.signal == libc::SIGABRT && real::is_in_libc(address)
     }
 
     /// Whether it is surely meant for the thread that has got it. The kernel does not say.
     pub(super) fn is_for_thread(self) -> bool {
-        self.code == libc::SI_TKILL || (WRITE_FAILURES | PROFILING).has(self.signal)
-    }
-
-    /// Whether `pthread_sigqueue` may have sent it.
-    pub(super) fn is_queued(self) -> bool {
-        self.code == libc::SI_QUEUE
+        self.code == libc::SI_TKILL || self.details[2] == FOR_THREAD || PROFILING.has(self.signal)
     }
 
     /// Sends it to an OS thread. Only for the caller itself may it have any other origin than
@@ -112,8 +113,33 @@ impl Info {
         };
     }
 
-    /// Takes one of these signals if it is pending. The calling OS thread's own come first.
-    pub(super) fn take(signals: SignalMask) -> Option<Self> {
+    /// Takes those of these signals that are pending for the calling OS thread, which must have
+    /// them blocked, and shows them to `f` in order.
+    ///
+    /// The kernel has no call that leaves the process's signals alone, but it gives the thread's
+    /// first. So we send the thread one more, and stop when that comes back. A signal that is not
+    /// real-time is dropped if there is one already, and then we get that one.
+    pub(super) fn take_own(signals: SignalMask, mut f: impl FnMut(Self)) {
+        const LAST: u64 = u64::from_le_bytes(*b"the last");
+        let pending = SignalMask(SignalMask::pending().0 & signals.0);
+        for signal in (1..=64).filter(|&signal| pending.has(signal)) {
+            let mut last = Self { signal, details: [0, 0, LAST, 0], ..Self::NONE };
+            if last.is_real_time() {
+                last.code = libc::SI_QUEUE;
+            }
+            let _ = last.send_to(kernel::thread_id());
+            while let Some(info) =
+                Self::take(SignalMask::of(&[signal])).filter(|info| info.details[2] != LAST)
+            {
+                f(info);
+                if !info.is_real_time() {
+                    break;
+                }
+            }
+        }
+    }
+
+    fn take(signals: SignalMask) -> Option<Self> {
         let (mut info, at_once) = (Self::NONE.to_libc(), clock::timespec(Duration::ZERO));
         // SAFETY: the kernel reads the set and the time, and writes the details.
         unsafe {

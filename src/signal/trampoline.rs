@@ -2,7 +2,7 @@
 
 use super::action::{self, Action};
 use super::handler::{self, HOOKS, Handler, Hooks};
-use super::host::with_host;
+use super::host::{Host, with_host};
 use super::info::{CANCEL_SIGNAL, Info};
 use super::{cancellation, stack};
 use crate::arch;
@@ -128,7 +128,16 @@ unsafe extern "C-unwind" fn trampoline(
             return;
         }
         let (occurrence, mask) = (Info::of(&*info), &raw mut (*context).uc_sigmask);
-        if is_managed() && !occurrence.is_fault() {
+        let is_fault = occurrence.is_fault_at(arch::interrupted_instruction(context));
+        if is_managed()
+            && is_fault
+            && let Some(deferred) = with_host(Host::take_deferred)
+        {
+            // The fault's handler must see the program's mask, and may never come back.
+            handler::raise_again(deferred.info);
+            deferred.mask_after.write(mask);
+        }
+        if is_managed() && !is_fault {
             let (is_busy, present) = (handler::is_busy(), SignalMask(mask.cast::<u64>().read()));
             let next = with_host(|host| {
                 if host.is_between_turns() {
@@ -142,7 +151,7 @@ unsafe extern "C-unwind" fn trampoline(
             }
         }
         let action = Action::of(signal);
-        if is_watched(signal) && occurrence.is_fault() {
+        if is_watched(signal) && is_fault {
             report_overflow(action, (*info).si_addr().addr());
         }
         if action.is_function()
@@ -194,7 +203,9 @@ unsafe extern "C-unwind" fn handle_in_frame(context: *mut ucontext_t) {
         let action = take_action(signal);
         if !action.is_function() {
             // The kernel does the rest when the signal comes again. It ignores no fault.
-            if action.handler == libc::SIG_DFL || occurrence.is_fault() {
+            if action.handler == libc::SIG_DFL
+                || occurrence.is_fault_at(arch::interrupted_instruction(context))
+            {
                 tell_kernel(signal, Action::DEFAULT);
                 handler::raise_again(occurrence);
             }
@@ -235,16 +246,20 @@ unsafe fn call_in_frame(action: Action, context: *mut ucontext_t) {
 unsafe fn on_cancellation(context: *mut ucontext_t) {
     unsafe extern "C-unwind" fn tell_glibc() {
         cancellation::tell_glibc();
-        // From 2.41 on, only glibc's own handler can tell a blocked cancellation point. It runs
-        // when we return.
-        handler::raise_again(Info::from_caller(CANCEL_SIGNAL, None));
     }
 
     unsafe extern "C-unwind" fn in_frame(context: *mut ucontext_t) {
         let handler = (tell_glibc as unsafe extern "C-unwind" fn()) as libc::sighandler_t;
-        let mask = SignalMask::of(&[CANCEL_SIGNAL]);
         // SAFETY: the context is that of this handler, and the function ignores its arguments.
-        unsafe { call_in_frame(Action { handler, flags: libc::SA_NODEFER, mask }, context) };
+        unsafe {
+            call_in_frame(
+                Action { handler, flags: libc::SA_NODEFER, mask: SignalMask::EMPTY },
+                context,
+            )
+        };
+        // From 2.41 on, only glibc's own handler can end a cancellation point that is blocked. Every
+        // signal is blocked again by now, so that one runs as we return.
+        handler::raise_again(Info::from_caller(CANCEL_SIGNAL, None));
     }
 
     // If the thread is busy, it looks at its next safe point.

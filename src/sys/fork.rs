@@ -33,19 +33,28 @@ pub(crate) fn is_any_child() -> bool {
 
 thread_local! {
     static HAS_FORKED: Cell<bool> = const { Cell::new(false) };
-    static IS_IN_VFORK: Cell<bool> = const { Cell::new(false) };
+    /// During a `vfork`, the id of the parent. Otherwise zero.
+static VFORK_PARENT: Cell<u32> = const { Cell::new(0) };
 }
 
 /// Whether the caller is the child of a `vfork` that a shim has seen. It shares its parent's memory
 /// and thread-locals.
 #[inline]
 pub(crate) fn is_vfork_child() -> bool {
-    IS_IN_VFORK.get()
+    VFORK_PARENT.get() != 0 && VFORK_PARENT.get() != crate::sys::kernel::process_id()
 }
 
-/// Marks the start or the end of a `vfork`, and returns the mark before.
-pub(crate) fn set_in_vfork(is_in_vfork: bool) -> bool {
-    IS_IN_VFORK.replace(is_in_vfork)
+/// Marks the start of a `vfork`. It returns false in a process that is such a child already.
+pub(crate) fn begin_vfork() -> bool {
+    let is_outermost = VFORK_PARENT.get() == 0;
+    if is_outermost {
+        VFORK_PARENT.set(crate::sys::kernel::process_id());
+    }
+    is_outermost
+}
+
+pub(crate) fn end_vfork() {
+    VFORK_PARENT.set(0);
 }
 
 /// Whether the caller has ever forked.

@@ -208,6 +208,10 @@ pub(crate) fn own_definition(name: &CStr) -> Option<*mut c_void> {
     (object_of(first)? == object_of(object_of as _)?).then_some(first)
 }
 
+pub(crate) fn is_in_libc(address: usize) -> bool {
+    LIBC.get().is_some_and(|libc| libc.contains(&address))
+}
+
 /// Finds the addresses of libc's code, given one of them.
 pub(super) fn locate_libc(inside: usize) {
     objects::for_each(|object| {

@@ -97,6 +97,8 @@ fn wants_large_stack(task: &Runnable) -> bool {
 fn resume_on_own_thread(task: Runnable, permit: Permit) {
     let weight = usize::from(permit.is_none());
     VIRTUAL_THREADS_RUNNING.fetch_add(weight, Ordering::Relaxed);
+    let is_pinned = task.header().pinned_thread().is_some();
+    let exits = if is_pinned { BlockingQueue::PinnedExits } else { BlockingQueue::ThreadExits };
     task.resume_on_own_thread(move |mut ended| {
         let has_finished = ended.has_finished();
         let conclude = move || {
@@ -108,7 +110,7 @@ fn resume_on_own_thread(task: Runnable, permit: Permit) {
                 start_those_without_slots();
             }
         };
-        if has_finished { BlockingQueue::ThreadExits.spawn(conclude) } else { conclude() }
+        if has_finished { exits.spawn(conclude) } else { conclude() }
     });
 }
 

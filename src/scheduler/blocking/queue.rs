@@ -25,6 +25,8 @@ pub(crate) enum BlockingQueue {
     /// Waits for the thread of a finished task to exit. Its thread-locals may take any time to
     /// destroy.
     ThreadExits,
+    /// The same for a pinned fibre's thread, which has nothing left to destroy.
+    PinnedExits,
     /// Calls into users' code. Virtual threads normally run these, and helpers stand in when they
     /// cannot.
     UserCode,
@@ -96,11 +98,12 @@ impl State {
 }
 
 impl BlockingQueue {
-    const ALL: [Self; 8] = [
+    const ALL: [Self; 9] = [
         Self::Files,
         Self::Names,
         Self::Unconfined,
         Self::ThreadExits,
+        Self::PinnedExits,
         Self::UserCode,
         Self::Waits,
         Self::ExitWatcher,
@@ -113,6 +116,7 @@ impl BlockingQueue {
             Self::Names => (Client::Names, 2, 4096, 2, true),
             Self::Unconfined => (Client::Unconfined, 4, usize::MAX, 5, true),
             Self::ThreadExits => (Client::ThreadExits, 1, usize::MAX, 10, true),
+            Self::PinnedExits => (Client::ThreadExits, 1, 2, 2, false),
             Self::UserCode => (Client::UserCode, 0, usize::MAX, 20, true),
             Self::Waits | Self::ExitWatcher | Self::PpollWatcher => (Client::Waits, 0, 0, 0, false),
         };

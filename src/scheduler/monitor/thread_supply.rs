@@ -97,7 +97,9 @@ fn start_compute_carriers() {
 /// The tasks' threads may have used up the OS's limit, so that no helper can start. Then the
 /// monitor runs the helper's jobs itself, although they run users' code.
 fn serve_task_threads() -> bool {
-    while BlockingQueue::ThreadExits.is_unserved() && BlockingQueue::ThreadExits.run_one() {}
+    for exits in [BlockingQueue::ThreadExits, BlockingQueue::PinnedExits] {
+        while exits.is_unserved() && exits.run_one() {}
+    }
     let any_waits = threads::start_waiting(user_code::abandon);
     if any_waits && let Some((tasks, error)) = threads::take_refused(LONGEST_WAIT) {
         user_code::end_all(tasks, error, Runnable::refuse);

@@ -185,9 +185,11 @@ unsafe fn on_tick(context: *mut libc::ucontext_t) {
     }
 }
 
-/// The calling task, if it could park, and is not in virtual time.
+/// The calling task, if it could park, is not in virtual time, and is not running a confined task.
 fn preemptible_task() -> Option<Current> {
-    current::virtual_thread().filter(|task| task.with_route(|route| route.clock().is_none()))
+    let is_in_confined_task = current::task().is_some_and(Current::is_confined);
+    current::virtual_thread()
+        .filter(|task| !is_in_confined_task && task.with_route(|route| route.clock().is_none()))
 }
 
 /// Yields if that is wanted and possible, and says whether it has. The caller is at a safe point as

@@ -156,6 +156,11 @@ impl CpuUsage {
         self.load.get() >= LONG_BURST
     }
 
+    /// Whether the task is running. A pinned one always counts as running.
+    pub(in crate::scheduler) fn is_in_turn(&self) -> bool {
+        self.turn.load(Acquire) as u32 != 0
+    }
+
     /// The nanoseconds of the turns that have ended.
     pub(in crate::scheduler) fn total(&self) -> u64 {
         self.total.load(Acquire)

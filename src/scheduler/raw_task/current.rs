@@ -11,7 +11,7 @@ use crate::continuation::Suspender;
 use crate::fibre::{Locals, unwinding};
 use crate::scheduler::{VirtualClock, tick};
 use crate::signal;
-use crate::sys::{fork, gate, moment::Moment, safe_point};
+use crate::sys::{deferral, fork, gate, moment::Moment, safe_point};
 use crate::thread_state::{carried, creation};
 use scopeguard::defer;
 use std::cell::Cell;
@@ -82,7 +82,13 @@ pub(super) unsafe fn live(task: &Task, suspender: &Suspender<'_>, locals: Locals
     INNERMOST.set(Some(current));
     if locals == Locals::Host {
         gate::set_interruptible(false);
-        return work(task);
+        // The host has disabled preemption in the thread-locals that we share, which would keep
+        // every signal's handler waiting.
+        let was_disabled = safe_point::set_disabled(false);
+        deferral::check();
+        work(task);
+        safe_point::set_disabled(was_disabled);
+        return;
     }
     OWNER.set(Some(current));
     let body = || {

@@ -81,8 +81,16 @@ fn receive_cached(
         file.arm_cached(waker);
         Ok(())
     };
-    Waiting::new(Reason::Read(file.with_fd(|fd| fd)), Deadline::NEVER)
-        .wait(std::slice::from_ref(file), arm_cached)?;
+    let mut waiting = Waiting::new(Reason::Read(file.with_fd(|fd| fd)), Deadline::NEVER);
+    match waiting.wait(std::slice::from_ref(file), arm_cached) {
+        // This wait has not read the socket's time limit, and a call that has one never restarts.
+        Err(Errno::RESTART)
+            if file.with_fd(|fd| socket_timeout(fd, Read)) != Some(Deadline::NEVER) =>
+        {
+            return Err(Errno::INTR);
+        }
+        result => result?,
+    }
     let is_recheck = !cache.has_new_event() && cache.is_usable();
     let result = file.with_fd(attempt);
     match result {

@@ -14,19 +14,21 @@ use libc::{c_int, c_void, pid_t};
 struct Flags {
     gate: u32,
     is_preemption_disabled: bool,
-    is_in_vfork: bool,
+    is_outermost: bool,
 }
 
 extern "C" fn before() -> Flags {
     Flags {
         gate: gate::close_until_restored(),
         is_preemption_disabled: safe_point::set_disabled(true),
-        is_in_vfork: fork::set_in_vfork(true),
+        is_outermost: fork::begin_vfork(),
     }
 }
 
 extern "C" fn after(result: isize, flags: Flags) -> pid_t {
-    fork::set_in_vfork(flags.is_in_vfork);
+    if flags.is_outermost {
+        fork::end_vfork();
+    }
     safe_point::set_disabled(flags.is_preemption_disabled);
     gate::restore(flags.gate);
     report_int(Errno::decode(result))

@@ -133,7 +133,6 @@ fn children_count_down_a_std_latch_on_one_carrier() {
 #[test]
 #[cfg(fibres)]
 fn no_dispatcher_can_use_up_the_threads_of_another() {
-    without_stress();
     let dispatchers = || {
         let (io, fibres) = (Dispatchers::io(), Dispatchers::virtual_threads());
         [fibres, io.limited_parallelism(100), io, Dispatchers::default(), Dispatchers::unconfined()]
@@ -142,6 +141,7 @@ fn no_dispatcher_can_use_up_the_threads_of_another() {
         isolated(
             &[
                 ONE_CARRIER[0],
+                NO_PREEMPTION,
                 ("FIBRELOOM_DEFAULT_PARALLELISM", "8"),
                 ("FIBRELOOM_MAX_THREADS", "4"),
             ],
