@@ -5,7 +5,7 @@ run=$(realpath "$1")
 cd "$(dirname "$0")/.."
 . tests/packages.sh
 need_packages python3 libpython3.11-testsuite xz-utils zstd pigz git redis-server memcached ruby mariadb-server-core \
-    mariadb-client-core diod fio golang-go
+    mariadb-client-core diod fio golang-go libgc-dev default-jdk-headless
 ulimit -n "$(ulimit -Hn)"
 export FIBRELOOM_CARRIERS=2
 work=$(mktemp -d)
@@ -55,7 +55,22 @@ threads = [threading.Thread(target=all.wait) for _ in range(10_000)]
 [thread.start() for thread in threads]
 [thread.join() for thread in threads]'
 reported 10000 16
-(cd "$work" && launch /usr/bin/python3 -m test test_threading test_thread test_queue test_threading_local test_socketserver -u network | tail -n 4)
+(cd "$work" && launch /usr/bin/python3 -m test test_threading test_thread test_queue test_threading_local test_socketserver test_signal test_threadsignals -j3 -u network | tail -n 4)
+
+step "libgc, with 200 threads that allocate"
+cc -O1 tests/fixtures/collected.c -o "$work/collected" -lgc
+launch "$work/collected"
+reported 200 60
+
+step "Ruby and Java, whose threads overflow their stacks"
+launch ruby -e '
+def deep = deep + 1
+caught = (1..20).map { Thread.new { begin; [0].each { deep }; rescue SystemStackError; sleep 0.1; 1; end } }
+in_c = Thread.new { begin; Marshal.dump((1..1_000_000).inject([]) { |inner, _| [inner] }); rescue SystemStackError; 1; end }
+exit caught.sum(&:value) + in_c.value == 21'
+reported 21 16
+launch java -Xshare:off -XX:+UseParallelGC tests/fixtures/Overflows.java
+reported 500 24
 
 step "diod, which takes the user of each request"
 if [ "$(id -u)" = 0 ]; then

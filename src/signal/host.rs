@@ -275,6 +275,10 @@ impl Turn {
                 pending = pending | SignalMask(mask.0 & WRITE_FAILURES.0);
             }
         }
+        if has_finished && !task.is_pthread() {
+            // Its senders knew only this OS thread. What the task has not blocked is for the next.
+            pending = SignalMask(pending.0 & mask.0);
+        }
         // A signal that comes between turns is put back, and so loses its place in the queue.
         let in_order = SignalMask(action::real_time_handlers().0 & main_mask::mask().0);
         if (pending | in_order).without(mask) != SignalMask::EMPTY {

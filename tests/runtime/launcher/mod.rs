@@ -1,6 +1,7 @@
 //! `fibreloom-run`, with programs that every system has. `tests/programs.sh` runs larger ones.
 
 mod kernel;
+mod signals;
 
 use crate::support::*;
 use std::fs;

@@ -172,7 +172,7 @@ fn a_task_parks_again_after_jumping_out_of_a_handler() {
 }
 
 #[test]
-fn a_handler_never_parks_however_it_was_installed() {
+fn a_handler_that_interrupts_libc_blocks_however_it_was_installed() {
     static CALLS: AtomicUsize = AtomicUsize::new(0);
     extern "C" fn handle(_: i32) {
         nap(1);
@@ -206,4 +206,69 @@ fn a_handler_never_parks_however_it_was_installed() {
             });
         });
     }
+}
+
+fn block(signal: i32) {
+    // SAFETY: plain libc calls on a local set.
+    unsafe {
+        let mut set = std::mem::zeroed();
+        libc::sigaddset(&mut set, signal);
+        libc::pthread_sigmask(libc::SIG_BLOCK, &set, std::ptr::null_mut());
+    }
+}
+
+#[test]
+fn a_switch_between_tasks_with_one_mask_leaves_the_kernels_alone() {
+    isolated(&[ONE_CARRIER[0], NO_PREEMPTION], || {
+        let (ready, version) = (
+            Counter::default(),
+            if cfg!(target_arch = "x86_64") { c"GLIBC_2.2.5" } else { c"GLIBC_2.17" },
+        );
+        // SAFETY: that is the function's type. A look-up with a version finds libc's own.
+        let unseen: extern "C" fn(i32) -> i32 = unsafe {
+            std::mem::transmute(libc::dlvsym(
+                libc::RTLD_NEXT,
+                c"sigblock".as_ptr(),
+                version.as_ptr(),
+            ))
+        };
+        // One task marks the carrier's mask behind the runtime's back. Any call that read or set the
+        // mask at a switch would keep the mark from the other.
+        let marks = many(2, |index| {
+            block(libc::SIGPIPE);
+            ready.add();
+            while ready.get() < 2 {
+                std::thread::yield_now();
+            }
+            std::thread::yield_now();
+            if index == 0 {
+                unseen(1 << (libc::SIGUSR1 - 1));
+            }
+            (0..100).for_each(|_| std::thread::yield_now());
+            let mask = unseen(0);
+            ready.add();
+            while ready.get() < 4 {
+                std::thread::yield_now();
+            }
+            mask >> (libc::SIGUSR1 - 1) & 1
+        });
+        assert!(marks == [1, 1] || fibreloom::diagnostics::metrics().handoffs > 0, "{marks:?}");
+    });
+}
+
+#[test]
+fn a_confined_task_in_a_virtual_thread_gets_its_handler_at_once() {
+    static CALLS: AtomicUsize = AtomicUsize::new(0);
+    extern "C" fn count(_: i32) {
+        CALLS.fetch_add(1, SeqCst);
+    }
+    // SAFETY: the handler only counts.
+    test(|| unsafe {
+        libc::signal(libc::SIGUSR1, count as extern "C" fn(i32) as usize);
+        let raise = || (libc::raise(libc::SIGUSR1), CALLS.load(SeqCst));
+        let seen = on_fibre(|| {
+            fibreloom::run_blocking(|| fibreloom::scope(|s| s.spawn(raise).join().unwrap()))
+        });
+        assert_eq!(seen, (0, 1));
+    });
 }
