@@ -69,7 +69,8 @@ impl Continuation {
     /// Runs it until it suspends or finishes.
     ///
     /// # Safety
-    /// One with [`Locals::Host`] must always be resumed with the same thread-locals in effect.
+    /// One with [`Locals::Host`] must always be resumed with the same thread-locals in effect. The
+    /// caller must have disabled preemption.
     #[inline(always)]
     pub(crate) unsafe fn resume(&mut self) -> Step {
         match self {

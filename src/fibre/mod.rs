@@ -122,12 +122,12 @@ impl Fibre {
     /// Runs the fibre until it suspends or finishes.
     ///
     /// # Safety
-    /// A fibre with [`Locals::Host`] must always be resumed with the same TLS block in effect.
+    /// A fibre with [`Locals::Host`] must always be resumed with the same TLS block in effect. A
+    /// host that is a virtual thread must have disabled preemption, since it lends out its carrier's
+    /// state.
     // Every frame around a switch costs a mispredicted return.
     #[inline(always)]
     pub(crate) unsafe fn resume(&mut self) -> Step {
-        // The host may be a virtual thread itself, and is about to lend out its carrier's state.
-        let _stays_on_thread = safe_point::disable();
         prepare_host();
         self.secure();
         let coroutine = &mut *self.coroutine;

@@ -35,6 +35,17 @@ pub(super) fn coarse_now() -> Moment {
     }
 }
 
+/// Like [`coarse_now`], but it is also cheap while the monitor sleeps, and may then be a tick of the
+/// kernel's behind.
+#[inline]
+pub(super) fn rough_now() -> Moment {
+    if MODE.load(Ordering::Acquire) == Mode::Ticking as u8 {
+        Moment(COARSE_NOW.load(Ordering::Relaxed))
+    } else {
+        Moment::at_last_kernel_tick()
+    }
+}
+
 /// Makes the monitor look at everything now. Safe to call from a signal handler.
 pub(super) fn wake_monitor() {
     MONITOR.unpark();

@@ -88,6 +88,7 @@ impl Host {
     }
 
     /// Whether this is one of the runtime's threads, and runs no task.
+    #[inline]
     pub(super) fn is_between_turns(&self) -> bool {
         self.serves_tasks.get() && self.guest.get().is_null()
     }
@@ -98,6 +99,7 @@ impl Host {
         id.expect("a thread's id is not zero")
     }
 
+    #[inline]
     pub(super) fn deferred(&self) -> Option<Deferred> {
         compiler_fence(SeqCst);
         let has_deferred = self.has_deferred.get();
@@ -149,6 +151,13 @@ impl Host {
 
     pub(super) fn forget_mask(&self) {
         self.mask.set(None);
+    }
+
+    /// The mask of a task that has none of its own.
+    fn followed(&self, outer: Option<&Outer>) -> SignalMask {
+        outer
+            .filter(|_| !self.is_between_turns())
+            .map_or_else(main_mask::followed, |outer| outer.mask)
     }
 
     /// The mask as the program sees it.
@@ -203,38 +212,56 @@ impl Host {
 pub(crate) struct Turn {
     /// The mask that the task has begun with.
     mask: SignalMask,
-    /// The mask to go back to, unless the host is one of the runtime's loops.
-    hosts_mask: Option<SignalMask>,
-    /// The host may be a task itself.
-    outer_guest: *const TaskSignals,
-    outer_raised: SignalMask,
+    /// `None` if the host is one of the runtime's loops, which needs nothing back.
+    outer: Option<Outer>,
+}
+
+/// The signal state of a host that is a user's thread, or a task itself.
+struct Outer {
+    mask: SignalMask,
+    guest: *const TaskSignals,
+    raised: SignalMask,
     _closed: gate::Closed,
+}
+
+/// The state in the TLS block in effect. It is the OS thread's if that serves tasks.
+#[inline(always)]
+fn in_own_block<'a>() -> &'a Host {
+    // SAFETY: the block outlasts its use, and the variable has no destructor.
+    unsafe { &*HOST.with(ptr::from_ref) }
 }
 
 impl Turn {
     /// Gives the kernel the task's mask and its pending signals.
     #[inline(always)]
     pub(crate) fn begin(task: &TaskSignals) -> Self {
+        let host = in_own_block();
+        if !host.is_between_turns() || !gate::is_closed() {
+            return Self::begin_nested(task);
+        }
+        let mask = task.own_mask().unwrap_or_else(main_mask::followed);
+        if host.mask.get() == Some(mask) && !task.is_pthread() && !task.has_pending.load(Relaxed) {
+            host.guest.set(task);
+            compiler_fence(SeqCst);
+            // A signal that has been put back just now has changed the mask.
+            if host.mask.get().is_some() {
+                return Self { mask, outer: None };
+            }
+        }
+        admit(host, task, mask);
+        Self { mask, outer: None }
+    }
+
+    #[cold]
+    fn begin_nested(task: &TaskSignals) -> Self {
         let closed = gate::close();
         with_host(|host| {
-            let (outer_guest, mut outer_raised, mut hosts_mask) =
-                (host.guest.get(), SignalMask::EMPTY, None);
-            if !host.is_between_turns() {
-                hosts_mask = Some(host.read_mask());
-                outer_raised = host.raised.replace(SignalMask::EMPTY);
-                host.mask.set(hosts_mask.filter(|_| host.deferred().is_none()));
-            }
-            let mask = task.own_mask().or(hosts_mask).unwrap_or_else(main_mask::followed);
-            if host.may_have_strays.get() && !mask.has(libc::SIGPIPE) {
-                host.discard_strays();
-            }
-            host.begin_to_set_mask(mask);
-            host.guest.set(task);
-            host.finish_setting_mask();
-            if task.is_pthread() || task.has_pending.load(Relaxed) {
-                open_inbox(host, task, mask);
-            }
-            Self { mask, hosts_mask, outer_guest, outer_raised, _closed: closed }
+            let (guest, raised) = (host.guest.get(), host.raised.replace(SignalMask::EMPTY));
+            let outer = Outer { mask: host.read_mask(), guest, raised, _closed: closed };
+            host.mask.set(Some(outer.mask).filter(|_| host.deferred().is_none()));
+            let mask = task.own_mask().unwrap_or_else(|| host.followed(Some(&outer)));
+            admit(host, task, mask);
+            Self { mask, outer: Some(outer) }
         })
     }
 
@@ -242,27 +269,30 @@ impl Turn {
     /// woken, because it may not have seen a signal.
     #[inline(always)]
     pub(crate) fn end(self, task: &TaskSignals, has_finished: bool) -> bool {
-        with_host(|host| {
-            let is_unchanged =
-                host.mask.get() == Some(self.mask) && host.raised.get() == SignalMask::EMPTY;
-            let is_plain =
-                task.own_mask().is_none() && !task.keeps_own_mask() && self.hosts_mask.is_none();
-            if is_unchanged && is_plain && !self.mask.overlaps(WRITE_FAILURES) {
-                host.guest.set(self.outer_guest);
-                if host.deferred().is_none() {
-                    return false;
-                }
+        let host = in_own_block();
+        let is_plain =
+            self.outer.is_none() && !task.keeps_own_mask() && !self.mask.overlaps(WRITE_FAILURES);
+        if is_plain && host.mask.get() == Some(self.mask) && host.raised.get() == SignalMask::EMPTY
+        {
+            host.guest.set(ptr::null());
+            if host.deferred().is_none() {
+                return false;
             }
-            self.take_state_back(host, task, has_finished)
-        })
+        }
+        self.end_with_state(task, has_finished)
     }
 
     #[inline(never)]
+    fn end_with_state(self, task: &TaskSignals, has_finished: bool) -> bool {
+        with_host(|host| self.take_state_back(host, task, has_finished))
+    }
+
     fn take_state_back(&self, host: &Host, task: &TaskSignals, has_finished: bool) -> bool {
-        let mut inbox = task.inbox.lock();
+        let (outer, mut inbox) = (self.outer.as_ref(), task.inbox.lock());
         inbox.host = None;
         let mut pending =
-            host.raised.replace(self.outer_raised) | SignalMask(std::mem::take(&mut inbox.sent));
+            host.raised.replace(outer.map_or(SignalMask::EMPTY, |outer| outer.raised))
+                | SignalMask(std::mem::take(&mut inbox.sent));
         let is_known = host.mask.get().is_some();
         let mut mask = host.mask.get().unwrap_or_else(|| {
             let mask = host.read_mask();
@@ -270,7 +300,7 @@ impl Turn {
             mask
         });
         if mask.overlaps(WRITE_FAILURES) {
-            host.may_have_strays.set(self.hosts_mask.is_none());
+            host.may_have_strays.set(host.serves_tasks.get());
             if !is_known || has_failed_to_write(task) {
                 pending = pending | SignalMask(mask.0 & WRITE_FAILURES.0);
             }
@@ -285,7 +315,7 @@ impl Turn {
             (DEFERRABLE | FAULTS).apply(libc::SIG_BLOCK);
             host.mask.set(None);
         }
-        host.guest.set(self.outer_guest);
+        host.guest.set(outer.map_or(ptr::null(), |outer| outer.guest));
 
         let mut is_due = false;
         if let Some(Deferred { info, mask_after, .. }) = host.take_deferred() {
@@ -313,21 +343,33 @@ impl Turn {
         task.has_pending.store(!inbox.is_empty(), Relaxed);
         drop(inbox);
 
-        let followed = self.hosts_mask.unwrap_or_else(main_mask::followed);
+        let followed = host.followed(outer);
         let follows = !task.keeps_own_mask()
             && (mask == followed || mask == self.mask && task.own_mask().is_none());
         task.set_mask((!follows && !has_finished).then_some(mask));
-        if let Some(hosts_mask) = self.hosts_mask {
-            host.set_mask(hosts_mask);
+        if let Some(outer) = outer {
+            host.set_mask(outer.mask);
         }
         // A signal for the process may have found the task's old mask, and passed it over.
         must_wake || self.mask.without(mask).overlaps(main_mask::contested())
     }
 }
 
+#[inline(never)]
+fn admit(host: &Host, task: &TaskSignals, mask: SignalMask) {
+    if host.may_have_strays.get() && !mask.has(libc::SIGPIPE) {
+        host.discard_strays();
+    }
+    host.begin_to_set_mask(mask);
+    host.guest.set(task);
+    host.finish_setting_mask();
+    if task.is_pthread() || task.has_pending.load(Relaxed) {
+        open_inbox(host, task, mask);
+    }
+}
+
 /// Lets senders reach a virtual pthread through this OS thread, and gives the kernel what is
 /// pending.
-#[inline(never)]
 fn open_inbox(host: &Host, task: &TaskSignals, mask: SignalMask) {
     let mut inbox = task.inbox.lock();
     inbox.host = Some(host.thread_id());

@@ -32,6 +32,11 @@ pub(super) fn monotonic() -> Duration {
     read_unfaked(libc::CLOCK_MONOTONIC).unwrap_or_default()
 }
 
+#[inline]
+pub(super) fn monotonic_coarse() -> Duration {
+    read_unfaked(libc::CLOCK_MONOTONIC_COARSE).unwrap_or_default()
+}
+
 /// Reads any clock as the program would.
 pub(crate) fn read(clock: libc::clockid_t) -> Option<Duration> {
     read_with(libc::clock_gettime, clock)

@@ -14,6 +14,12 @@ impl Moment {
         Self(nanos(clock::monotonic()))
     }
 
+    /// A recent moment that is quicker to read.
+    #[inline]
+    pub(crate) fn at_last_kernel_tick() -> Self {
+        Self(nanos(clock::monotonic_coarse()))
+    }
+
     /// The moment that lies `wait` from now.
     pub(crate) fn after(wait: Duration) -> Self {
         Self::now().plus(wait)

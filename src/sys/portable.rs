@@ -16,6 +16,8 @@ pub(crate) mod clock {
         Duration::from_secs(3600) + ORIGIN.elapsed()
     }
 
+    pub(in crate::sys) use monotonic as monotonic_coarse;
+
     pub(crate) fn read(_clock: i32) -> Option<Duration> {
         None
     }

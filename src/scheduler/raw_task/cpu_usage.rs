@@ -19,6 +19,9 @@ const LONG_BURST: u32 = 200_000;
 /// A longer burst counts as this long. A task that has stopped computing is then no longer
 /// CPU-bound after five waits.
 const LONGEST_BURST: u32 = 4_000_000;
+/// The nanoseconds of a burst that each spawn excuses. A task that mostly spawns belongs beside the
+/// run queue that it fills.
+const SPAWN: u32 = 1000;
 /// How many turns are timed after a sample or a long burst.
 const TURNS_TO_TIME: u8 = 8;
 /// The nanoseconds that one sample stands for, which is about a tick.
@@ -74,6 +77,8 @@ pub(crate) struct CpuUsage {
     turns_to_time: Cell<u8>,
     /// The nanoseconds that the task has used since its last wait.
     burst: Cell<u32>,
+    /// How much of that its spawns excuse.
+    excused: Cell<u32>,
     /// The longest recent burst. It halves at each wait.
     load: Cell<u32>,
 }
@@ -83,7 +88,7 @@ impl CpuUsage {
     pub(super) fn begin_turn(&self) {
         match LAST_READING.get() {
             Some(last) if self.turns_to_time.get() == 0 && !self.is_watched.load(Relaxed) => {
-                self.start(tick::coarse_now(), last);
+                self.start(tick::rough_now(), last);
             }
             _ => self.start(TIMED, read_own_thread()),
         }
@@ -113,7 +118,7 @@ impl CpuUsage {
     #[inline]
     pub(super) fn end_turn(&self, was_preempted: bool) {
         let began = self.stop();
-        let most = most_charged(began, tick::coarse_now());
+        let most = most_charged(began, tick::rough_now());
         if most > 0 {
             self.charge(most);
             self.judge(began == TIMED, was_preempted);
@@ -134,7 +139,8 @@ impl CpuUsage {
             self.burst.set(0);
             self.turns_to_time.set(TURNS_TO_TIME);
         } else if !was_preempted {
-            self.load.set(self.burst.take().max(self.load.get() / 2));
+            let burst = self.burst.take().saturating_sub(self.excused.take());
+            self.load.set(burst.max(self.load.get() / 2));
             let turns_left = self.turns_to_time.get().saturating_sub(1);
             self.turns_to_time.set(if self.is_cpu_bound() { TURNS_TO_TIME } else { turns_left });
         }
@@ -144,6 +150,12 @@ impl CpuUsage {
     pub(in crate::scheduler) fn mark_cpu_bound(&self) {
         self.load.set(LONGEST_BURST);
         self.turns_to_time.set(TURNS_TO_TIME);
+    }
+
+    /// Only the task itself may call this.
+    #[inline]
+    pub(crate) fn note_spawn(&self) {
+        self.excused.set(self.excused.get().saturating_add(SPAWN));
     }
 
     /// What a task has done on one dispatcher says nothing of what it will do on the next.
@@ -179,7 +191,7 @@ impl CpuUsage {
         if thread == 0 {
             return 0;
         }
-        let most = most_charged(Moment(self.began.load(Relaxed)), tick::coarse_now());
+        let most = most_charged(Moment(self.began.load(Relaxed)), tick::rough_now());
         let used = cpu_time_of(thread).saturating_sub(self.thread_time.load(Relaxed));
         fence(Acquire);
         if self.turn.load(Relaxed) == turn { used.min(most) } else { 0 }

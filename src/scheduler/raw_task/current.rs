@@ -246,21 +246,39 @@ impl Current {
 
     #[inline(always)]
     fn switch_out(self, request: Request, kind: WaitKind, reason: Reason, is_timed: bool) {
-        let (header, _disabled) = (self.header(), safe_point::disable());
-        // A task dump shows the time only for a parked task, so a yield does not read the clock.
-        let since = if request == Request::Park { tick::coarse_now() } else { Moment(0) };
-        header.request.set(request);
-        header.wait.set(Wait { kind, reason, since, is_timed });
-        // SAFETY: the suspender lives at the base of the task's stack.
-        let suspender = unsafe { &*header.suspender.get() };
         if self.is_confined() {
-            return sharing_locals(|| suspender.suspend());
+            return self.switch_out_confined(request, kind, reason, is_timed);
         }
         // No handler may run with the task's thread-locals until it is back on its own stack.
         let _closed = gate::close();
+        let suspender = self.prepare_switch(request, kind, reason, is_timed);
         carried::before_switch();
         suspender.suspend();
         carried::after_switch();
+    }
+
+    #[inline(never)]
+    fn switch_out_confined(self, request: Request, kind: WaitKind, reason: Reason, is_timed: bool) {
+        let _disabled = safe_point::disable();
+        let suspender = self.prepare_switch(request, kind, reason, is_timed);
+        sharing_locals(|| suspender.suspend());
+    }
+
+    /// Tells the host why the task is about to switch out.
+    #[inline(always)]
+    fn prepare_switch(
+        &self,
+        request: Request,
+        kind: WaitKind,
+        reason: Reason,
+        is_timed: bool,
+    ) -> &Suspender<'static> {
+        // A task dump shows the time only for a parked task, so a yield does not read the clock.
+        let since = if request == Request::Park { tick::coarse_now() } else { Moment(0) };
+        self.header().request.set(request);
+        self.header().wait.set(Wait { kind, reason, since, is_timed });
+        // SAFETY: the suspender lives at the base of the task's stack.
+        unsafe { &*self.header().suspender.get() }
     }
 }
 

@@ -235,7 +235,7 @@ impl Runnable {
     fn resume_with_own_locals(&mut self) -> Step {
         let turn = signal::host::Turn::begin(&self.header().signals);
         let Some(fibre) = self.fibre() else { unreachable!("it has a fibre") };
-        // SAFETY: the fibre has its own thread-locals.
+        // SAFETY: the fibre has its own thread-locals, and the turn keeps the gate closed.
         let step = unsafe { fibre.resume() };
         if turn.end(&self.header().signals, step == Step::Finished) {
             // We hold the right to run, so this only makes the task's park fail.

@@ -137,6 +137,9 @@ impl Launch {
     ) -> ScopedJoinHandle<'a, T> {
         let Self { builder, route, group, context, inherited, interruptible } = self;
         let parent = current::task();
+        if let Some(parent) = parent {
+            parent.header().cpu_usage.note_spawn();
+        }
         let (identity, stack_size) = builder.resolve(parent);
         let spawned = Spawned::new(Control::new(group, inherited, interruptible), context, body);
         // SAFETY: what `body` borrows stays valid until the task has completed. After that it holds
