@@ -50,7 +50,7 @@
 //! - Where tasks run: [`Dispatchers`], [`Dispatcher`], [`with_context`], [`run_blocking`].
 //! - Tasks that belong together: [`scope`], [`try_scope`], [`OwnedScope`].
 //! - Deadlines: [`try_with_timeout`], [`try_with_context`], [`interruptible`], [`abandonable`].
-//! - Passing values: [`channel`], [`flow`], [`TaskLocal`].
+//! - Passing values: [`channel`], [`flow`], [`TaskLocal`]. Locks to hold across a suspension: [`sync`].
 //! - Code that starts its own threads: [`with_virtual_threads`].
 //! - Code that needs one OS thread: [`pin_to_os_thread`].
 //! - Beside async code: [`JoinHandle`] is a future, and [`block_on`] waits for one.
@@ -69,6 +69,8 @@
 #[cfg_attr(all(fibres, target_arch = "aarch64"), path = "../arch/aarch64.rs")]
 #[cfg_attr(not(fibres), path = "../arch/portable.rs")]
 mod arch;
+
+mod start_error;
 
 mod settings;
 
@@ -96,7 +98,7 @@ mod shims;
 
 pub mod channel;
 
-mod sync;
+pub mod sync;
 
 pub mod flow;
 
@@ -109,15 +111,16 @@ pub mod tracing;
 
 pub use dispatcher::{Dispatcher, Dispatchers, Executor, Job, MainGuard, backend, start};
 pub use fibre::CarrierAlloc;
-pub use settings::{Backend, Guards, Settings, StartError};
+pub use settings::{Backend, Guards, Settings};
+pub use start_error::{StartError, StartErrorKind};
 pub use task::{
     Builder, CancelHandle, Cancelled, JoinError, JoinHandle, MissingTaskLocal, OwnedScope, Restore,
     Scope, ScopedJoinHandle, TaskId, TaskInfo, TaskLocal, TimedOut, TryScope, WaitError,
     abandonable, add_context_hook, as_completed, block_on, current_task, delay, ensure_active,
     interruptible, is_cancelled, join_all, non_cancellable, pin_to_os_thread, race, race_ok,
     run_blocking, run_main, scope, spawn, supervisor_scope, try_join_all, try_scope,
-    try_with_context, try_with_timeout, with_carrier_locals, with_context, with_os_threads,
-    with_timeout, with_virtual_threads, yield_now,
+    try_with_context, try_with_deadline, try_with_timeout, with_carrier_locals, with_context,
+    with_deadline, with_os_threads, with_timeout, with_virtual_threads, yield_now,
 };
 
 /// Tells the runtime that it is in a library that was loaded with the program. It is for

@@ -1,5 +1,6 @@
 //! Process-wide settings, from code and from the environment.
 
+use crate::start_error::{StartError, StartErrorKind};
 use std::sync::OnceLock;
 use std::time::Duration;
 use std::{env, fmt};
@@ -195,7 +196,7 @@ fn choose<T: fmt::Debug>(
     valid: impl Fn(&T) -> bool,
 ) -> Result<Option<T>, StartError> {
     let refuse = |what: String, value: &dyn fmt::Debug| {
-        StartError::new(format!("{what} must be {expected}, and is {value:?}"))
+        StartErrorKind::InvalidSetting.error(format!("{what} must be {expected}, and is {value:?}"))
     };
     match given {
         Some(value) if valid(&value) => Ok(Some(value)),
@@ -302,30 +303,6 @@ pub(crate) static CONFIG: OnceLock<Config> = OnceLock::new();
 #[inline]
 pub(crate) fn config() -> &'static Config {
     CONFIG.get().expect("the runtime has started")
-}
-
-/// Why the runtime, or a task, could not start.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct StartError(Box<str>);
-
-impl StartError {
-    pub(crate) fn new(message: impl Into<Box<str>>) -> Self {
-        Self(message.into())
-    }
-}
-
-impl fmt::Display for StartError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for StartError {}
-
-impl From<StartError> for std::io::Error {
-    fn from(error: StartError) -> Self {
-        Self::other(error)
-    }
 }
 
 #[cfg(test)]

@@ -1,7 +1,8 @@
 //! Choosing the back end, once.
 
 use crate::fibre::{self, Unfit};
-use crate::settings::{Backend, StartError};
+use crate::settings::Backend;
+use crate::start_error::StartError;
 use std::io::Write;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};

@@ -4,7 +4,7 @@
 use super::owners::Listing;
 use super::sanitizer::{self, Extent};
 use crate::fibre::{StackOwner, Step};
-use crate::settings::StartError;
+use crate::start_error::{StartError, StartErrorKind};
 use corosensei::stack::{DefaultStack, Stack};
 use corosensei::{CoroutineResult, Yielder};
 use std::cell::Cell;
@@ -28,7 +28,7 @@ impl Coroutine {
         entry: Entry<'_>,
     ) -> Result<Self, StartError> {
         let stack = DefaultStack::new(stack_size).map_err(|error| {
-            StartError::new(format!("no stack could be mapped: {error}; the limits are the address space and the number of mappings"))
+            StartErrorKind::OutOfMemory.error(format!("no stack could be mapped: {error}; the limits are the address space and the number of mappings"))
         })?;
         let extent =
             Extent { start: stack.limit().get(), size: stack.base().get() - stack.limit().get() };

@@ -21,7 +21,8 @@ pub(crate) use owners::{for_each_stack_owner, stack_usage};
 pub(crate) use thread::{Resumer, stats as thread_stats};
 
 use crate::fibre::{self, Fibre, Locals, StackOwner, Step};
-use crate::settings::{Backend, MAX_STACK_SIZE, MIN_STACK_SIZE, StartError};
+use crate::settings::{Backend, MAX_STACK_SIZE, MIN_STACK_SIZE};
+use crate::start_error::{StartError, StartErrorKind};
 use coroutine::Coroutine;
 use thread::TaskThread;
 
@@ -46,9 +47,8 @@ impl Continuation {
         entry: impl FnOnce(&Suspender<'_>),
     ) -> Result<Self, StartError> {
         if stack_size > MAX_STACK_SIZE {
-            return Err(StartError::new(format!(
-                "a stack of {stack_size} bytes is above the limit of 64 GiB"
-            )));
+            return Err(StartErrorKind::InvalidSetting
+                .error(format!("a stack of {stack_size} bytes is above the limit of 64 GiB")));
         }
         let size = stack_size.max(MIN_STACK_SIZE);
         // SAFETY: `owner` and what `entry` borrows outlive the continuation. `entry` does not

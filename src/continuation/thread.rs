@@ -12,8 +12,8 @@ use super::coroutine::Entry;
 use super::in_place;
 use super::owners::Listing;
 use crate::fibre::{self, StackOwner, Step};
-use crate::settings::StartError;
 use crate::signal::main_mask;
+use crate::start_error::{StartError, StartErrorKind};
 use crate::sys::handover::Handover;
 use crate::sys::thread::THREAD_LIMITS;
 use crate::sys::{Lock, gate, mapping_limit};
@@ -84,8 +84,9 @@ impl TaskThread {
         entry: Entry<'_>,
     ) -> Result<Self, StartError> {
         let _closed = gate::close();
-        let refusal =
-            |why: String| StartError::new(format!("no thread could be started for it: {why}"));
+        let refusal = |why: String| {
+            StartErrorKind::OutOfThreads.error(format!("no thread could be started for it: {why}"))
+        };
         if !fibre::has_room_for_stacks(stack_size, || ALIVE.load(Ordering::Relaxed) * stack_size) {
             return Err(refusal("the limit is the address space (RLIMIT_AS, `ulimit -v`)".into()));
         }

@@ -14,7 +14,7 @@ use crate::scheduler::{
     Deadline, Dispatch, DispatchKind, DispatchQueue, Header, Identity, Parker, Placement, Reason,
     Route, Runnable, TaskRef, UserValue, Waker, user_code,
 };
-use crate::settings::StartError;
+use crate::start_error::StartErrorKind;
 use crate::sys::Lock;
 use std::collections::BTreeMap;
 use std::num::NonZero;
@@ -215,7 +215,7 @@ impl Dispatch for EventLoop {
             let error =
                 format!("the dispatcher '{}' has closed, since its loop has ended", self.name);
             task.task().work.cancel();
-            return user_code::abandon(task, StartError::new(error));
+            return user_code::abandon(task, StartErrorKind::DispatcherClosed.error(error));
         }
         let asked = state.ready.push(task);
         let sleeper = state.sleeper.take();

@@ -1,6 +1,7 @@
 //! The public ways to start the runtime.
 
-use crate::settings::{Backend, Settings, StartError};
+use crate::settings::{Backend, Settings};
+use crate::start_error::StartError;
 use crate::{continuation, scheduler};
 
 /// Starts the runtime, unless it has started.

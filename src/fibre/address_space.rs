@@ -1,12 +1,12 @@
 //! Sharing a limited address space between stacks and `malloc`.
 
-use crate::settings::StartError;
+use crate::start_error::{StartError, StartErrorKind};
 use crate::sys::Errno;
 use crate::sys::memory::{address_space_in_use, address_space_limit};
 
 /// Explains a failure to map or guard a stack.
 pub(super) fn out_of_memory(errno: Errno) -> StartError {
-    StartError::new(format!(
+    StartErrorKind::OutOfMemory.error(format!(
         "no stack could be mapped: {errno}; the limits are the address space (RLIMIT_AS, `ulimit -v`), \
          vm.max_map_count and vm.overcommit_memory"
     ))

@@ -17,7 +17,9 @@ pub(crate) use address_space::{has_room_for_stacks, keep_heap_between_bursts};
 pub use allocator::CarrierAlloc;
 pub(crate) use owner::{Locals, OwnerPointer, StackOwner, Step, Unfit};
 pub(crate) use pinned_thread::PinnedThread;
-pub(crate) use stack::overflow::{current_stack, has_room_to_park, if_overflowed};
+pub(crate) use stack::overflow::{
+    current_stack, has_room_to_park, if_overflowed, note_other_stack,
+};
 pub(crate) use stack::pool::{has_idle_stacks, trim_stacks, usage as stack_usage};
 pub(crate) use stack::signal_stack::ensure as prepare_host;
 pub(crate) use stack::slab::for_each_stack_owner;
@@ -31,7 +33,7 @@ pub(crate) use tls::mount::on_home_tls;
 pub(crate) use tls::{name, resolver, unwinding};
 
 use crate::arch;
-use crate::settings::StartError;
+use crate::start_error::StartError;
 use crate::sys::{self, glibc, safe_point};
 use crate::thread_state::carried;
 use corosensei::{Coroutine, CoroutineResult, Yielder};

@@ -1,6 +1,6 @@
 //! The terms on which a task runs on a stack, whatever kind that is.
 
-use crate::settings::StartError;
+use crate::start_error::StartError;
 use std::any::Any;
 use std::fmt;
 use std::ptr::NonNull;

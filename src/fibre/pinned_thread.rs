@@ -1,7 +1,7 @@
 //! An OS thread that hosts one fibre and nothing else, and ends with it.
 
 use super::stack::signal_stack::SignalStack;
-use crate::settings::StartError;
+use crate::start_error::{StartError, StartErrorKind};
 use crate::sys::handover::Handover;
 use crate::sys::thread::{self, JoinHandle, THREAD_LIMITS};
 use crate::sys::{Errno, Lock};
@@ -23,9 +23,8 @@ impl PinnedThread {
     /// Starts a thread with the caller's present rights, affinity and priority.
     pub(crate) fn start() -> Result<Self, StartError> {
         let refusal = |errno: Errno| {
-            StartError::new(format!(
-                "no OS thread could be started for it: {errno}; {THREAD_LIMITS}"
-            ))
+            StartErrorKind::OutOfThreads
+                .error(format!("no OS thread could be started for it: {errno}; {THREAD_LIMITS}"))
         };
         let (orders, signal_stack) =
             (Handover::<Order>::new(), Arc::new(SignalStack::new().map_err(refusal)?));

@@ -6,10 +6,11 @@ mod owner;
 pub use allocator::CarrierAlloc;
 pub(crate) use owner::{Locals, OwnerPointer, StackOwner, Step, Unfit};
 
-use crate::settings::{Backend, StartError};
+use crate::settings::Backend;
+use crate::start_error::{StartError, StartErrorKind};
 
 fn refusal() -> StartError {
-    StartError::new(
+    StartErrorKind::Unsupported.error(
         "fibres need Linux with a dynamically linked glibc, on x86-64 or aarch64, in a build with no sanitizer",
     )
 }

@@ -5,16 +5,17 @@ use super::stack::guard;
 use super::tls::{block, mount};
 use super::{address_space, switching};
 use crate::arch;
-use crate::settings::{Backend, StartError};
+use crate::settings::Backend;
+use crate::start_error::{StartError, StartErrorKind};
 use crate::sys::{gate, glibc, memory, objects, real, thread::THREAD_LIMITS};
 
 /// Enables the shims if they work, and prepares what all fibres share unless threads are `wanted`.
 /// It must be called on an OS thread, and not again once it has decided.
 pub(crate) fn examine(wanted: Option<Backend>) -> Result<(), Unfit> {
-    let here = |reason: String| Unfit::Here(StartError::new(reason));
+    let here = |reason: String| Unfit::Here(StartErrorKind::Unsupported.error(reason));
     if !real::is_in_program() {
         real::keep_own_library();
-        return Err(Unfit::Always(StartError::new(
+        return Err(Unfit::Always(StartErrorKind::Unsupported.error(
             "fibres need fibreloom to be linked into the executable, not into a shared library such as a cdylib",
         )));
     }
@@ -31,7 +32,10 @@ pub(crate) fn examine(wanted: Option<Backend>) -> Result<(), Unfit> {
         if glibc::run_brief_thread() {
             return here(reason);
         }
-        Unfit::Undecided(StartError::new(format!("no thread could be started; {THREAD_LIMITS}")))
+        Unfit::Undecided(
+            StartErrorKind::OutOfThreads
+                .error(format!("no thread could be started; {THREAD_LIMITS}")),
+        )
     })?;
     gate::enable_shims();
     match wanted {

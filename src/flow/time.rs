@@ -54,8 +54,9 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
         })
     }
 
-    /// At the end of each `period`, gives the latest value if one has come in it. A value that has
-    /// not been taken when the source ends is dropped.
+    /// At the end of each `period`, emits the latest value if one has come in it. A collector that
+    /// is still busy then gets the value that is the latest once it is ready. A value that has not
+    /// been taken when the source ends is dropped.
     ///
     /// # Panics
     /// If `period` is zero.
@@ -63,14 +64,17 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
     pub fn sample(self, period: Duration) -> Self {
         assert!(!period.is_zero(), "sample needs a period above zero");
         Flow::new(move |sink| {
-            let produce = |sender: &Sender<T>| {
-                let latest = Mutex::new(None);
-                let swap = |value| std::mem::replace(&mut *latest.lock(), value);
+            let latest = Mutex::new(None);
+            let swap = |value| std::mem::replace(&mut *latest.lock(), value);
+            // Only the ticks cross the channel. A value that waited there would go stale.
+            let produce = |ticks: &Sender<()>| {
                 try_scope(|s| {
                     let ticker = s.spawn(|| -> Result<(), E> {
                         loop {
                             delay(period)?;
-                            swap(None).map_or(Ok(()), |value| send(sender, value))?;
+                            if latest.lock().is_some() {
+                                send(ticks, ())?;
+                            }
                         }
                     });
                     self.run(&mut |value| {
@@ -81,7 +85,9 @@ impl<'a, T: Send + 'a, E: From<Cancelled> + Send + 'a> Flow<'a, T, E> {
                     Ok(())
                 })
             };
-            produced(produce, |receiver| forward(receiver, sink))
+            produced(produce, |ticks| {
+                forward(ticks, &mut |()| swap(None).map_or(Ok(()), &mut *sink))
+            })
         })
     }
 

@@ -6,7 +6,7 @@
 use super::backend;
 use super::raw_task::{current, pin::Pin};
 use crate::fibre::PinnedThread;
-use crate::settings::StartError;
+use crate::start_error::{StartError, StartErrorKind};
 use crate::sys::{fork, gate, safe_point};
 use crate::thread_state::{baseline, pinned};
 
@@ -43,7 +43,7 @@ pub(crate) fn pin_caller(call: &'static str) -> Result<(), StartError> {
 }
 
 fn cannot_leave() -> StartError {
-    StartError::new(
+    StartErrorKind::Unsupported.error(
         "the caller cannot leave a thread that other tasks share, because it is inside `with_carrier_locals`, a waker, a hook or a task that runs in place",
     )
 }

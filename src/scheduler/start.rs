@@ -4,8 +4,9 @@ use super::raw_task::current;
 use super::reactor::Reactor;
 use super::runtime::Runtime;
 use super::{backend, carrier, monitor, preemption, process_signals, runtime};
-use crate::settings::{CONFIG, Config, Settings, StartError, config};
+use crate::settings::{CONFIG, Config, Settings, config};
 use crate::signal::{self, main_mask};
+use crate::start_error::{StartError, StartErrorKind};
 use crate::sys::{Lock, fork, futex, moment::Moment, thread::THREAD_LIMITS};
 use crate::thread_state::baseline;
 use crate::{continuation, fibre};
@@ -48,7 +49,7 @@ fn start_once(settings: Option<&Settings>) -> Result<(), StartError> {
         FIRST_USE.get_or_init(|| caller);
     } else if settings.is_some() {
         let first_use = FIRST_USE.get().unwrap_or(&caller);
-        return Err(StartError::new(format!(
+        return Err(StartErrorKind::AlreadyStarted.error(format!(
             "settings must be applied before the runtime's first use, which was at {first_use}"
         )));
     }
@@ -59,15 +60,14 @@ fn start_once(settings: Option<&Settings>) -> Result<(), StartError> {
     prepared.get_or_insert_with(prepare_process).clone()?;
     if runtime::try_get().is_none() {
         let reactor = Reactor::new().map_err(|error| {
-StartError::new(format!(
+            StartErrorKind::OutOfDescriptors.error(format!(
 "the reactor could not be made: {error}; the limit on descriptors is RLIMIT_NOFILE (`ulimit -n`)"))
-})?;
+        })?;
         runtime::build(backend::processors_wanted(), reactor, Box::new(carrier::TimersAndReactor));
     }
     baseline::spawn_thread(c"fibreloom-mon", monitor::run).map_err(|error| {
-        StartError::new(format!(
-            "the monitor thread could not be started: {error}; {THREAD_LIMITS}"
-        ))
+        StartErrorKind::OutOfThreads
+            .error(format!("the monitor thread could not be started: {error}; {THREAD_LIMITS}"))
     })?;
     if backend::has_carriers() {
         signal::start(current::wake_own);
@@ -85,8 +85,9 @@ StartError::new(format!(
 }
 
 fn prepare_process() -> Result<(), StartError> {
-    fork::prepare()
-        .map_err(|errno| StartError::new(format!("no memory could be mapped: {errno}")))?;
+    fork::prepare().map_err(|errno| {
+        StartErrorKind::OutOfMemory.error(format!("no memory could be mapped: {errno}"))
+    })?;
     baseline::record();
 
     Ok(())

@@ -13,7 +13,8 @@
 use super::backend::VirtualThreads;
 use super::raw_task::{Identity, Placement, Route, Runnable, Task, TaskQueue, Work, current};
 use super::{BlockingQueue, runtime};
-use crate::settings::{StartError, config};
+use crate::settings::config;
+use crate::start_error::StartError;
 use crate::sys::{fork, gate};
 use scopeguard::defer;
 use std::cell::Cell;

@@ -90,7 +90,7 @@ pub(crate) fn contested() -> SignalMask {
 
 /// Counts a thread that has blocked these contested signals, unless there are more by now.
 pub(super) fn count_follower(contested: SignalMask) {
-    let count = |word: u64| (word >> 32 == contested.0.count_ones().into()).then_some(word + 1);
+    let count = |word: u64| (word >> 32 == u64::from(contested.0.count_ones())).then_some(word + 1);
     let _ = FOLLOWERS.fetch_update(Ordering::SeqCst, Ordering::SeqCst, count);
 }
 

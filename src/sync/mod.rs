@@ -1,4 +1,4 @@
-//! Locks that a task can hold across a suspension. Users find them in [`channel`](crate::channel).
+//! Locks that a task can hold across a suspension. [`channel`](crate::channel) has the same types.
 //!
 //! Each is a channel underneath, which gives it its fair order and its cancellation.
 

@@ -1,7 +1,7 @@
 //! The ways in which a task, or a wait, can end early.
 
 use crate::scheduler::{Identity, VirtualClock, current};
-use crate::settings::StartError;
+use crate::start_error::StartError;
 use crate::sys;
 use parking_lot::Mutex;
 use std::any::Any;

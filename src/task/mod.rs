@@ -25,7 +25,7 @@ pub use cancel::check::{
     CancelHandle, ensure_active, interruptible, is_cancelled, non_cancellable,
 };
 pub use cancel::suspend::{delay, yield_now};
-pub use cancel::timeout::{try_with_timeout, with_timeout};
+pub use cancel::timeout::{try_with_deadline, try_with_timeout, with_deadline, with_timeout};
 pub use context::carrier_locals::with_carrier_locals;
 pub use context::run_blocking::{run_blocking, run_main};
 pub use context::switch::{abandonable, try_with_context, with_context};

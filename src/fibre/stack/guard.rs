@@ -20,7 +20,8 @@
 
 use super::slab::{Slab, Stack};
 use crate::fibre::address_space;
-use crate::settings::{Config, Guards, StartError, config};
+use crate::settings::{Config, Guards, config};
+use crate::start_error::{StartError, StartErrorKind};
 use crate::sys::memory::{self, MADV_GUARD_INSTALL, Mapping, Pages};
 use crate::sys::{Errno, Lock, futex, mapping_limit};
 use std::collections::VecDeque;
@@ -143,7 +144,7 @@ pub(crate) fn choose_kind() -> Result<(), StartError> {
         // Later there may be no descriptor to read the limit with.
         budget();
     } else {
-        return Err(StartError::new("this system has no stack guard that works"));
+        return Err(StartErrorKind::Unsupported.error("this system has no stack guard that works"));
     }
     Ok(())
 }

@@ -13,6 +13,8 @@ pub(crate) struct RunningStack {
 }
 
 thread_local! {
+    /// Whether the program has made a stack of its own out of a part of this fibre's.
+    static HAS_INNER_STACK: Cell<bool> = const { Cell::new(false) };
     static RUNNING: Cell<*const RunningStack> = const { Cell::new(ptr::null()) };
 }
 
@@ -41,7 +43,17 @@ pub(crate) fn current_stack() -> Option<(Range<usize>, usize)> {
 /// switch and a task dump. A program such as a JVM also puts guard pages at the end of its stack.
 pub(crate) fn has_room_to_park(address: usize) -> bool {
     const ROOM: usize = 56 << 10;
-    current_stack().is_some_and(|(stack, _)| (stack.start + ROOM..stack.end).contains(&address))
+    !HAS_INNER_STACK.get()
+        && current_stack()
+            .is_some_and(|(stack, _)| (stack.start + ROOM..stack.end).contains(&address))
+}
+
+/// Notes that the caller is about to switch to a stack of the program's own that begins here. If
+/// that is a local array, the room below a stack pointer can no longer be told.
+pub(crate) fn note_other_stack(start: usize) {
+    if current_stack().is_some_and(|(stack, _)| stack.contains(&start)) {
+        HAS_INNER_STACK.set(true);
+    }
 }
 
 /// If the address is in the running fibre's guard, shows `report` its owner and its stack's size.

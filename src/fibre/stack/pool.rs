@@ -9,7 +9,7 @@
 use super::guard;
 use super::slab::{self, MAX_STACKS, Slab, Stack};
 use crate::fibre::address_space;
-use crate::settings::StartError;
+use crate::start_error::StartError;
 use crate::sys::memory::{Mapping, Pages};
 use crate::sys::sharded::{Sharded, sharded};
 use crate::sys::{Errno, Lock};

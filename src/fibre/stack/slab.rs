@@ -10,7 +10,7 @@
 use crate::arch;
 use crate::fibre::owner::{Locals, OwnerPointer, StackOwner};
 use crate::fibre::tls::block;
-use crate::settings::StartError;
+use crate::start_error::StartError;
 use crate::sys::memory::{self, Mapping, Pages};
 use crate::sys::{Errno, Lock, glibc};
 use corosensei::stack::StackPointer;

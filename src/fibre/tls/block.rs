@@ -6,7 +6,7 @@
 
 use crate::arch;
 use crate::fibre::address_space;
-use crate::settings::StartError;
+use crate::start_error::{StartError, StartErrorKind};
 use crate::sys::glibc::{self, Glibc, KEYS_PER_BLOCK, KeyValue, Links};
 use crate::sys::memory::{self, Mapping};
 use crate::sys::{Lock, host, kernel, syscall};
@@ -135,7 +135,8 @@ impl Block {
                 (*head).previous = node;
             }
             if (glibc.allocate_tls)(thread_pointer.as_ptr()).is_null() {
-                return Err(StartError::new("no memory is left for a task's thread-local storage"));
+                return Err(StartErrorKind::OutOfMemory
+                    .error("no memory is left for a task's thread-local storage"));
             }
         }
         Ok(block)

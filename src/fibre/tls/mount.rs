@@ -6,7 +6,7 @@
 
 use super::block;
 use crate::arch;
-use crate::settings::StartError;
+use crate::start_error::{StartError, StartErrorKind};
 use crate::sys::{Errno, glibc, host, safe_point};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicIsize, Ordering};
@@ -138,7 +138,8 @@ pub(crate) fn find_lent_words() -> Result<(), StartError> {
     let changed = offsets().zip(before).filter(|&(offset, before)| word(offset) != before);
     let lent: Box<[isize]> = changed.map(|(offset, _)| offset).collect();
     if !was_fresh || lent.len() > LENT_WORDS.len() || lent.contains(&0) {
-        return Err(StartError::new("thread-local storage made for a task fails its self-check"));
+        return Err(StartErrorKind::Unsupported
+            .error("thread-local storage made for a task fails its self-check"));
     }
     for (word, offset) in LENT_WORDS.iter().zip(lent) {
         word.store(offset, Ordering::Relaxed);

@@ -8,7 +8,8 @@
 
 use crate::scheduler::raw_task::{Placement, Runnable, TaskQueue};
 use crate::scheduler::{BlockingQueue, quota::Client, runtime, tick};
-use crate::settings::{StartError, config};
+use crate::settings::config;
+use crate::start_error::StartError;
 use crate::sys::{Lock, gate, moment::Moment};
 use crate::thread_state::baseline;
 use std::collections::VecDeque;

@@ -7,7 +7,7 @@ use crate::scheduler::processor::Phase;
 use crate::scheduler::raw_task::{Runnable, TaskQueue};
 use crate::scheduler::runtime::Runtime;
 use crate::scheduler::{BlockingQueue, carrier, compute_carrier, runtime, user_code};
-use crate::settings::StartError;
+use crate::start_error::StartErrorKind;
 use crate::sys::{moment::Moment, thread::THREAD_LIMITS};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -122,7 +122,8 @@ fn has_waited_too_long(since: &mut Option<Moment>, lacking: bool, now: Moment) -
 fn fail_for_lack_of_threads(tasks: TaskQueue) {
     user_code::end_all(
         tasks,
-        StartError::new(format!("no thread could be started to run it; {THREAD_LIMITS}")),
+        StartErrorKind::OutOfThreads
+            .error(format!("no thread could be started to run it; {THREAD_LIMITS}")),
         Runnable::abandon,
     );
 }

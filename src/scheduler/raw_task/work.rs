@@ -1,6 +1,6 @@
 //! What a task does, as the scheduler sees it.
 
-use crate::settings::StartError;
+use crate::start_error::StartError;
 use std::any::Any;
 
 /// The scheduler calls `run` or `abandon`, and then `complete`, once each. None of them may unwind.

@@ -3,10 +3,11 @@
 use super::fitness;
 use crate::scheduler::wait_table::Target;
 use crate::scheduler::{Deadline, Identity, Placement, Reason, Task, Waker, Work, current};
-use crate::settings::{StartError, Threads};
+use crate::settings::Threads;
 use crate::shims::virtual_pthread::{self, JoinState, Pinned, State, Thread};
 use crate::shims::{interrupt, pinning::thread_id, polling::Backoff, result::conclude};
 use crate::signal::{self, Info, cancellation, handler};
+use crate::start_error::StartError;
 use crate::sys::{Errno, Lock, fork, futex, gate, glibc, kernel, syscall};
 use crate::thread_state::{self, creation, kernel::SignalMask, remembered::Remembered};
 use crate::{Dispatchers, arch, fibre};

@@ -6,7 +6,7 @@ use crate::shims::{interrupt, time, virtual_pthread};
 use crate::signal::{self, host, main_mask};
 use crate::sys::{Errno, fork, gate};
 use crate::thread_state::kernel::SignalMask;
-use libc::{c_int, c_void, siginfo_t, sigset_t, timespec};
+use libc::{c_int, siginfo_t, sigset_t, timespec};
 
 /// Makes a call that may change the caller's mask.
 pub(crate) fn changing_mask<R>(change: impl FnOnce() -> R) -> R {
@@ -73,12 +73,6 @@ fn before_taking_signals(call: &'static str) -> bool {
     false
 }
 
-/// This is a shim's condition, and always returns false so that the shim jumps to libc.
-fn before_changing_context() -> bool {
-    host::note_mask_change();
-    false
-}
-
 shims! {
     unsafe extern "C" fn pthread_sigmask | sigprocmask(how: c_int, set: *const sigset_t, before: *mut sigset_t) -> c_int
     where (!set.is_null()) {
@@ -87,14 +81,6 @@ shims! {
 
     unsafe extern "C" fn sighold | sigrelse | sigblock | sigsetmask(argument: c_int) -> c_int {
         changing_mask(|| interrupt::blocking_in_libc(|| original(argument)))
-    }
-
-    unsafe extern "C" fn setcontext(context: *const c_void) -> c_int where (before_changing_context()) {
-        0
-    }
-
-    unsafe extern "C" fn swapcontext(own: *mut c_void, other: *const c_void) -> c_int where (before_changing_context()) {
-        0
     }
 
     unsafe extern "C" fn sigsuspend(mask: *const sigset_t) -> c_int {

@@ -8,7 +8,7 @@ use crate::task::erased::{Body, Erased};
 use crate::task::frame::token::{Mark, TimeoutToken};
 use crate::task::{TimedOut, WaitError, ensure_active, frame::current::Frame};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// Runs `f` under a time limit. If the limit passed before `f` returned, this also gives its token.
 #[track_caller]
@@ -107,6 +107,43 @@ pub fn try_with_timeout<T, E: From<TimedOut>>(
         }
         (result, _) => result,
     }
+}
+
+/// Like [`with_timeout`], with the time that is left until `deadline`. Several steps can then share
+/// one budget.
+///
+/// ```
+/// use fibreloom::{TimedOut, delay, with_deadline};
+/// use std::time::{Duration, Instant};
+///
+/// let deadline = Instant::now() + Duration::from_millis(10);
+/// assert_eq!(with_deadline(deadline, || delay(Duration::MAX)), Err(TimedOut));
+/// assert_eq!(with_deadline(deadline, || "too late to begin"), Err(TimedOut));
+/// ```
+///
+/// # Errors
+/// As for [`with_timeout`]. If the deadline has passed already, `f` does not run.
+///
+/// # Panics
+/// If the runtime cannot start.
+#[track_caller]
+pub fn with_deadline<T>(deadline: Instant, f: impl FnOnce() -> T) -> Result<T, TimedOut> {
+    with_timeout(deadline.saturating_duration_since(Instant::now()), f)
+}
+
+/// Like [`try_with_timeout`], with the time that is left until `deadline`.
+///
+/// # Errors
+/// As for [`try_with_timeout`]. If the deadline has passed already, `f` does not run.
+///
+/// # Panics
+/// If the runtime cannot start.
+#[track_caller]
+pub fn try_with_deadline<T, E: From<TimedOut>>(
+    deadline: Instant,
+    f: impl FnOnce() -> Result<T, E>,
+) -> Result<T, E> {
+    try_with_timeout(deadline.saturating_duration_since(Instant::now()), f)
 }
 
 /// Runs one of our own waits so that it gives up, as if cancelled, when `limit` has passed.

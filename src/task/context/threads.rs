@@ -3,7 +3,8 @@
 
 use crate::dispatcher::ensure_started;
 use crate::scheduler;
-use crate::settings::{StartError, Threads};
+use crate::settings::Threads;
+use crate::start_error::StartError;
 use crate::thread_state::creation::creating;
 
 /// Runs `f` so that the threads which it starts, and those which they start, are virtual.

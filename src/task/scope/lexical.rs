@@ -84,8 +84,44 @@ impl Dispatcher {
         &self,
         f: impl for<'scope> FnOnce(&'scope Scope<'scope, 'env>) -> T,
     ) -> T {
-        let scope = Scope { route: Some(self.route()), ..Scope::new(FailurePolicy::FailTogether) };
+        let scope = Scope::on(self, FailurePolicy::FailTogether);
         run(&scope.group, || f(&scope))
+    }
+
+    /// Like [`supervisor_scope`], with children that run on this dispatcher unless told otherwise.
+    ///
+    /// # Panics
+    /// As [`supervisor_scope`] does, and if this is Main and none is installed.
+    #[track_caller]
+    pub fn supervisor_scope<'env, T>(
+        &self,
+        f: impl for<'scope> FnOnce(&'scope Scope<'scope, 'env>) -> T,
+    ) -> T {
+        let scope = Scope::on(self, FailurePolicy::Supervise);
+        run(&scope.group, || f(&scope))
+    }
+
+    /// Like [`try_scope`], with children that run on this dispatcher unless told otherwise.
+    ///
+    /// ```
+    /// let outcome = fibreloom::Dispatchers::virtual_threads().try_scope(|s| {
+    ///     s.spawn(|| std::fs::read("/no/such/file"));
+    ///     Ok(())
+    /// });
+    /// assert_eq!(outcome.unwrap_err().kind(), std::io::ErrorKind::NotFound);
+    /// ```
+    ///
+    /// # Errors
+    /// As for [`try_scope`].
+    ///
+    /// # Panics
+    /// As [`try_scope`] does, and if this is Main and none is installed.
+    #[track_caller]
+    pub fn try_scope<'env, T, E: Send + 'env>(
+        &self,
+        f: impl for<'scope> FnOnce(TryScope<'scope, 'env, E>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        try_scope_on(Some(self), f)
     }
 }
 
@@ -128,8 +164,19 @@ pub fn supervisor_scope<'env, T>(
 pub fn try_scope<'env, T, E: Send + 'env>(
     f: impl for<'scope> FnOnce(TryScope<'scope, 'env, E>) -> Result<T, E>,
 ) -> Result<T, E> {
+    try_scope_on(None, f)
+}
+
+#[track_caller]
+fn try_scope_on<'env, T, E: Send + 'env>(
+    dispatcher: Option<&Dispatcher>,
+    f: impl for<'scope> FnOnce(TryScope<'scope, 'env, E>) -> Result<T, E>,
+) -> Result<T, E> {
     let first_error = Arc::new(Mutex::new(FirstError::NONE));
-    let scope = Scope::new(FailurePolicy::FailTogether);
+    let scope = match dispatcher {
+        Some(dispatcher) => Scope::on(dispatcher, FailurePolicy::FailTogether),
+        None => Scope::new(FailurePolicy::FailTogether),
+    };
     let value = run(&scope.group, || {
         let value = f(TryScope { inner: &scope, first_error: first_error.clone() });
         value
@@ -199,6 +246,11 @@ impl<'scope> Scope<'scope, '_> {
             interruptible: gate::is_interruptible(),
             lifetimes: PhantomData,
         }
+    }
+
+    #[track_caller]
+    fn on(dispatcher: &Dispatcher, policy: FailurePolicy) -> Self {
+        Self { route: Some(dispatcher.route()), ..Self::new(policy) }
     }
 
     #[track_caller]

@@ -19,7 +19,7 @@ use super::group::Group;
 use super::stage::{AnyStage, Stage};
 use crate::arch;
 use crate::scheduler::{Header, Identity, Task, WaitQueue, Waiter, Work, contain_panic, current};
-use crate::settings::StartError;
+use crate::start_error::StartError;
 use crate::sys::gate;
 use crate::task::frame::token::{CancelToken, Cancellable, Mark};
 use crate::task::frame::values::{Context, Installed};

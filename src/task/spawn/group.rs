@@ -1,7 +1,7 @@
 //! The children of one scope.
 
 use crate::scheduler::{Deadline, Parker, Reason, WaitQueue, Waiter};
-use crate::settings::StartError;
+use crate::start_error::StartError;
 use crate::sys::Lock;
 use crate::task::cancel::suspend::{suspend_regardless, suspend_until};
 use crate::task::error::{Payload, message_of};

@@ -4,7 +4,8 @@ use super::control::{Control, Inherited, Joinable, Spawned};
 use super::group::Group;
 use crate::scheduler::current::{self, Current};
 use crate::scheduler::{Header, Identity, Placement, Route, Runnable, Task};
-use crate::settings::{StartError, config};
+use crate::settings::config;
+use crate::start_error::StartErrorKind;
 use crate::sys::fork;
 use crate::task::frame::current::{Frame, current_task};
 use crate::task::frame::token::Cancellable;
@@ -187,7 +188,7 @@ fn send_off(
         }
     }
     if fork::is_child() {
-        runnable.refuse(StartError::new("tasks cannot run in a forked child"));
+        runnable.refuse(StartErrorKind::Unsupported.error("tasks cannot run in a forked child"));
     } else {
         runnable.schedule(Placement::Next);
     }

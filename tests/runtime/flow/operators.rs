@@ -228,3 +228,21 @@ fn retries_and_the_rest() {
         );
     });
 }
+
+#[test]
+fn sample_gives_a_slow_collector_the_latest_value() {
+    test_both(|| {
+        fibreloom::testing::TestDispatcher::new().run(|test| {
+            let times: Flow<_> = flow::flow(|emitter| {
+                loop {
+                    emitter.emit(test.now())?;
+                    fibreloom::delay(ms(7))?;
+                }
+            });
+            let mut ages = Vec::new();
+            let show = |made| (ages.push(test.now() - made), fibreloom::delay(ms(1000))).1;
+            times.sample(ms(100)).take(4).collect(show).unwrap();
+            assert!(ages.len() == 4 && ages.iter().all(|&age| age <= ms(7)), "{ages:?}");
+        });
+    });
+}

@@ -76,6 +76,11 @@ fn a_faults_handler_has_its_flags_its_mask_and_its_stack() {
 }
 
 #[test]
+fn preemption_spares_what_lies_below_a_coroutines_stack() {
+    check("inner_stacks");
+}
+
+#[test]
 fn a_handler_may_unwind_out_of_a_wait() {
     let source = r#"
         #include <pthread.h>

@@ -136,7 +136,11 @@ fn out_of_threads() {
         // SAFETY: that is the variable's type.
         let allowed: &AtomicI32 = unsafe { symbol(&mocks, c"threads_allowed") };
         allowed.store(0, SeqCst);
-        assert!(fibreloom::start().unwrap_err().to_string().contains("RLIMIT_NPROC"));
+        let error = fibreloom::start().unwrap_err();
+        assert!(
+            error.kind() == fibreloom::StartErrorKind::OutOfThreads
+                && error.to_string().contains("RLIMIT_NPROC")
+        );
         allowed.store(-1, SeqCst);
         fibreloom::start().unwrap();
         allowed.store(0, SeqCst);

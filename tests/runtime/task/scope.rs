@@ -243,3 +243,22 @@ fn a_long_lived_scope_does_not_grow_with_finished_children() {
         assert!(status("VmRSS") < warm + 10_000);
     });
 }
+
+#[test]
+fn each_kind_of_scope_can_have_a_dispatcher_for_its_children() {
+    test_both(|| {
+        let io = Dispatchers::io();
+        let place = || fibreloom::Dispatcher::current().unwrap().to_string();
+        io.supervisor_scope(|s| {
+            let sibling = s.spawn(|| fibreloom::delay(ms(20)).map(|()| place()));
+            assert!(s.spawn(|| panic!("on purpose")).join().is_err());
+            assert_eq!(sibling.join().unwrap(), Ok(io.to_string()));
+        });
+        let outcome = io.try_scope(|s| {
+            s.spawn(|| fibreloom::delay(FOREVER).map_err(std::io::Error::from));
+            s.spawn(|| Err::<(), _>(std::io::Error::other(place())));
+            Ok(())
+        });
+        assert_eq!(outcome.unwrap_err().to_string(), io.to_string());
+    });
+}

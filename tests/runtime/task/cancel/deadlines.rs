@@ -178,3 +178,21 @@ fn a_dispatchers_scope_runs_its_children_there() {
         assert_few_threads(4);
     });
 }
+
+#[test]
+fn steps_share_one_deadline() {
+    test_both(|| {
+        let deadline = std::time::Instant::now() + ms(30);
+        let wait = || Ok::<_, std::io::Error>(fibreloom::delay(FOREVER)?);
+        assert_eq!(
+            fibreloom::try_with_deadline(deadline, wait).unwrap_err().kind(),
+            std::io::ErrorKind::TimedOut
+        );
+        assert!(std::time::Instant::now() >= deadline);
+        assert_eq!(
+            fibreloom::with_deadline(deadline, || unreachable!()),
+            Err::<(), _>(fibreloom::TimedOut)
+        );
+        assert_eq!(fibreloom::with_deadline(deadline + FOREVER, || 7), Ok(7));
+    });
+}
