@@ -27,6 +27,9 @@ pub struct DumpedTask {
     pub dispatcher: String,
     /// The function that has [pinned](crate::pin_to_os_thread) it, if one has.
     pub pinned_by: Option<&'static str>,
+    /// Whether it only waits for a thread to run it. That is known of a fibre which is neither
+    /// confined nor pinned.
+    pub is_ready: bool,
     /// `None` if it is ready or running, which includes blocking an OS thread.
     pub waiting: Option<Waiting>,
 }
@@ -65,20 +68,28 @@ pub fn dump() -> Dump {
                 TaskInfo(task.header.identity.clone()),
                 dispatcher,
                 task.header.pinned_by(),
+                task.header.is_between_turns(),
                 traces.take(task),
                 Moment::now(),
             ))
         })
         .collect();
     let backtraces = traces.symbolise();
-    let tasks = seen.into_iter().map(|(info, dispatcher, pinned_by, parked, seen_at)| {
-        let waiting = parked.map(|(wait, index)| Waiting {
-            is_blocked: wait.kind == WaitKind::Blocking,
-            reason: wait.reason.to_string(),
-            time: seen_at.since(wait.since),
-            backtrace: backtraces[index].clone(),
+    let tasks =
+        seen.into_iter().map(|(info, dispatcher, pinned_by, is_between_turns, parked, seen_at)| {
+            let waiting = parked.map(|(wait, index)| Waiting {
+                is_blocked: wait.kind == WaitKind::Blocking,
+                reason: wait.reason.to_string(),
+                time: seen_at.since(wait.since),
+                backtrace: backtraces[index].clone(),
+            });
+            DumpedTask {
+                info,
+                dispatcher,
+                pinned_by,
+                is_ready: is_between_turns && waiting.is_none(),
+                waiting,
+            }
         });
-        DumpedTask { info, dispatcher, pinned_by, waiting }
-    });
     Dump { tasks: tasks.collect(), not_started }
 }

@@ -11,9 +11,12 @@ const NAMED_IN_GROUP: usize = 5;
 
 impl DumpedTask {
     fn state(&self) -> &'static str {
-        self.waiting
-            .as_ref()
-            .map_or("running", |waiting| if waiting.is_blocked { "blocked" } else { "suspended" })
+        match &self.waiting {
+            Some(waiting) if waiting.is_blocked => "blocked",
+            Some(_) => "suspended",
+            None if self.is_ready => "ready",
+            None => "running",
+        }
     }
 
     fn backtrace(&self) -> &[String] {

@@ -6,8 +6,8 @@ use crate::task::has_seen_cancellation;
 use crate::{
     Cancelled, Dispatcher, Scope, ScopedJoinHandle, TaskLocal, ensure_active, is_cancelled, scope,
 };
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 
 const DEFAULT_CAPACITY: usize = 64;
 
@@ -76,20 +76,26 @@ pub(super) struct Failure<E> {
 /// Whether the stages after a boundary still want values.
 pub(super) struct Demand {
     has_ended: AtomicBool,
-    /// That of the next boundary downstream.
-    next: Option<Arc<Self>>,
+    /// That of the next boundary downstream. A task that outlives its flow inherits this one, and must
+    /// not keep a growing chain alive.
+    next: Weak<Self>,
 }
 
 static DEMAND: TaskLocal<Arc<Demand>> = TaskLocal::new();
 
 impl Demand {
     pub(super) fn new() -> Arc<Self> {
-        Arc::new(Self { has_ended: AtomicBool::new(false), next: DEMAND.get() })
+        Arc::new(Self {
+            has_ended: AtomicBool::new(false),
+            next: DEMAND.get().as_ref().map_or_else(Weak::new, Arc::downgrade),
+        })
     }
 
     fn has_ended(&self) -> bool {
-        std::iter::successors(Some(self), |demand| demand.next.as_deref())
-            .any(|it| it.has_ended.load(Ordering::Acquire))
+        let mut downstream =
+            std::iter::successors(self.next.upgrade(), |demand| demand.next.upgrade());
+        self.has_ended.load(Ordering::Acquire)
+            || downstream.any(|it| it.has_ended.load(Ordering::Acquire))
     }
 
     /// Runs the stages before the boundary, in the producer's task.

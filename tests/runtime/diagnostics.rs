@@ -135,3 +135,23 @@ fn metrics_count_slots_and_queues_and_the_hook_names_a_hog() {
         assert_eq!(log.take(), "task 11 'hog' true");
     });
 }
+
+#[test]
+fn a_dump_tells_ready_tasks_from_running_ones() {
+    test(|| {
+        let started = Counter::default();
+        for started in std::iter::repeat_n(started.clone(), 100) {
+            spawn(move || {
+                started.add();
+                loop {
+                    std::thread::yield_now();
+                }
+            });
+        }
+        until(|| started.get() == 100);
+        // The tasks are seen one after another, so more than two can seem to be running.
+        let dump = fibreloom::diagnostics::dump();
+        assert!(dump.tasks.iter().filter(|task| task.is_ready).count() > 50, "{dump}");
+        assert!(dump.to_json().contains(r#""state":"ready""#));
+    });
+}

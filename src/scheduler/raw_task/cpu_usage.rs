@@ -168,6 +168,10 @@ impl CpuUsage {
         self.load.get() >= LONG_BURST
     }
 
+    pub(super) fn has_ended_a_turn(&self) -> bool {
+        self.turn.load(Relaxed) >> u32::BITS != 0
+    }
+
     /// Whether the task is running. A pinned one always counts as running.
     pub(in crate::scheduler) fn is_in_turn(&self) -> bool {
         self.turn.load(Acquire) as u32 != 0

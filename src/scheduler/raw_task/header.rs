@@ -156,6 +156,11 @@ impl Header {
         self.pin.get().map(|pin| pin.call)
     }
 
+    /// Whether the task is a fibre that has had a turn of its own, and is not in one now.
+    pub(crate) fn is_between_turns(&self) -> bool {
+        self.cpu_usage.has_ended_a_turn() && !self.cpu_usage.is_in_turn()
+    }
+
     /// The thread that the task's fibre is pinned to.
     #[inline]
     pub(in crate::scheduler) fn pinned_thread(&self) -> Option<&PinnedThread> {

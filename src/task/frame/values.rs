@@ -76,7 +76,9 @@ impl Context {
         #[cfg(feature = "tracing")]
         {
             static SPAN: u8 = 0;
-            context = context.rebind((&raw const SPAN).addr(), span::capture());
+            let key = (&raw const SPAN).addr();
+            let inherited = self.entries().iter().find(|entry| entry.0 == key);
+            context = context.rebind(key, span::capture(inherited.map(|entry| &*entry.1)));
         }
         if HAS_HOOKS.load(Ordering::Acquire) {
             let hooks = HOOKS.read().clone();
@@ -184,18 +186,37 @@ pub fn add_context_hook<T: Send + Sync + 'static>(
 
 #[cfg(feature = "tracing")]
 mod span {
-    use super::{Arc, Bound, Element, Restore};
+    use super::{Any, Arc, Element, Restore};
     use ::tracing::{Dispatch, Span, dispatcher};
 
-    pub(crate) fn capture() -> Option<Arc<dyn Element>> {
-        let span = Some(Span::current()).filter(|span| !span.is_none())?;
-        let value = (dispatcher::get_default(Dispatch::clone), span);
-        Some(Arc::new(Bound { value, hook: Some(install) }))
+    /// A span keeps its ancestors alive. So where each task makes a span and starts the next task
+    /// inside it, as a periodic job does, the chain is cut after this many tasks.
+    const MOST_GENERATIONS: u32 = 32;
+
+    struct InheritedSpan {
+        subscriber: Dispatch,
+        span: Span,
+        /// How many tasks in a row have added spans to its ancestors.
+        generation: u32,
     }
 
-    fn install((subscriber, span): &(Dispatch, Span)) -> Restore {
-        let default = dispatcher::set_default(subscriber);
-        let entered = span.clone().entered();
-        Restore::new(move || drop((entered, default)))
+    /// Returns the current span for a new task. `inherited` is what the caller got when it began.
+    pub(crate) fn capture(inherited: Option<&dyn Element>) -> Option<Arc<dyn Element>> {
+        let span = Some(Span::current()).filter(|span| !span.is_none())?;
+        let inherited =
+            inherited.and_then(|element| (element as &dyn Any).downcast_ref::<InheritedSpan>());
+        let generation = inherited.map_or(0, |own| own.generation + u32::from(own.span != span));
+        let (span, generation) =
+            if generation < MOST_GENERATIONS { (span, generation) } else { (Span::none(), 0) };
+        let subscriber = dispatcher::get_default(Dispatch::clone);
+        Some(Arc::new(InheritedSpan { subscriber, span, generation }))
+    }
+
+    impl Element for InheritedSpan {
+        fn install(&self) -> Option<Restore> {
+            let default = dispatcher::set_default(&self.subscriber);
+            let entered = self.span.clone().entered();
+            Some(Restore::new(move || drop((entered, default))))
+        }
     }
 }

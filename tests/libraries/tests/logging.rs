@@ -188,3 +188,27 @@ fn lines_stay_whole_when_printing_parks() {
     };
     assert!(output.as_ref().is_none_or(whole));
 }
+
+#[test]
+fn a_job_that_starts_its_own_next_round_keeps_few_spans() {
+    use tracing_subscriber::registry::LookupSpan;
+    fn round(left: u32, deepest: usize, done: std::sync::mpsc::Sender<usize>) {
+        let span = tracing::info_span!("round").entered();
+        let ancestors = span.with_subscriber(|(id, subscriber)| {
+            subscriber.downcast_ref::<Registry>().unwrap().span(id).unwrap().scope().count()
+        });
+        let deepest = deepest.max(ancestors.unwrap());
+        if left > 0 {
+            fibreloom::spawn(move || round(left - 1, deepest, done));
+        } else {
+            done.send(deepest).unwrap();
+        }
+    }
+    test(|| {
+        tracing::subscriber::set_global_default(CarrierSubscriber::new(Registry::default()))
+            .unwrap();
+        let (done, deepest) = std::sync::mpsc::channel();
+        round(5000, 0, done);
+        assert!((2..=40).contains(&deepest.recv().unwrap()));
+    });
+}
