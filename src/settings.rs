@@ -34,11 +34,14 @@ impl fmt::Display for Backend {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Guards {
-    /// Guard markers where the kernel has them (Linux 6.13), and `mprotect` elsewhere.
+    /// Guard markers where the kernel has them (Linux 6.13), else userfaultfd where that is
+    /// allowed, and else `mprotect`.
     #[default]
     Auto,
     /// A bounded number of `mprotect` guards, moved to whichever tasks run.
     Mprotect,
+    /// userfaultfd's write protection (Linux 5.11). Many container profiles refuse it.
+    Userfaultfd,
 }
 
 /// Settings for the runtime, to [`apply`](Self::apply) before its first use.
@@ -107,7 +110,7 @@ impl Settings {
         Self { stack_size: Some(bytes), ..self }
     }
 
-    /// The kind of stack guard. `FIBRELOOM_GUARDS`, which is `auto` or `mprotect`.
+    /// The kind of stack guard. `FIBRELOOM_GUARDS`, which is `auto`, `userfaultfd` or `mprotect`.
     pub fn guards(self, guards: Guards) -> Self {
         Self { guards: Some(guards), ..self }
     }
@@ -165,8 +168,14 @@ impl Settings {
                 |size| (1..=MAX_STACK_SIZE).contains(size),
             )?
             .unwrap_or_else(default_stack_size),
-            guards: choose(self.guards, "GUARDS", "auto or mprotect", parse_guards, |_| true)?
-                .unwrap_or_default(),
+            guards: choose(
+                self.guards,
+                "GUARDS",
+                "auto, userfaultfd or mprotect",
+                parse_guards,
+                |_| true,
+            )?
+            .unwrap_or_default(),
             preemption: choose(
                 self.preemption,
                 "PREEMPTION",
@@ -260,6 +269,7 @@ fn parse_guards(text: &str) -> Option<Guards> {
     match text.to_ascii_lowercase().as_str() {
         "auto" => Some(Guards::Auto),
         "mprotect" => Some(Guards::Mprotect),
+        "userfaultfd" => Some(Guards::Userfaultfd),
         _ => None,
     }
 }

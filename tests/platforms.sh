@@ -4,6 +4,7 @@
 #   optimised                                this machine, since inlining changes the code around thread-locals
 #   trixie, sid, experimental, bookworm...   the glibc of that Debian suite; one that cannot be fetched is skipped
 #   2.34                                     the oldest glibc that has fibres, from conda-forge
+#   old-kernel                               stacks, guards and I/O on Debian 12's own Linux 6.1, under qemu
 #   aarch64                                  under qemu
 #   optimised-build, aarch64-build           only compile those
 #   musl                                     static
@@ -105,6 +106,44 @@ aarch64() {
         $emulator "$tests" --quiet "${harness[@]}"
 }
 
+# Boots the kernel with only the tests and their libraries in its file system, and with no network.
+old-kernel() {
+    need_packages qemu-system-x86 busybox-static cpio
+    local tree=$tools/old-kernel tests library source
+    local root=$tree/root filters="fibre::stacks sys::fallbacks shims::io shims::fd"
+    tests=$(test_optimised --test runtime --no-run --message-format json-render-diagnostics | executable | grep /deps/runtime-)
+    if [ ! -e "$tree/complete" ]; then
+        mkdir -p "$tree"
+        (cd "$tree" && apt-get download -qq "$(apt-cache depends linux-image-cloud-amd64 | awk '/Depends/ { print $2; exit }')" &&
+            dpkg-deb -x linux-image*.deb . && touch complete)
+    fi
+    rm -rf "$root"
+    mkdir -p "$root"/{bin,proc,sys,dev,tmp,fixtures} "$root$PWD/target/tmp"
+    cp "$(command -v busybox)" "$root/bin"
+    cp Cargo.toml "$root$PWD"
+    cp --parents -r tests/fixtures "$root$PWD"
+    strip --strip-debug -o "$root/tests" "$tests"
+    for library in $(ldd "$tests" | grep -o '/lib[^ ]*'); do install -D "$library" "$root$library"; done
+    # That machine has no compiler, so its `cc` only copies what has been compiled here.
+    for source in library.c mocks.c; do
+        cc -shared -fPIC -O1 -fno-stack-clash-protection -o "$root/fixtures/$source" "tests/fixtures/$source"
+    done
+    printf '#!/bin/sh\ncp "/fixtures/${7##*/}" "$6"\n' >"$root/bin/cc"
+    cat >"$root/init" <<INIT
+#!/bin/busybox sh
+/bin/busybox --install -s /bin
+mount -t proc proc /proc; mount -t sysfs sys /sys; mount -t devtmpfs dev /dev; mkdir /dev/pts; mount -t devpts pts /dev/pts
+ip link set lo up; ulimit -n 20000; cd "$PWD"; echo; uname -sr
+FIBRELOOM_TEST_BACKEND=fibres FIBRELOOM_TEST_SECONDS=200 /tests --test-threads 2 --color never ${FILTERS:-$filters}
+echo "status \$?"; poweroff -f
+INIT
+    chmod +x "$root/init" "$root/bin/cc"
+    (cd "$root" && find . | cpio -o -H newc --quiet) >"$tree/initrd"
+    timeout 1500 qemu-system-x86_64 -m 5G -smp 2 -cpu max -nic none -nographic -no-reboot -kernel "$tree"/boot/vmlinuz* -initrd "$tree/initrd" \
+        -append 'console=ttyS0 quiet panic=-1' </dev/null | tr -d '\r' | tee "$tree/output" | sed -n '/^Linux/,/^status/p'
+    grep -q '^status 0' "$tree/output"
+}
+
 musl() {
     need_packages musl-tools libunwind-14-dev
     # Debian's unwinder is built for glibc, and wants one function that musl lacks.
@@ -143,11 +182,11 @@ sanitizers() {
     finds "data race" race "$program"
 }
 
-for platform in ${*:-optimised 2.34 trixie sid experimental check aarch64 musl windows sanitizers}; do
+for platform in ${*:-optimised 2.34 trixie sid experimental check old-kernel aarch64 musl windows sanitizers}; do
     case $platform in
         optimised-build) step "$platform"; test_optimised --test runtime --no-run ;;
         aarch64-build) step "$platform"; build_aarch64 ;;
-        optimised | aarch64 | musl | windows | check | sanitizers) step "$platform"; $platform ;;
+        optimised | old-kernel | aarch64 | musl | windows | check | sanitizers) step "$platform"; $platform ;;
         *) glibc "$platform" ;;
     esac
 done

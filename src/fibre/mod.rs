@@ -17,12 +17,14 @@ pub(crate) use address_space::{has_room_for_stacks, keep_heap_between_bursts};
 pub use allocator::CarrierAlloc;
 pub(crate) use owner::{Locals, OwnerPointer, StackOwner, Step, Unfit};
 pub(crate) use pinned_thread::PinnedThread;
+pub(crate) use stack::guard::{guard_after_fork, uses_write_protection};
 pub(crate) use stack::overflow::{
     current_stack, has_room_to_park, if_overflowed, note_other_stack,
 };
 pub(crate) use stack::pool::{has_idle_stacks, trim_stacks, usage as stack_usage};
 pub(crate) use stack::signal_stack::ensure as prepare_host;
 pub(crate) use stack::slab::for_each_stack_owner;
+pub(crate) use stack::write_protection::descriptor as guard_descriptor;
 pub(crate) use support::examine;
 pub(crate) use tls::block::{is_made_up_id, template as template_block};
 pub(crate) use tls::credentials::{
@@ -151,7 +153,12 @@ impl Fibre {
             }
             // The host of this fibre may be a fibre too. A blocking call in this one then parks the
             // host, which may go on on another OS thread.
-            None => overflow::keeping_running(|_| switching::around(|| coroutine.resume(None))),
+            None => {
+                let result =
+                    overflow::keeping_running(|_| switching::around(|| coroutine.resume(None)));
+                guard_after_fork();
+                result
+            }
         };
         guard::release(&self.stack);
         match result {
@@ -196,8 +203,11 @@ fn call_at_base<F: FnOnce()>(f: F) {
 
 impl Drop for Fibre {
     fn drop(&mut self) {
-        self.stack.vacate();
+        let must_clean = self.stack.vacate();
         if self.coroutine.done() {
+            if must_clean {
+                self.stack.clean();
+            }
             // SAFETY: the stack is not used again, and nothing lives on a finished stack.
             pool::give_back(unsafe { ManuallyDrop::take(&mut self.stack) });
         }

@@ -114,3 +114,10 @@ impl Runtime {
         }
     }
 }
+
+/// How often a processor has been handed off.
+#[cfg(fibres)]
+#[inline]
+pub(crate) fn handoffs() -> u64 {
+    try_get().map_or(0, |runtime| runtime.handoffs.load(std::sync::atomic::Ordering::Relaxed))
+}

@@ -8,7 +8,7 @@ use super::interrupt;
 use crate::scheduler::{Deadline, Parker, Reason, WaitQueue, Waiter};
 use crate::sys::{Errno, fork};
 use scopeguard::defer;
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::pin::pin;
 
 /// What the calls compete for.
@@ -21,14 +21,19 @@ pub(super) enum Resource {
     FileLock { file: (u64, u64), request: [i64; 4] },
     /// The right to wait for children. The fields are the arguments of `waitid`.
     Children { kind: u32, id: u32, options: i32 },
+    /// The right to wait for room in the backlog of the Unix socket whose address has this hash.
+    Backlog { address: u64 },
     /// The right to check that a file is ready and then use that readiness up.
     Readiness { inode: u64, events: i16 },
 }
 
 fn queue(resource: Resource) -> &'static WaitQueue<Resource> {
     static QUEUES: [WaitQueue<Resource>; 64] = [const { WaitQueue::new() }; _];
-    let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(resource);
-    &QUEUES[hash as usize % QUEUES.len()]
+    &QUEUES[hash(resource) as usize % QUEUES.len()]
+}
+
+pub(super) fn hash(value: impl Hash) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::new().hash_one(value)
 }
 
 /// Runs `call` once every earlier call for the same resource has returned.
@@ -37,6 +42,16 @@ fn queue(resource: Resource) -> &'static WaitQueue<Resource> {
 /// and fails with `EAGAIN`. That call may use the readiness up, so the caller should go back to
 /// waiting for the file.
 pub(super) fn run<R>(
+    resource: Resource,
+    reason: Reason,
+    call: impl FnOnce() -> Result<R, Errno>,
+) -> Result<R, Errno> {
+    run_by(Deadline::NEVER, resource, reason, call)
+}
+
+/// Like [`run`], but it fails with `EAGAIN` if the call's turn has not come by the deadline.
+pub(super) fn run_by<R>(
+    deadline: Deadline,
     resource: Resource,
     reason: Reason,
     call: impl FnOnce() -> Result<R, Errno>,
@@ -56,8 +71,9 @@ pub(super) fn run<R>(
         }
     }
     if waits {
-        interrupt::wait(&parker, Deadline::NEVER, None, || waiter.is_first())?;
-    } else if !waiter.is_first() {
+        interrupt::wait(&parker, deadline, None, || waiter.is_first())?;
+    }
+    if !waiter.is_first() {
         return Err(Errno::AGAIN);
     }
     call()

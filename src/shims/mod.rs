@@ -47,7 +47,7 @@ macro_rules! shims_with_abi {
     ($outer:literal; $($name:ident {
         ($($arg:ident: $type:ty),* $(,)?) $(-> $result:ty)? $(where ($condition:expr))? $body:block
     })*) => {
-        #[allow(dead_code, unused_imports, clippy::too_many_arguments, reason = "it mirrors libc")]
+        #[allow(dead_code, unused_imports, non_snake_case, clippy::too_many_arguments, reason = "it mirrors libc")]
         pub(crate) mod real {
             use super::*;
             use $crate::sys::real::Next;
@@ -97,6 +97,7 @@ macro_rules! shims_with_abi {
             // The path to libc must have no frame and end in a jump, because the CPU mispredicts
             // each return that follows a system call.
             #[unsafe(no_mangle)]
+            #[allow(non_snake_case, reason = "it mirrors libc")]
             pub(crate) unsafe extern $outer fn $name($($arg: $type),*) $(-> $result)? {
                 #[allow(unused_imports)]
                 use real::{$name as original, is_hooked::$name as is_hooked};

@@ -5,7 +5,7 @@ use super::pthread::attributes;
 use super::result::report;
 use super::signal::{mask, sending};
 use super::{cpu_clock, interrupt, pinning, sync::futex, time};
-use crate::fibre::is_made_up_id;
+use crate::fibre::{self, is_made_up_id};
 use crate::sys::Errno;
 use libc::c_long;
 
@@ -55,6 +55,10 @@ unsafe fn other_call(number: c_long, arguments: [usize; 6]) -> c_long {
             _ => {
                 let make = |arguments| match interrupt::blocking_in_libc(|| original(arguments)) {
                     -1 => Err(Errno::last()),
+                    0 => {
+                        fibre::guard_after_fork();
+                        Ok(0)
+                    }
                     result => Ok(result as usize),
                 };
                 report(pinning::guarded(number, arguments, make)) as c_long

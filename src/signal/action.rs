@@ -1,5 +1,6 @@
 //! The program's signal actions. The kernel has our trampoline in place of each handler.
 
+use crate::sys::lock::{Lock, LockGuard};
 use crate::thread_state::kernel::SignalMask;
 use libc::{c_int, sighandler_t};
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
@@ -118,6 +119,13 @@ impl Action {
 /// A signal in an inbox is void once this number has changed.
 pub(super) fn discards(signal: c_int) -> u32 {
     ENTRIES[signal as usize].discards.load(Ordering::Relaxed)
+}
+
+/// Keeps a discard apart from the moves of pending signals between the kernel and an inbox. A
+/// signal that is on its way is in neither, and would survive.
+pub(super) fn lock_pending() -> LockGuard<'static, ()> {
+    static PENDING: Lock<()> = Lock::new(());
+    PENDING.lock()
 }
 
 pub(super) fn discard_pending(signal: c_int) {

@@ -329,6 +329,7 @@ impl Turn {
             }
         }
         if pending != SignalMask::EMPTY {
+            let _no_discard = action::lock_pending();
             Info::take_own(pending, |info| {
                 is_due |= inbox.add(info).is_ok() && !mask.has(info.signal())
             });
@@ -360,30 +361,34 @@ fn admit(host: &Host, task: &TaskSignals, mask: SignalMask) {
     if host.may_have_strays.get() && !mask.has(libc::SIGPIPE) {
         host.discard_strays();
     }
-    host.begin_to_set_mask(mask);
+    // A signal from the last turn must be pending again before a later one is let in.
+    let has_pending = task.has_pending.load(Relaxed);
+    host.begin_to_set_mask(if has_pending { DEFERRABLE | FAULTS } else { mask });
     host.guest.set(task);
     host.finish_setting_mask();
-    if task.is_pthread() || task.has_pending.load(Relaxed) {
-        open_inbox(host, task, mask);
+    if task.is_pthread() || has_pending {
+        open_inbox(host, task);
+        if host.mask.get() != Some(mask) {
+            host.set_mask(mask);
+        }
     }
 }
 
 /// Lets senders reach a virtual pthread through this OS thread, and gives the kernel what is
-/// pending.
-fn open_inbox(host: &Host, task: &TaskSignals, mask: SignalMask) {
+/// pending. The caller must set the task's mask afterwards.
+fn open_inbox(host: &Host, task: &TaskSignals) {
     let mut inbox = task.inbox.lock();
     inbox.host = Some(host.thread_id());
     if !inbox.is_empty() {
         // The kernel chooses among them, once it has them all.
         (DEFERRABLE | FAULTS).apply(libc::SIG_BLOCK);
         host.mask.set(None);
-        let mut raised = host.raised.get();
+        let (mut raised, _no_discard) = (host.raised.get(), action::lock_pending());
         inbox.drain(|info| {
             raised = raised | SignalMask::of(&[info.signal()]);
             let _ = info.send_to(host.thread_id().get());
         });
         host.raised.set(raised);
-        host.set_mask(mask);
     }
 }
 
@@ -470,6 +475,12 @@ pub(crate) fn take_write_failure() -> Option<libc::c_int> {
     let mut signal = None;
     Info::take_own(WRITE_FAILURES, |info| signal = Some(info.signal()));
     signal
+}
+
+/// The kernel's id for the calling OS thread, without a system call.
+#[inline]
+pub(crate) fn thread_id() -> u32 {
+    with_host(Host::thread_id).get()
 }
 
 /// The caller's mask, as the program has set it.

@@ -7,7 +7,7 @@ use super::info::{CANCEL_SIGNAL, Info};
 use super::{cancellation, stack};
 use crate::arch;
 use crate::fibre::{self, signal_frame};
-use crate::sys::{self, Errno, deferral, fork, host, real, system_code};
+use crate::sys::{self, Errno, deferral, fork, gate, host, real, system_code};
 use crate::thread_state::kernel::SignalMask;
 use libc::{c_int, siginfo_t, ucontext_t};
 use std::cell::Cell;
@@ -32,16 +32,20 @@ pub(crate) fn start(wake_caller: fn()) {
     system_code::locate();
     deferral::RUN.get_or_init(|| handler::run_deferred_unless_busy);
     fibre::share_credential_signal_with_cancellation(on_cancellation);
-    let fault_action = set_action(libc::SIGSEGV, None);
+    let actions = [libc::SIGSEGV, libc::SIGBUS].map(|signal| (signal, set_action(signal, None)));
     HOOKS.get_or_init(|| Hooks { take_action, wake_caller });
-    if let Ok(action) = fault_action {
-        let _ = set_action(libc::SIGSEGV, Some(&action));
+    for (signal, action) in actions {
+        if let Some(action) = action.ok().filter(|_| is_watched(signal)) {
+            let _ = set_action(signal, Some(&action));
+        }
     }
 }
 
 /// Whether we handle the signal even if the program does not, to report a stack overflow.
 fn is_watched(signal: c_int) -> bool {
-    signal == libc::SIGSEGV && HOOKS.get().is_some()
+    let is_guards =
+        signal == libc::SIGSEGV || signal == libc::SIGBUS && fibre::uses_write_protection();
+    is_guards && HOOKS.get().is_some()
 }
 
 fn trampoline_address() -> libc::sighandler_t {
@@ -57,6 +61,9 @@ pub(crate) fn set_action(
         return Err(Errno::INVAL);
     }
     let (mut recorded, mut for_kernel) = (Action::of(signal), wanted.copied());
+    let discards = wanted.is_some_and(|wanted| Action::from_libc(wanted).ignores(signal));
+    let can_lock = is_managed() && !gate::handler_has_interrupted_runtime();
+    let _nothing_moves = (discards && can_lock).then(action::lock_pending);
     // The child of a `vfork` has actions of its own, but our table is its parent's.
     if let Some(for_kernel) = for_kernel.as_mut().filter(|_| !fork::is_vfork_child()) {
         let mut action = Action::from_libc(for_kernel);
@@ -127,6 +134,7 @@ unsafe extern "C-unwind" fn trampoline(
             }
             return;
         }
+        let signal = disguise_overflow(&mut *info);
         let (occurrence, mask) = (Info::of(&*info), &raw mut (*context).uc_sigmask);
         let is_fault = occurrence.is_fault_at(arch::interrupted_instruction(context));
         if is_managed()
@@ -161,6 +169,20 @@ unsafe extern "C-unwind" fn trampoline(
         }
         handle_in_frame(context);
     }
+}
+
+/// A write-protected guard raises `SIGBUS`, but programs expect `SIGSEGV` of a stack overflow. This
+/// returns the signal that the program is to see.
+fn disguise_overflow(info: &mut siginfo_t) -> c_int {
+    const SEGV_ACCERR: c_int = 2;
+    if info.si_signo == libc::SIGBUS && info.si_code > 0 {
+        // SAFETY: a fault has an address.
+        let address = unsafe { info.si_addr() }.addr();
+        fibre::if_overflowed(address, |_, _| {
+            (info.si_signo, info.si_code) = (libc::SIGSEGV, SEGV_ACCERR)
+        });
+    }
+    info.si_signo
 }
 
 /// Ends the process if the fault is a fibre's stack overflow that the program could not handle.

@@ -62,7 +62,12 @@ pub(crate) fn has_forked() -> bool {
     HAS_FORKED.get()
 }
 
-pub(super) fn call_in_child(handler: extern "C" fn()) {
+/// Notes that the caller is a forked child, for a fork handler that runs before ours.
+pub(crate) fn note_child() {
+    flag().store(false, Relaxed);
+}
+
+pub(crate) fn call_in_child(handler: extern "C" fn()) {
     // SAFETY: the handler is a plain function.
     unsafe { libc::pthread_atfork(None, None, Some(handler)) };
 }
@@ -73,7 +78,7 @@ pub(crate) fn prepare() -> std::io::Result<()> {
         HAS_FORKED.set(true);
     }
     extern "C" fn in_child() {
-        flag().store(false, Relaxed);
+        note_child();
         crate::sys::host::disown();
     }
     let page = memory::Mapping::new(memory::page_size())?.leak();

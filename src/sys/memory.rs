@@ -179,11 +179,13 @@ impl Pages {
         }
     }
 
-    /// Whether the kernel refuses to read the first page.
-    pub(crate) fn faults(self) -> bool {
-        // SAFETY: the kernel reads a path from the page, at worst an empty one.
-        let read = unsafe { syscall!(SYS_faccessat, libc::AT_FDCWD, self.start, libc::F_OK) };
-        read == Err(Errno(libc::EFAULT))
+    /// Whether the kernel refuses to write to the first page, which must hold nothing in use.
+    ///
+    /// # Safety
+    /// The page must be the caller's.
+    pub(crate) unsafe fn refuses_writes(self) -> bool {
+        // SAFETY: the kernel writes a few bytes, to a page that holds nothing.
+        unsafe { syscall!(SYS_rt_sigpending, self.start, 8) == Err(Errno(libc::EFAULT)) }
     }
 }
 

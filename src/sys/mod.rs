@@ -38,6 +38,8 @@ pub(crate) mod memory;
 #[cfg(fibres)]
 pub(crate) mod objects;
 #[cfg(fibres)]
+pub(crate) mod own_fd;
+#[cfg(fibres)]
 pub(crate) mod real;
 #[cfg(fibres)]
 pub(crate) mod system_code;

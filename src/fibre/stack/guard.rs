@@ -1,6 +1,7 @@
 //! Stack guards. No fibre ever runs without one.
 //!
-//! A guard marker (`MADV_GUARD_INSTALL`) costs no mapping, so each stack gets one for good. An
+//! A guard marker (`MADV_GUARD_INSTALL`) costs no mapping, and nor does
+//! [write protection](super::write_protection). So each stack gets one of those for good. An
 //! `mprotect` guard costs two mappings, and by default a process may have only 65,530. But only a
 //! running fibre can overflow. So a bounded number of `mprotect` guards move to whichever fibres
 //! run, and the oldest is *evicted* when another is needed:
@@ -19,11 +20,12 @@
 //! guard above it.
 
 use super::slab::{Slab, Stack};
+use super::{overflow, write_protection};
 use crate::fibre::address_space;
 use crate::settings::{Config, Guards, config};
 use crate::start_error::{StartError, StartErrorKind};
 use crate::sys::memory::{self, MADV_GUARD_INSTALL, Mapping, Pages};
-use crate::sys::{Errno, Lock, futex, mapping_limit};
+use crate::sys::{Errno, Lock, fatal, fork, futex, mapping_limit};
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
@@ -32,12 +34,13 @@ use std::time::Duration;
 const BARE: u8 = 0;
 const ARMED: u8 = 1;
 const HELD: u8 = 2;
-/// The stack has a guard marker, and stays so for as long as it is in use.
+/// The stack has a guard marker or write protection, and stays so for as long as it is in use.
 const MARKED: u8 = 3;
 const LIFTING: u8 = 4;
 const SEALED: u8 = 5;
 
 static USES_MARKERS: AtomicBool = AtomicBool::new(false);
+static USES_WRITE_PROTECTION: AtomicBool = AtomicBool::new(false);
 /// The stacks that have been given an `mprotect` guard, oldest first. Some of them have lost it
 /// since.
 static PROTECTED: Lock<VecDeque<(Weak<Slab>, usize)>> = Lock::new(VecDeque::new());
@@ -53,6 +56,35 @@ pub(crate) fn uses_markers() -> bool {
     USES_MARKERS.load(Ordering::Relaxed)
 }
 
+pub(crate) fn uses_write_protection() -> bool {
+    USES_WRITE_PROTECTION.load(Ordering::Relaxed)
+}
+
+/// Whether each stack gets a guard for good.
+fn are_permanent() -> bool {
+    uses_markers() || uses_write_protection()
+}
+
+fn has_lost_write_protection() -> bool {
+    uses_write_protection() && fork::is_child()
+}
+
+/// Gives the running fibre an `mprotect` guard, if the caller is a forked child that has lost its
+/// write protection.
+#[inline]
+pub(crate) fn guard_after_fork() {
+    if has_lost_write_protection()
+        && let Some((stack, length)) = overflow::current_stack()
+    {
+        // SAFETY: nothing lives in a guard.
+        let guarded =
+            unsafe { Pages { start: stack.start - length, length }.set_accessible(false) };
+        if let Err(errno) = guarded {
+            fatal(format_args!("a forked child could not guard its stack: {errno}"));
+        }
+    }
+}
+
 /// How many `mprotect` guards stay in place: they take a quarter of `vm.max_map_count`.
 fn budget() -> usize {
     static BUDGET: AtomicUsize = AtomicUsize::new(0);
@@ -64,7 +96,7 @@ fn budget() -> usize {
 
 /// Checks that one more fibre may start.
 pub(crate) fn admit() -> Result<(), StartError> {
-    if uses_markers() || HAS_RESERVE.load(Ordering::Relaxed) {
+    if are_permanent() || HAS_RESERVE.load(Ordering::Relaxed) {
         return Ok(());
     }
     // The reserve may have gone to fibres that have parked since.
@@ -132,14 +164,34 @@ pub(crate) fn choose_kind() -> Result<(), StartError> {
     let works = |install: &dyn Fn(Pages) -> Result<(), Errno>| {
         let scratch = Mapping::new(memory::page_size()).map_err(address_space::out_of_memory)?;
         let page = Pages { start: scratch.start(), length: scratch.len() };
-        Ok::<_, StartError>(install(page).is_ok() && page.faults())
+        // SAFETY: the page is scratch.
+        Ok::<_, StartError>(install(page).is_ok() && unsafe { page.refuses_writes() })
     };
     // SAFETY: the page is scratch.
     let mark = |page: Pages| unsafe { memory::advise(&[page], MADV_GUARD_INSTALL) };
     // SAFETY: the page is scratch.
     let protect = |page: Pages| unsafe { page.set_accessible(false) };
-    if config().guards == Guards::Auto && works(&mark)? {
+    let write_protect = |page: Pages| {
+        write_protection::open()?;
+        write_protection::register(page)?;
+        // SAFETY: the page is scratch.
+        unsafe { write_protection::protect(page) }
+    };
+    let wanted = config().guards;
+    if wanted == Guards::Auto && works(&mark)? {
         USES_MARKERS.store(true, Ordering::Relaxed);
+    } else if wanted != Guards::Mprotect && works(&write_protect)? {
+        extern "C" fn in_child() {
+            // The kernel has not told us yet that this is a child, if it cannot wipe pages.
+            fork::note_child();
+            guard_after_fork();
+        }
+        USES_WRITE_PROTECTION.store(true, Ordering::Relaxed);
+        fork::call_in_child(in_child);
+    } else if wanted == Guards::Userfaultfd {
+        return Err(StartErrorKind::Unsupported.error(
+            "this system does not allow guards from userfaultfd; set FIBRELOOM_GUARDS to auto",
+        ));
     } else if works(&protect)? {
         // Later there may be no descriptor to read the limit with.
         budget();
@@ -169,12 +221,23 @@ fn take_over(stack: &Stack, new: u8) -> u8 {
     }
 }
 
-/// Gives markers to the free stacks that have no guard, if those are in use.
+/// Gives permanent guards to the free stacks that have no guard, if those are in use.
 pub(crate) fn install(stacks: &[Stack]) -> Result<(), Errno> {
     // They are picked once, since an eviction may make another bare meanwhile.
-    let is_bare = |stack: &&Stack| uses_markers() && state(stack).load(Ordering::Relaxed) == BARE;
+    let is_bare = |stack: &&Stack| are_permanent() && state(stack).load(Ordering::Relaxed) == BARE;
     let bare = Vec::from_iter(stacks.iter().filter(is_bare));
-    if !bare.is_empty() {
+    if uses_write_protection() {
+        for siblings in bare.chunk_by(|one, other| Arc::ptr_eq(&one.slab, &other.slab)) {
+            let registered = write_protection::register(siblings[0].slab.pages());
+            for stack in siblings {
+                // SAFETY: nothing lives in a guard. If this fails, the stack gets an `mprotect` one.
+                if registered.is_ok() && unsafe { write_protection::protect(stack.guard()) }.is_ok()
+                {
+                    state(stack).store(MARKED, Ordering::Relaxed);
+                }
+            }
+        }
+    } else if !bare.is_empty() {
         let guards: Vec<Pages> = bare.iter().map(|stack| stack.guard()).collect();
         // SAFETY: nothing lives in a guard.
         match unsafe { memory::advise(&guards, MADV_GUARD_INSTALL) } {
@@ -197,7 +260,7 @@ pub(crate) fn install(stacks: &[Stack]) -> Result<(), Errno> {
 /// They must be all the stacks of one slab, in order, and none may have been used.
 pub(crate) unsafe fn seal(stacks: &[Stack]) {
     let [lowest, .., highest] = stacks else { return };
-    if !uses_markers() && budget() <= PROTECTED.lock().len() {
+    if !are_permanent() && budget() <= PROTECTED.lock().len() {
         // SAFETY: no stack of the slab has been used, so nothing lives in the range.
         if unsafe { Pages::of(lowest.guard().start..highest.end()).set_accessible(false) }.is_ok() {
             for stack in stacks {
@@ -213,10 +276,10 @@ fn state(stack: &Stack) -> &AtomicU8 {
 
 /// Makes sure that the stack is guarded until [`release`].
 pub(crate) fn hold(stack: &Stack) -> Result<(), StartError> {
-    if matches!(state(stack).load(Ordering::Relaxed), MARKED | HELD) {
-        Ok(())
-    } else {
-        protect(stack)
+    match state(stack).load(Ordering::Relaxed) {
+        HELD => Ok(()),
+        MARKED if !has_lost_write_protection() => Ok(()),
+        _ => protect(stack),
     }
 }
 

@@ -9,3 +9,4 @@ pub(super) mod overflow;
 pub(super) mod pool;
 pub(super) mod signal_stack;
 pub(super) mod slab;
+pub(super) mod write_protection;

@@ -12,12 +12,13 @@ use crate::fibre::owner::{Locals, OwnerPointer, StackOwner};
 use crate::fibre::tls::block;
 use crate::start_error::StartError;
 use crate::sys::memory::{self, Mapping, Pages};
-use crate::sys::{Errno, Lock, glibc};
+use crate::sys::{Errno, Lock, glibc, moment::Moment};
 use corosensei::stack::StackPointer;
 use std::ops::Range;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU8;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 /// A guard is large, because a C function with a big frame has no stack probes and could jump over
 /// a small one.
@@ -27,6 +28,13 @@ pub(crate) const GUARD_SIZE: usize = 64 << 10;
 pub(crate) const MAX_STACKS: usize = block::ThreadIds::COUNT as usize;
 /// The stack that even the shallowest task touches.
 const SHALLOW_STACK: usize = 1 << 10;
+
+/// A stack in steady use never grows old in the pool, and we cannot tell how deep its tasks have
+/// gone. So it is cleaned after this many uses, but no more often than this.
+const USES_PER_CLEANING: u8 = 4;
+const TIME_PER_CLEANING: Duration = Duration::from_millis(100);
+/// What a cleaning leaves. No stack is smaller.
+const KEPT_STACK: usize = 32 << 10;
 
 static SLABS: Lock<Vec<Weak<Slab>>> = Lock::new(Vec::new());
 
@@ -55,6 +63,8 @@ struct StackInfo {
 struct Contents {
     tls: Option<block::Block>,
     owner: Option<OwnerPointer>,
+    uses: u8,
+    last_cleaned: Moment,
 }
 
 fn whole_pages(bytes: usize) -> usize {
@@ -109,6 +119,10 @@ impl Slab {
 
     pub(crate) fn guard(&self, index: usize) -> Pages {
         Pages { start: self.mapping.start() + index * self.stride, length: GUARD_SIZE }
+    }
+
+    pub(crate) fn pages(&self) -> Pages {
+        Pages { start: self.mapping.start(), length: self.mapping.len() }
     }
 
     pub(crate) fn guard_state(&self, index: usize) -> &AtomicU8 {
@@ -205,8 +219,28 @@ impl Stack {
         Ok(block)
     }
 
-    pub(crate) fn vacate(&self) {
-        self.info().contents.lock().owner = None;
+    /// Takes the stack from its owner, and says whether it is time to [`clean`](Self::clean) it.
+    pub(crate) fn vacate(&self) -> bool {
+        let mut contents = self.info().contents.lock();
+        contents.owner = None;
+        contents.uses = (contents.uses + 1) % USES_PER_CLEANING;
+        if contents.uses > 0 {
+            return false;
+        }
+        let now = Moment::now();
+        let is_due = now.since(contents.last_cleaned) >= TIME_PER_CLEANING;
+        if is_due {
+            contents.last_cleaned = now;
+        }
+        is_due
+    }
+
+    /// Returns the pages that only a deep task touches to the kernel. No fibre may be living in the
+    /// stack.
+    pub(crate) fn clean(&self) {
+        let deep_end = (self.bounds().top - KEPT_STACK) & !(memory::page_size() - 1);
+        // SAFETY: nothing lives in the stack.
+        let _ = unsafe { Pages::of(self.guard().end()..deep_end).discard() };
     }
 
     /// Makes the stack's TLS block. The stack must not have one yet.

@@ -12,6 +12,9 @@ use std::collections::VecDeque;
 use std::ptr::NonNull;
 use std::time::Duration;
 
+/// This many helpers keep a disk busy. More are started only if none of them gets anywhere, as on a
+/// file system that has stopped answering.
+const FILE_HELPERS: usize = 32;
 const SLOW_JOB: Duration = Duration::from_millis(2);
 /// The monitor starts at most this many helpers in one tick, because it has other things to watch.
 const MOST_AT_A_TIME: usize = 64;
@@ -35,8 +38,6 @@ pub(crate) enum BlockingQueue {
     Waits,
     /// The loop that watches child processes.
     ExitWatcher,
-    /// The loop that watches descriptors which cannot be in our epoll.
-    PpollWatcher,
 }
 
 /// How the number of a queue's helpers grows.
@@ -98,7 +99,7 @@ impl State {
 }
 
 impl BlockingQueue {
-    const ALL: [Self; 9] = [
+    const ALL: [Self; 8] = [
         Self::Files,
         Self::Names,
         Self::Unconfined,
@@ -107,18 +108,19 @@ impl BlockingQueue {
         Self::UserCode,
         Self::Waits,
         Self::ExitWatcher,
-        Self::PpollWatcher,
     ];
 
-    fn growth(self) -> Growth {
+    /// How the queue grows while it has this many helpers.
+    fn growth(self, helpers: usize) -> Growth {
         let (client, at_once, most, stall_millis, doubles) = match self {
-            Self::Files => (Client::Files, 2, 32, 5, false),
+            Self::Files if helpers < FILE_HELPERS => (Client::Files, 2, usize::MAX, 5, false),
+            Self::Files => (Client::Files, 2, usize::MAX, 50, true),
             Self::Names => (Client::Names, 2, 4096, 2, true),
             Self::Unconfined => (Client::Unconfined, 4, usize::MAX, 5, true),
             Self::ThreadExits => (Client::ThreadExits, 1, usize::MAX, 10, true),
             Self::PinnedExits => (Client::ThreadExits, 1, 2, 2, false),
             Self::UserCode => (Client::UserCode, 0, usize::MAX, 20, true),
-            Self::Waits | Self::ExitWatcher | Self::PpollWatcher => (Client::Waits, 0, 0, 0, false),
+            Self::Waits | Self::ExitWatcher => (Client::Waits, 0, 0, 0, false),
         };
         Growth { client, at_once, most, stall: Duration::from_millis(stall_millis), doubles }
     }
@@ -150,6 +152,11 @@ impl BlockingQueue {
             state.count_helper();
         }
         state.helpers > 0
+    }
+
+    /// Starts a helper for a loop that only waits. It returns false if no thread can be had.
+    pub(crate) fn spawn_waiter(wait: fn(usize), argument: usize) -> bool {
+        runtime::get().pool.spawn(Client::Waits, wait, argument)
     }
 
     /// Queues a job without allocating. This returns false if the queue has no helper and cannot
@@ -186,7 +193,7 @@ impl BlockingQueue {
 
     /// Starts a helper if the queue has few, and says whether it has any.
     fn ensure_helper(self, state: LockGuard<'_, State>) -> bool {
-        let is_served = if state.helpers < self.growth().at_once {
+        let is_served = if state.helpers < self.growth(0).at_once {
             self.start_helper(state) || self.lock().helpers > 0
         } else {
             drop(state);
@@ -210,7 +217,7 @@ impl BlockingQueue {
 
     fn borrow_thread(self) -> bool {
         let serve = |index: usize| Self::ALL[index].serve();
-        runtime::get().pool.spawn(self.growth().client, serve, self as usize)
+        runtime::get().pool.spawn(self.growth(0).client, serve, self as usize)
     }
 
     /// A helper's loop.
@@ -254,13 +261,18 @@ impl BlockingQueue {
     }
 
     fn grow_if_stalled(self, now: Moment) -> bool {
-        let (Growth { most, stall, doubles, .. }, mut state) = (self.growth(), self.lock());
+        let mut state = self.lock();
+        let Growth { most, stall, doubles, .. } = self.growth(state.helpers);
         if state.len == 0 || state.helpers >= most {
             return false;
         }
         // Jobs that compute are slow too, and more threads only make those slower. So slowness
         // alone adds only so many helpers, except for name look-ups, which never compute.
-        let may_grow = self == Self::Names || state.helpers < MOST_AT_A_TIME;
+        let may_grow = match self {
+            Self::Names => true,
+            Self::Files => state.helpers < FILE_HELPERS,
+            _ => state.helpers < MOST_AT_A_TIME,
+        };
         let is_slow = may_grow && state.slow_jobs >= 2 * state.helpers.clamp(1, 32);
         if is_slow || now.since(state.last_progress) >= stall {
             (state.last_progress, state.slow_jobs) = (now, 0);

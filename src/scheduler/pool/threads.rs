@@ -48,6 +48,10 @@ struct State {
     tasks: PoolQueue,
     /// The most recently idle worker is last and is used first, so that the others can retire.
     idle: VecDeque<Arc<Worker>>,
+    /// A worker that is kept for the [spare carrier](Client::SpareCarrier), since the OS may refuse
+    /// a new thread by then. There is none until an Unconfined task has run.
+    spare: Option<Arc<Worker>>,
+    wants_spare: bool,
     threads: usize,
     searching: usize,
 }
@@ -59,6 +63,8 @@ host_local! {
     static JOB_CLIENT: Option<Client> = None;
 }
 
+/// Whether there is a spare worker. It is written under the pool's lock.
+static HAS_SPARE: AtomicBool = AtomicBool::new(false);
 static HAS_RINGS: AtomicBool = AtomicBool::new(false);
 
 /// Notes that the program uses io_uring.
@@ -101,6 +107,8 @@ impl Pool {
         Self(Lock::new(State {
             tasks: PoolQueue::new(),
             idle: VecDeque::new(),
+            spare: None,
+            wants_spare: false,
             threads: 0,
             searching: 0,
         }))
@@ -152,7 +160,10 @@ impl Pool {
     /// Gives the assignment to an idle worker or to a new one. It returns false if no thread can be
     /// started.
     fn start_worker(&'static self, mut state: Locked, assignment: Assignment) -> bool {
-        if let Some(worker) = state.idle.pop_back() {
+        // The spare worker is kept only until there is a spare carrier, which may be this job.
+        let is_free = state.tasks.quota.busy(Client::SpareCarrier) > 0;
+        if let Some(worker) = state.idle.pop_back().or_else(|| state.spare.take_if(|_| is_free)) {
+            HAS_SPARE.store(state.spare.is_some(), Ordering::Relaxed);
             *worker.assignment.lock() = Some(assignment);
             drop(state);
             worker.parker.unpark();
@@ -197,7 +208,12 @@ impl Pool {
                 state = self.0.lock();
                 state.searching -= 1;
             }
-            state.idle.push_back(worker.clone());
+            if state.wants_spare && state.spare.is_none() {
+                state.spare = Some(worker.clone());
+                HAS_SPARE.store(true, Ordering::Relaxed);
+            } else {
+                state.idle.push_back(worker.clone());
+            }
             drop(state);
             next = self.await_assignment(&worker);
         }
@@ -259,17 +275,38 @@ impl Pool {
                     state.threads -= 1;
                     return None;
                 }
+                // This is the spare worker, or its assignment is on its way.
+                retirement = Moment::NEVER;
             }
         }
     }
 
     /// Whether the calling thread may run an Unconfined task itself. A pinned task's thread may not.
-    /// Nor may a [spare carrier](Client::SpareCarrier), unless the quota now has room to count it as an
-    /// ordinary carrier.
+    /// Nor may a [spare carrier](Client::SpareCarrier), unless there is another spare thread, and
+    /// the quota now has room to count this one as an ordinary carrier.
     pub(crate) fn may_run_in_place(&'static self) -> bool {
+        let has_spare = HAS_SPARE.load(Ordering::Relaxed) || self.find_spare();
         !pinned::is_on_pinned_thread()
             && (JOB_CLIENT.get() != Some(Client::SpareCarrier)
-                || self.change_client(Client::Carriers))
+                || has_spare && self.change_client(Client::Carriers))
+    }
+
+    /// Makes an idle worker the spare one. If none is idle, it asks for a new worker and returns
+    /// false.
+    #[cold]
+    fn find_spare(&'static self) -> bool {
+        let mut state = self.0.lock();
+        let is_first_call = !std::mem::replace(&mut state.wants_spare, true);
+        if state.spare.is_none() {
+            state.spare = state.idle.pop_front();
+        }
+        let has_spare = state.spare.is_some();
+        HAS_SPARE.store(has_spare, Ordering::Relaxed);
+        let is_spare_carrier = JOB_CLIENT.get() == Some(Client::SpareCarrier);
+        if !has_spare && (is_first_call || is_spare_carrier) && state.tasks.quota.below_cap() > 0 {
+            self.start_searching_worker(state);
+        }
+        has_spare
     }
 
     /// Counts the calling job against another client's quota from now on, if that has room.
@@ -303,10 +340,10 @@ impl Pool {
     /// many workers are idle or searching.
     pub(in crate::scheduler) fn unpark_idle(&self) -> usize {
         let state = self.0.lock();
-        for worker in &state.idle {
+        for worker in state.idle.iter().chain(&state.spare) {
             worker.parker.unpark();
         }
-        state.idle.len() + state.searching
+        state.idle.len() + usize::from(state.spare.is_some()) + state.searching
     }
 
     /// Takes out the queued tasks that have not started.
@@ -317,6 +354,6 @@ impl Pool {
     /// Counts the workers, those of them that are idle, and the tasks that wait for one.
     pub(in crate::scheduler) fn stats(&self) -> (usize, usize, usize) {
         let state = self.0.lock();
-        (state.threads, state.idle.len(), state.tasks.len())
+        (state.threads, state.idle.len() + usize::from(state.spare.is_some()), state.tasks.len())
     }
 }

@@ -1,9 +1,8 @@
 //! The runtime's one epoll instance, and registering descriptors with it.
 
 use super::event::{EventKey, Interests, Registration};
-use super::eventfd::EventFd;
 use crate::scheduler::run_queue::LOCAL_CAPACITY;
-use crate::sys::{Errno, Lock, gate, kernel, moment::Moment, syscall};
+use crate::sys::{Errno, Lock, gate, kernel, moment::Moment, own_fd::OwnFd, syscall};
 use mio::{Events, Interest, Poll, Registry, unix::SourceFd};
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::OnceLock;
@@ -34,8 +33,8 @@ pub(crate) struct Reactor {
     number: AtomicI32,
     /// A registry that is replaced is leaked, because another thread may still be using it.
     registry: AtomicPtr<Registry>,
-    interrupter: EventFd,
-    signals: EventFd,
+    interrupter: OwnFd,
+    signals: OwnFd,
     pub(super) on_signal: OnceLock<fn()>,
     /// Until this or `on_signal` is set no descriptor is registered, and busy carriers need not poll.
     pub(super) listener: OnceLock<&'static dyn Listener>,
@@ -45,16 +44,20 @@ pub(crate) struct Reactor {
 
 impl Reactor {
     pub(in crate::scheduler) fn new() -> io::Result<Self> {
-        let (poll, interrupter) = (kernel::sparing_standard_streams(Poll::new)?, EventFd::new());
+        let (poll, interrupter) = (kernel::sparing_standard_streams(Poll::new)?, OwnFd::new());
         let registry = poll.registry().try_clone()?;
-        registry.register(&mut SourceFd(&interrupter.open()?), INTERRUPTION, Interest::READABLE)?;
+        registry.register(
+            &mut SourceFd(&interrupter.open_for_events()?),
+            INTERRUPTION,
+            Interest::READABLE,
+        )?;
         Ok(Self {
             number: poll.as_raw_fd().into(),
             polling: Lock::new((poll, Events::with_capacity(EVENTS_PER_POLL))),
             is_wanted: AtomicBool::new(false),
             registry: Box::into_raw(Box::new(registry)).into(),
             interrupter,
-            signals: EventFd::new(),
+            signals: OwnFd::new(),
             on_signal: OnceLock::new(),
             listener: OnceLock::new(),
             last_polled: AtomicU64::new(0),

@@ -11,6 +11,10 @@ pub(crate) enum Direction {
     Priority,
 }
 
+impl Direction {
+    pub(crate) const ALL: [Self; 3] = [Self::Read, Self::Write, Self::Priority];
+}
+
 /// One flag for each direction.
 pub(crate) type Interests = [bool; 3];
 

@@ -5,9 +5,7 @@
 
 mod epoll;
 mod event;
-mod eventfd;
 mod poller;
 
 pub(crate) use epoll::{Listener, Reactor};
 pub(crate) use event::{Direction, EventKey, Interests, Registration};
-pub(crate) use eventfd::EventFd;

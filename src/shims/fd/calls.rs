@@ -14,7 +14,11 @@
 //! ```
 //!
 //! An event wakes the first call that waits in each direction. If more are waiting, the descriptor
-//! is registered again, so that the kernel reports it again if it is still ready.
+//! is registered again, so that the kernel reports it again if it is still ready. And a call that
+//! leaves its file ready wakes two more, so that a crowd is woken in a few steps.
+//!
+//! A call that begins while its number is being closed takes a duplicate for itself. Whichever file
+//! that gives it, a thread's call could have had the same.
 //!
 //! An *attempt* is one system call, which as a rule does not block. It runs without the lock, and
 //! the call's [`Access`] decides the race between an attempt and a close:
@@ -51,9 +55,17 @@ pub(crate) trait System: Sized + 'static {
     /// Notes that the program has closed the duplicate's number, so we must not close it again.
     fn disown(duplicate: &Self::Duplicate);
 
-    /// Calls `are_over` until it returns true. It gives up after so long that an attempt which is
-    /// still running must be blocked inside the kernel.
-    fn await_attempts(are_over: impl FnMut() -> bool);
+    /// Makes a duplicate for a call that has begun while its number is being closed.
+    fn duplicate(fd: RawFd) -> Option<Self::Duplicate>;
+
+    /// The id of the calling OS thread.
+    fn thread_id() -> u32;
+
+    /// Gives the attempts of other threads time to end. `earlier` counts the pauses so far.
+    fn pause(earlier: u32);
+
+    /// Whether a thread whose attempt has outlasted so many pauses must be blocked in the kernel.
+    fn is_blocked(thread: u32, pauses: u32) -> bool;
 }
 
 #[derive(Clone, Copy)]
@@ -68,8 +80,7 @@ enum Access {
 const AWAKE: usize = 3;
 
 pub(crate) struct Calls<S: System> {
-    /// How many calls are in the lists. It is written under the lock, and lets `close` skip the
-    /// lock.
+    /// How many calls are in the lists. It is written under the lock.
     listed: AtomicU32,
     pub(crate) cache: CachedReadiness,
     locked: Lock<Locked<S>>,
@@ -78,6 +89,10 @@ pub(crate) struct Calls<S: System> {
 struct Locked<S: System> {
     lists: [List<Call<S>>; AWAKE + 1],
     generation: u32,
+    /// How many events have come.
+    events: u32,
+    /// How many threads are closing the number.
+    closers: u32,
 }
 
 /// While a call is in a list, its cells belong to the holder of that list's lock.
@@ -91,8 +106,12 @@ struct Call<S: System> {
     /// The duplicate that replaces the call's original number. If it is `None` after an eviction,
     /// the file is lost.
     duplicate: Cell<Option<S::Duplicate>>,
+    /// The list that it has last waited in, and the count of events when it left that.
+    last_wait: Cell<Option<(usize, u32)>>,
     has_event: AtomicBool,
     access: AtomicU8,
+    /// The OS thread of its latest attempt.
+    thread: AtomicU32,
 }
 
 impl<S: System> Call<S> {
@@ -116,7 +135,7 @@ impl<S: System> Locked<S> {
 
 impl<S: System> Calls<S> {
     pub(crate) fn new() -> Self {
-        let locked = Locked { lists: Default::default(), generation: 0 };
+        let locked = Locked { lists: Default::default(), generation: 0, events: 0, closers: 0 };
         Self {
             listed: AtomicU32::new(0),
             cache: CachedReadiness::default(),
@@ -172,14 +191,6 @@ impl<S: System> Calls<S> {
         picks: impl Fn(&Call<S>) -> bool,
         successor: Option<S::Duplicate>,
     ) {
-        // The number must stay open until each attempt that is using it has reached the kernel. An
-        // attempt is brief unless it has blocked, and one that has blocked has its file already.
-        let try_evict = |call: &Node<Call<S>>| {
-            call.access.load(Ordering::Relaxed) == Access::Evicted as u8
-                || call.try_change_access(Access::Free, Access::Evicted)
-        };
-        let picked = || locked.lists.iter().flat_map(List::iter).filter(|call| picks(call));
-        S::await_attempts(|| picked().filter(|call| !try_evict(call)).count() == 0);
         let evict = |call: &Call<S>| {
             if let Some(closed) = call.duplicate.replace(successor.clone()) {
                 S::disown(&closed);
@@ -202,13 +213,39 @@ impl<S: System> Calls<S> {
         }
     }
 
-    /// Evicts every call, because the number is about to be closed or replaced.
-    pub(crate) fn evict_all(&self, duplicate: impl FnOnce() -> Option<S::Duplicate>) {
+    /// Evicts every call, because the number is about to be closed or replaced. The caller must
+    /// call [`end_close`](Self::end_close) when it has been.
+    ///
+    /// The number must stay open until each attempt that is using it has reached the kernel. An
+    /// attempt is brief unless it has blocked, and one that has blocked has its file already.
+    pub(crate) fn begin_close(&self, duplicate: impl FnOnce() -> Option<S::Duplicate>) {
         let mut locked = self.locked.lock();
-        if self.has_calls() {
-            locked.generation = locked.generation.wrapping_add(1);
-            self.evict(&mut locked, |_| true, duplicate());
+        locked.closers += 1;
+        if !self.has_calls() {
+            return;
         }
+        let successor = duplicate();
+        for pauses in 0.. {
+            let can_go = |call: &Call<S>| {
+                call.try_change_access(Access::Free, Access::Evicted)
+                    || S::is_blocked(call.thread.load(Ordering::Relaxed), pauses)
+            };
+            locked.generation = locked.generation.wrapping_add(1);
+            self.evict(&mut locked, can_go, successor.clone());
+            if !self.has_calls() {
+                break;
+            }
+            // The poller needs this lock too.
+            drop(locked);
+            S::pause(pauses);
+            locked = self.locked.lock();
+        }
+        // If the duplicate has no user left it is closed now, which may take long.
+        drop(locked);
+    }
+
+    pub(crate) fn end_close(&self) {
+        self.locked.lock().closers -= 1;
     }
 
     fn register(
@@ -251,6 +288,8 @@ impl<S: System> Calls<S> {
     pub(crate) fn deliver_event(&self, key: EventKey, ready: Interests) -> [Option<S::Waker>; 3] {
         let mut locked = self.locked.lock();
         let is_current = key.generation == locked.generation;
+        let events = locked.events.wrapping_add(1);
+        locked.events = events;
         if is_current && ready[Direction::Read as usize] {
             self.cache.note_event();
         }
@@ -258,7 +297,11 @@ impl<S: System> Calls<S> {
             if !(is_current && ready[list]) {
                 return None;
             }
-            self.move_first(&mut locked, (list, Some(AWAKE)), Call::deliver_event).flatten()
+            let deliver = |call: &Call<S>| {
+                call.last_wait.set(Some((list, events)));
+                call.deliver_event()
+            };
+            self.move_first(&mut locked, (list, Some(AWAKE)), deliver).flatten()
         });
         let interests = locked.interests();
         if wakers.iter().any(Option::is_some)
@@ -293,8 +336,10 @@ impl<S: System> Held<S> {
             has_registered: Cell::new(false),
             uses_cache: Cell::new(false),
             duplicate: Cell::new(None),
+            last_wait: Cell::new(None),
             has_event: AtomicBool::new(false),
             access: AtomicU8::new(Access::Free as u8),
+            thread: AtomicU32::new(0),
         });
         Self { fd: Cell::new(fd), calls: Cell::new(None), call }
     }
@@ -305,11 +350,26 @@ impl<S: System> Held<S> {
     /// # Safety
     /// Call this once, before any other method, and do not move or leak `self` afterwards.
     pub(crate) unsafe fn hold(&self) {
+        // SAFETY: the caller keeps `self` in place.
+        unsafe { self.enlist(true) }
+    }
+
+    /// # Safety
+    /// The call must be in no list, and must stay in place.
+    unsafe fn enlist(&self, is_new: bool) {
         self.calls.set(S::calls(self.fd.get()).ok());
-        if let Some(calls) = self.calls.get() {
-            // SAFETY: `self` stays in place, and `drop` takes the call out of the list.
-            unsafe { calls.relist(&mut calls.locked.lock(), &self.call, Some(AWAKE)) };
+        let Some(calls) = self.calls.get() else { return };
+        let mut locked = calls.locked.lock();
+        if is_new
+            && locked.closers > 0
+            && let Some(duplicate) = S::duplicate(self.fd.get())
+        {
+            self.call.duplicate.set(Some(duplicate));
+            self.call.access.store(Access::Evicted as u8, Ordering::Relaxed);
+            return;
         }
+        // SAFETY: `self` stays in place, and `drop` takes the call out of the list.
+        unsafe { calls.relist(&mut locked, &self.call, Some(AWAKE)) };
     }
 
     fn unlist(&self) {
@@ -327,15 +387,17 @@ impl<S: System> Held<S> {
         self.fd.set(duplicate.as_ref().map_or(NO_FILE, AsRawFd::as_raw_fd));
         self.call.duplicate.set(duplicate);
         self.call.has_registered.set(false);
+        self.call.last_wait.set(None);
         self.call.access.store(Access::Free as u8, Ordering::Relaxed);
         // SAFETY: the call is in no list. It has been evicted, so it was held, and it stays in
         // place.
-        unsafe { self.hold() };
+        unsafe { self.enlist(false) };
     }
 
     /// Passes `attempt` a number for the file. A `close` of that number waits until `attempt`
     /// returns, so `attempt` must not park, nor use this `Held` again.
     pub(crate) fn with_fd<R>(&self, attempt: impl FnOnce(RawFd) -> R) -> R {
+        self.call.thread.store(S::thread_id(), Ordering::Relaxed);
         while !self.call.try_change_access(Access::Free, Access::Attempting) {
             self.switch_to_duplicate();
         }
@@ -381,6 +443,60 @@ impl<S: System> Held<S> {
             // place.
             unsafe { calls.relist(&mut locked, &self.call, Some(direction as usize)) };
             return Ok(());
+        }
+    }
+
+    /// Waits on, after an event that has brought nothing, but only for a new event. To register
+    /// again would have the kernel repeat the old one. This may miss an event, so the caller must
+    /// not wait for long.
+    pub(crate) fn listen(&self, waker: S::Waker) {
+        let Some(calls) = self.calls.get() else { return };
+        let mut locked = calls.locked.lock();
+        if self.call.list.get() != Some(AWAKE) {
+            return;
+        }
+        self.call.has_event.store(false, Ordering::Relaxed);
+        match self.call.last_wait.take() {
+            // Two calls that listened would keep waking each other.
+            Some((list, _)) if !locked.lists[list].is_empty() => {}
+            Some((list, events)) if events != locked.events => {
+                self.call.last_wait.set(Some((list, locked.events)));
+                self.call.has_event.store(true, Ordering::Relaxed);
+            }
+            Some((list, _)) => {
+                self.call.waker.set(Some(waker));
+                // SAFETY: the call is in this descriptor's lists, and stays in place.
+                unsafe { calls.relist(&mut locked, &self.call, Some(list)) };
+            }
+            None => {}
+        }
+    }
+
+    /// Call this when the call is over. If an event has woken it, and the file `is_ready` still,
+    /// this wakes the next two calls that wait for the same.
+    #[inline]
+    pub(crate) fn pass_event_on(&self, is_ready: impl FnOnce(RawFd, Direction) -> bool) {
+        let Some(calls) = self.calls.get() else { return };
+        if calls.listed.load(Ordering::Relaxed) < 2 || !self.has_event() {
+            return;
+        }
+        let locked = calls.locked.lock();
+        let Some((list, events)) = self.call.last_wait.get() else { return };
+        if locked.lists[list].is_empty() {
+            return;
+        }
+        drop(locked);
+        if self.with_fd(|fd| is_ready(fd, Direction::ALL[list])) {
+            let deliver = |call: &Call<S>| {
+                call.last_wait.set(Some((list, events)));
+                call.deliver_event()
+            };
+            for _ in 0..2 {
+                let next = calls.move_first(&mut calls.locked.lock(), (list, Some(AWAKE)), deliver);
+                if let Some(waker) = next.flatten() {
+                    S::wake(waker);
+                }
+            }
         }
     }
 

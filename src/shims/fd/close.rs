@@ -3,64 +3,60 @@
 //! Each clears the descriptor's record first. Calls in flight go on with a duplicate, as a blocked
 //! thread goes on with its file. The runtime's own descriptors are never closed.
 
+use super::duplicate::Duplicate;
 use super::own::{is_runtimes, runtimes_descriptors, vacate};
 use super::ppoll_watcher;
-use super::record::{self, CHUNK_RECORDS, Duplicate};
+use super::record::{self, CHUNK_RECORDS, Record};
+use crate::scheduler::runtime;
+use crate::shims::pinning;
 use crate::shims::result::{SysResult, capture, report_int};
-use crate::shims::{fd::query::stat, pinning};
-use crate::sys::{Errno, gate, kernel, syscall};
+use crate::sys::{Errno, fork, gate, kernel, syscall};
 use libc::{FILE, c_int, c_uint};
 use std::ops::RangeInclusive;
 use std::os::fd::RawFd;
-use std::sync::atomic::Ordering;
-use std::sync::{Arc, atomic::AtomicBool};
 
-static USES_RECORD_LOCKS: AtomicBool = AtomicBool::new(false);
+/// Some programs close every number up to their limit, which must not make a record for each.
+const LOW_NUMBERS: RawFd = 1 << 14;
 
-/// Notes that the program uses POSIX record locks. From then on no regular file gets a duplicate,
-/// because closing the duplicate would release every such lock that the process has on the file.
-pub(crate) fn note_record_locks() {
-    USES_RECORD_LOCKS.store(true, Ordering::Relaxed);
-}
+/// Marks a number as being closed, for as long as it lives.
+struct Closing(&'static Record);
 
-/// Makes a duplicate of `fd` whose number is not among those that are `closing`.
-fn duplicate(fd: RawFd, closing: &RangeInclusive<u32>) -> Option<Arc<Duplicate>> {
-    let is_regular = |stat: libc::stat| stat.st_mode & libc::S_IFMT == libc::S_IFREG;
-    if USES_RECORD_LOCKS.load(Ordering::Relaxed) && stat(fd).is_ok_and(is_regular) {
-        return None;
+impl Drop for Closing {
+    fn drop(&mut self) {
+        self.0.kind.forget();
+        self.0.calls.end_close();
     }
-    // Programs expect `open` to give them the lowest numbers next, so a high number is best.
-    let least_numbers = [closing.end().saturating_add(1).max(512), 3];
-    least_numbers.into_iter().find_map(|least| {
-        // SAFETY: the call takes no pointers.
-        let copy = unsafe { syscall!(SYS_fcntl, fd, libc::F_DUPFD_CLOEXEC, least) }.ok()?;
-        let copy = Duplicate { fd: copy as RawFd, is_ours: AtomicBool::new(true) };
-        (!closing.contains(&(copy.fd as u32))).then(|| Arc::new(copy))
-    })
 }
 
 /// Clears the record of `fd`, which is one of the numbers that are `closing`. Its calls in flight
 /// get a duplicate, and fail with `EBADF` if none can be made.
-fn clear_record(fd: RawFd, closing: &RangeInclusive<u32>) {
-    let Some(record) = record::existing(fd) else { return };
+fn clear_record(fd: RawFd, closing: &RangeInclusive<u32>) -> Option<Closing> {
+    let record = record::existing(fd)?;
     record.clear();
-    if record.calls.has_calls() && !gate::in_signal_handler() && record::describes_caller() {
-        record.calls.evict_all(|| {
-            ppoll_watcher::deregister(fd);
-            duplicate(fd, closing)
-        });
+    let is_foreign = fork::is_child() || record.calls.has_calls() && !record::describes_caller();
+    if gate::in_signal_handler() || is_foreign {
+        return None;
     }
+    record.calls.begin_close(|| {
+        ppoll_watcher::deregister(fd);
+        Duplicate::of(fd, closing)
+    });
+    Some(Closing(record))
 }
 
-fn before_close(fd: RawFd) {
-    clear_record(fd, &(fd as u32..=fd as u32));
+fn before_close(fd: RawFd) -> Option<Closing> {
+    if runtime::try_get().is_some() && fd < LOW_NUMBERS {
+        // A first call on the number may begin while it is being closed.
+        let _ = record::get(fd);
+    }
+    clear_record(fd, &(fd as u32..=fd as u32))
 }
 
 pub(crate) fn closing<T: TryInto<usize>>(fd: RawFd, close: impl FnOnce() -> T) -> SysResult {
     if is_runtimes(fd) {
         return Err(Errno::BADF);
     }
-    before_close(fd);
+    let _closing = before_close(fd);
     capture(close)
 }
 
@@ -68,7 +64,7 @@ fn replacing(fd: RawFd, replace: impl FnOnce() -> c_int) -> SysResult {
     if is_runtimes(fd) {
         vacate(fd)?;
     }
-    before_close(fd);
+    let _closing = before_close(fd);
     capture(replace)
 }
 
@@ -139,9 +135,7 @@ shims! {
 
     unsafe extern "C" fn fclose(file: *mut FILE) -> c_int {
         // A stream in memory has no descriptor.
-        if let Ok(fd) = capture(|| libc::fileno(file)) {
-            before_close(fd as c_int);
-        }
+        let _closing = capture(|| libc::fileno(file)).ok().and_then(|fd| before_close(fd as c_int));
         real::fclose(file)
     }
 }

@@ -2,6 +2,7 @@
 //! reactor.
 
 use super::calls::{Held, System};
+use super::query::ready_now;
 use super::readiness::CachedReadiness;
 use super::record::{self, Linux};
 use super::{ppoll_watcher, recheck};
@@ -18,7 +19,9 @@ pub(crate) fn holding<R>(fd: RawFd, call: impl FnOnce(&HeldFile) -> R) -> R {
     let file = Held::new(fd);
     // SAFETY: the hold stays in this frame until it is dropped.
     unsafe { file.hold() };
-    call(&file)
+    let result = call(&file);
+    file.pass_event_on(is_ready);
+    result
 }
 
 /// Like [`holding`], for any number of files.
@@ -31,7 +34,20 @@ pub(crate) fn holding_all<R>(
         // SAFETY: the holds stay in the vector until it is dropped.
         unsafe { file.hold() };
     }
-    call(&files)
+    let result = call(&files);
+    for file in &files {
+        file.pass_event_on(is_ready);
+    }
+    result
+}
+
+fn is_ready(fd: RawFd, direction: Direction) -> bool {
+    let events = match direction {
+        Direction::Read => libc::POLLIN | libc::POLLRDHUP,
+        Direction::Write => libc::POLLOUT,
+        Direction::Priority => libc::POLLPRI,
+    };
+    ready_now(fd, events) != 0
 }
 
 impl HeldFile {

@@ -10,7 +10,9 @@
 
 mod calls;
 pub(super) mod close;
+pub(super) mod duplicate;
 mod held_file;
+pub(super) mod known_kind;
 mod own;
 mod ppoll_watcher;
 pub(super) mod query;

@@ -2,6 +2,7 @@
 //! numbers that are not in use: `close` fails on them, and `dup2` can take them.
 
 use super::ppoll_watcher;
+use crate::fibre;
 use crate::scheduler::runtime;
 use crate::sys::{Errno, fork, gate};
 use crate::thread_state::rights;
@@ -9,7 +10,7 @@ use std::os::fd::RawFd;
 
 fn numbers() -> impl Iterator<Item = RawFd> {
     let reactor = runtime::try_get().into_iter().flat_map(|runtime| runtime.reactor.descriptors());
-    reactor.chain(ppoll_watcher::INTERRUPTER.number())
+    reactor.chain(ppoll_watcher::descriptors()).chain(fibre::guard_descriptor().number())
 }
 
 /// A child of `fork` or `vfork` has no runtime, so there the descriptors are ordinary ones.
@@ -39,5 +40,6 @@ pub(super) fn vacate(fd: RawFd) -> Result<(), Errno> {
     let moved = runtime::get().reactor.vacate(fd);
     errno.set();
     moved.map_err(|error| Errno(error.raw_os_error().unwrap_or(libc::EMFILE)))?;
+    fibre::guard_descriptor().vacate(fd)?;
     ppoll_watcher::vacate(fd)
 }

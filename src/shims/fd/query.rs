@@ -4,6 +4,7 @@ use crate::scheduler::Reason;
 use crate::shims::{exclusive, exclusive::Resource, result::SysResult};
 use crate::sys::{Errno, clock, syscall};
 use libc::{c_int, c_short};
+use std::io::Write;
 use std::os::fd::RawFd;
 use std::time::Duration;
 
@@ -129,4 +130,15 @@ pub(crate) fn if_ready(fd: RawFd, events: c_short, call: impl FnOnce() -> SysRes
     exclusive::run(resource, Reason::Poll, || {
         if ready_now(fd, events) == 0 { Err(Errno::AGAIN) } else { call() }
     })
+}
+
+/// The name that the kernel gives a file with no inode of its own, such as `[eventfd]`.
+pub(crate) fn anonymous_name(fd: RawFd, room: &mut [u8]) -> Option<&[u8]> {
+    let mut path = [0u8; 40];
+    write!(&mut path[..], "/proc/thread-self/fd/{fd}").ok()?;
+    // SAFETY: the path ends with a zero, and the buffer has that length.
+    let length = unsafe {
+        syscall!(SYS_readlinkat, libc::AT_FDCWD, path.as_ptr(), room.as_mut_ptr(), room.len())
+    };
+    room[..length.ok()?].strip_prefix(b"anon_inode:")
 }

@@ -47,6 +47,9 @@ pub(crate) enum Sweep {
 #[derive(Default)]
 pub(crate) struct CachedReadiness {
     score: AtomicI16,
+    /// Whether a read may stop short although there is more, as it does on a Unix socket after a
+    /// passed descriptor.
+    stops_short: AtomicBool,
     /// Whether the last read was short.
     was_short: AtomicBool,
     /// Whether an event has come since the last read began.
@@ -64,6 +67,10 @@ impl CachedReadiness {
     pub(crate) fn note_wait(&self, is_suitable: impl FnOnce() -> bool) {
         let score = USABLE.min(self.score.load(Relaxed) + 1);
         self.score.store(if score < USABLE || is_suitable() { score } else { WRONG }, Relaxed);
+    }
+
+    pub(crate) fn set_stops_short(&self, stops_short: bool) {
+        self.stops_short.store(stops_short, Relaxed);
     }
 
     pub(crate) fn invalidate(&self) {
@@ -92,7 +99,7 @@ impl CachedReadiness {
     }
 
     pub(crate) fn seems_drained(&self) -> bool {
-        self.was_short.load(Relaxed) && !self.has_new_event()
+        self.was_short.load(Relaxed) && !self.stops_short.load(Relaxed) && !self.has_new_event()
     }
 
     /// Makes a read that does not wait, into a buffer with that much `room`.

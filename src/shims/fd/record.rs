@@ -5,11 +5,14 @@
 //! that uses it.
 
 use super::calls::{Calls, System};
+use super::duplicate::Duplicate;
+use super::known_kind::KnownKind;
 use crate::scheduler::reactor::{EventKey, Interests, Registration};
 use crate::scheduler::{Placement, Waker, runtime};
-use crate::sys::{Errno, fork, kernel, memory::Mapping, moment::Moment, syscall};
+use crate::signal;
+use crate::sys::{Errno, fork, futex, kernel, memory::Mapping};
 use crate::thread_state::rights;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::RawFd;
 use std::ptr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicUsize, Ordering};
@@ -18,6 +21,7 @@ use std::time::Duration;
 pub(crate) struct Record {
     /// The calls that are in flight on the descriptor, and its cached readiness.
     pub(super) calls: Calls<Linux>,
+    pub(crate) kind: KnownKind,
     /// Set for an epoll instance of the program's that stays nested in ours between waits.
     stays_nested: AtomicBool,
     /// The pipe's inode, if `std` has been seen to read a child's output from it. Otherwise zero.
@@ -41,6 +45,7 @@ impl Record {
     /// Forgets what is known about the file, because the number is about to be closed.
     pub(super) fn clear(&self) {
         self.calls.cache.clear();
+        self.kind.forget();
         let is_marked = self.stays_nested.load(Ordering::Relaxed)
             || self.child_output.load(Ordering::Relaxed) != 0;
         // A `vfork` child shares this memory, but closes only its own copy of the descriptor.
@@ -93,8 +98,12 @@ fn add_chunk(fd: RawFd) -> Result<&'static Record, Errno> {
     let chunk = Mapping::new(CHUNK_RECORDS * size_of::<Record>())?;
     let start = chunk.start() as *mut Record;
     for index in 0..CHUNK_RECORDS {
-        let record =
-            Record { calls: Calls::new(), stays_nested: false.into(), child_output: 0.into() };
+        let record = Record {
+            calls: Calls::new(),
+            kind: KnownKind::default(),
+            stays_nested: false.into(),
+            child_output: 0.into(),
+        };
         // SAFETY: the mapping is ours, and has room for this many records.
         unsafe { start.add(index).write(record) };
     }
@@ -110,6 +119,7 @@ fn add_chunk(fd: RawFd) -> Result<&'static Record, Errno> {
 pub(crate) fn invalidate_readiness(fd: RawFd) {
     if let Some(record) = existing(fd) {
         record.calls.cache.invalidate();
+        record.kind.forget();
     }
 }
 
@@ -118,28 +128,6 @@ pub(super) fn wake_ready(key: EventKey, ready: Interests) {
     let Some(record) = existing(key.fd) else { return };
     for waker in record.calls.deliver_event(key, ready).iter().flatten() {
         waker.wake_to(Placement::Ready);
-    }
-}
-
-/// A duplicate that calls in flight go on with, after the program has closed their descriptor.
-pub(crate) struct Duplicate {
-    pub(super) fd: RawFd,
-    /// False once the program has closed this number too.
-    pub(super) is_ours: AtomicBool,
-}
-
-impl AsRawFd for Duplicate {
-    fn as_raw_fd(&self) -> RawFd {
-        self.fd
-    }
-}
-
-impl Drop for Duplicate {
-    fn drop(&mut self) {
-        if *self.is_ours.get_mut() {
-            // SAFETY: the descriptor was made for this value, and is still open.
-            let _ = unsafe { syscall!(SYS_close, self.fd) };
-        }
     }
 }
 
@@ -168,15 +156,27 @@ impl System for Linux {
         duplicate.is_ours.store(false, Ordering::Relaxed);
     }
 
-    fn await_attempts(mut are_over: impl FnMut() -> bool) {
-        const LONGEST_ATTEMPT: Duration = Duration::from_millis(250);
-        // Each new connection's first wait comes here and finds no attempt, so the clock is read
-        // only if there is one.
-        let mut limit = None;
-        while !are_over()
-            && !limit.get_or_insert_with(|| Moment::after(LONGEST_ATTEMPT)).has_passed()
-        {
+    fn duplicate(fd: RawFd) -> Option<Arc<Duplicate>> {
+        describes_caller().then(|| Duplicate::of(fd, &(fd as u32..=fd as u32)))?
+    }
+
+    fn thread_id() -> u32 {
+        signal::host::thread_id()
+    }
+
+    fn pause(earlier: u32) {
+        if earlier < BRIEF_PAUSES {
             kernel::yield_cpu();
+        } else {
+            futex::sleep(Duration::from_millis(1));
         }
     }
+
+    fn is_blocked(thread: u32, pauses: u32) -> bool {
+        // A thread that only waits for a CPU may have yet to use the number.
+        pauses > BRIEF_PAUSES + 20 && kernel::is_runnable(thread) != Some(true)
+    }
 }
+
+/// How often a `close` only yields to an attempt, before it begins to sleep.
+const BRIEF_PAUSES: u32 = 100;

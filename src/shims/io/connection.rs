@@ -1,14 +1,15 @@
 //! `accept` and `connect`, neither of which has a flag for "do not block".
 
 use super::call::on_file;
-use super::retry::{Attempt, retry};
+use super::retry::{Attempt, cancellable, retry};
 use super::timeouts::socket_timeout;
-use crate::scheduler::reactor::Direction;
+use crate::scheduler::{Parker, Reason, reactor::Direction};
 use crate::shims::fd::HeldFile;
 use crate::shims::fd::query::{
     if_ready, is_blocking, ready_now, set_status_flags, socket_option, status_flags,
 };
 use crate::shims::result::{SysResult, capture, report_int};
+use crate::shims::{exclusive, exclusive::Resource, interrupt, polling::Backoff};
 use crate::sys::{Errno, gate, syscall};
 use libc::{c_int, sockaddr, socklen_t};
 use std::os::fd::RawFd;
@@ -45,11 +46,7 @@ unsafe fn connect_and_wait(
                     under_way = Some(errno);
                     Ok(Attempt::Progress)
                 }
-                // On a Unix socket `EAGAIN` means a full backlog, and a blocking call would wait.
-                // On any other it means that no port is free, which is final.
-                Err(Errno::AGAIN) if c_int::from((*address).sa_family) != libc::AF_UNIX => {
-                    Ok(Attempt::Done(NO_PORT))
-                }
+                Err(Errno::AGAIN) => Ok(Attempt::Done(REFUSED_FOR_NOW)),
                 outcome => outcome.map(Attempt::Done),
             };
         }
@@ -72,14 +69,59 @@ unsafe fn connect_and_wait(
         }
     });
     match outcome {
-        Ok(NO_PORT) => Err(Errno::AGAIN),
+        // On a Unix socket `EAGAIN` means a full backlog, and a blocking call would wait. On any
+        // other it means that no port is free, which is final.
+        // SAFETY: the kernel has accepted the address.
+        Ok(REFUSED_FOR_NOW) => unsafe {
+            if c_int::from((*address).sa_family) != libc::AF_UNIX {
+                return Err(Errno::AGAIN);
+            }
+            cancellable(file, Direction::Write, socket_timeout, || {
+                await_backlog(file, address, length)
+            })
+        },
         Err(Errno::AGAIN) => Err(under_way.unwrap_or(Errno::AGAIN)),
         outcome => outcome,
     }
 }
 
-/// Carries an `EAGAIN` that is final past the loop that would retry it.
-const NO_PORT: usize = usize::MAX;
+/// Carries an `EAGAIN` past the loop that would wait for an event.
+const REFUSED_FOR_NOW: usize = usize::MAX;
+
+/// Connects to a Unix socket whose backlog is full. No event says when it has room. So the callers
+/// form a queue, and the one at its front polls.
+///
+/// # Safety
+/// The kernel must have accepted the address.
+unsafe fn await_backlog(file: &HeldFile, address: *const sockaddr, length: socklen_t) -> SysResult {
+    let (reason, deadline) =
+        file.with_fd(|fd| (Reason::Write(fd), socket_timeout(fd, Direction::Write)));
+    let deadline = deadline.ok_or(Errno::AGAIN)?;
+    // SAFETY: the kernel has read these bytes.
+    let bytes = unsafe { std::slice::from_raw_parts(address.cast::<u8>(), length as usize) };
+    // A path ends at its first zero, while an abstract name begins with one.
+    let name = match &bytes[size_of::<libc::sa_family_t>()..] {
+        name @ [0, ..] => name,
+        path => path.split(|&byte| byte == 0).next().unwrap_or(path),
+    };
+    exclusive::run_by(
+        deadline,
+        Resource::Backlog { address: exclusive::hash(name) },
+        reason,
+        || {
+            let mut backoff = Backoff::default();
+            loop {
+                // SAFETY: the address is valid for the kernel.
+                match file.with_fd(|fd| unsafe { connect_now(fd, address, length) }) {
+                    Err(Errno::AGAIN) if !deadline.has_passed() => {}
+                    outcome => return outcome,
+                }
+                let pause = Some(backoff.next_pause());
+                interrupt::wait(&Parker::blocking(reason), deadline, pause, || false)?;
+            }
+        },
+    )
+}
 
 fn is_listening(fd: RawFd) -> bool {
     socket_option::<c_int>(fd, libc::SO_ACCEPTCONN) == Ok(1)

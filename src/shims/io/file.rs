@@ -1,12 +1,15 @@
 //! Regular files, which epoll cannot watch. A call that the page cache can serve is made on the
 //! task's own carrier thread. Any other is made on a *helper*, a thread of the blocking pool, while
-//! the task parks.
+//! the task parks. While a file system has our [`Trust`], no call asks which of the two it is.
 
 use super::buffers::single;
-use super::call::{off_carrier, on_file};
+use super::call::{count_call, off_carrier, on_file};
 use super::transfer::{AT_POSITION, Transfer, is_nowait_refusal};
+use super::trust::Trust;
 use crate::scheduler::reactor::Direction;
+use crate::shims::fd::known_kind::{Guess, KnownKind};
 use crate::shims::fd::query::{Kind, file_system, position, status_flags};
+use crate::shims::interrupt;
 use crate::shims::{fd::HeldFile, result::SysResult};
 use crate::sys::{gate, moment::Moment};
 use libc::{c_int, c_uint, c_void, dev_t, off_t};
@@ -22,23 +25,34 @@ const SLOW_READ: Duration = Duration::from_millis(2);
 /// After such a read, the reads of the same file system go to a helper for this long.
 const AVOIDANCE: Duration = Duration::from_millis(50);
 
-/// A file system that refuses `RWF_NOWAIT`, so that we cannot ask it what is cached, but that
-/// mostly answers from memory. Examples are overlayfs and tmpfs.
-struct OpaqueDevice {
-    device: AtomicU64,
+/// What has been learnt of a file system. This is not in a descriptor's record, because it is
+/// learnt from one file and holds for all the others.
+struct FileSystem {
+    trust: Trust,
+    /// Its device number, if it refuses `RWF_NOWAIT` but mostly answers from memory, as overlayfs
+    /// and tmpfs do. We cannot ask such a file system what is cached.
+    opaque_device: AtomicU64,
     slow_until: AtomicU64,
 }
 
-/// Those file systems, hashed by device number. This is not in a descriptor's record, because it is
-/// learnt from one file and holds for all the others.
-static OPAQUE_DEVICES: [OpaqueDevice; 61] =
-    [const { OpaqueDevice { device: AtomicU64::new(0), slow_until: AtomicU64::new(0) } }; _];
+/// The file systems, hashed by device number.
+static FILE_SYSTEMS: [FileSystem; 61] = [const {
+    FileSystem {
+        trust: Trust::new(),
+        opaque_device: AtomicU64::new(0),
+        slow_until: AtomicU64::new(0),
+    }
+}; _];
+
+fn index_of(device: dev_t) -> usize {
+    device as usize % FILE_SYSTEMS.len()
+}
 
 /// Where a transfer is to be made.
 enum Place {
     Carrier,
     /// On the carrier, unless that has lately been slow.
-    CarrierUnlessSlow(&'static OpaqueDevice),
+    CarrierUnlessSlow(&'static FileSystem),
     Helper,
 }
 
@@ -46,8 +60,8 @@ enum Place {
 /// Trying the read itself with `RWF_NOWAIT` could stop half-way. If another task shared the file's
 /// position, the two halves might then not be adjacent.
 fn place_of_read(fd: RawFd, (size, device): (off_t, dev_t), offset: off_t, length: usize) -> Place {
-    let opaque = &OPAQUE_DEVICES[device as usize % OPAQUE_DEVICES.len()];
-    if opaque.device.load(Ordering::Relaxed) == device {
+    let opaque = &FILE_SYSTEMS[index_of(device)];
+    if opaque.opaque_device.load(Ordering::Relaxed) == device {
         return Place::CarrierUnlessSlow(opaque);
     }
     let start = if offset == AT_POSITION { position(fd) } else { offset };
@@ -63,11 +77,31 @@ fn place_of_read(fd: RawFd, (size, device): (off_t, dev_t), offset: off_t, lengt
             if is_nowait_refusal(errno)
                 && file_system(fd).is_ok_and(|it| mostly_cached.contains(&it)) =>
         {
-            opaque.device.store(device, Ordering::Relaxed);
+            opaque.opaque_device.store(device, Ordering::Relaxed);
             Place::CarrierUnlessSlow(opaque)
         }
         Err(_) => Place::Helper,
     }
+}
+
+/// Makes the caller's own call at once, if the descriptor is known as a file on a file system that
+/// is trusted. The call is one system call, so it needs no hold on the file.
+#[inline]
+pub(super) fn transfer_if_trusted(
+    Transfer { direction, flags, .. }: Transfer,
+    kind: &KnownKind,
+    length: usize,
+    original: impl FnOnce() -> SysResult,
+) -> Option<SysResult> {
+    let Guess::File { file_system, is_buffered } = kind.get()? else { return None };
+    let trust = &FILE_SYSTEMS[usize::from(file_system)].trust;
+    let is_plain =
+        flags == 0 && length <= LARGE_TRANSFER && (is_buffered || direction == Direction::Read);
+    if !is_plain || !trust.holds() || gate::is_interruptible() {
+        return None;
+    }
+    count_call();
+    Some(trust.timing(length, || interrupt::blocking_in_libc(original)))
 }
 
 /// Makes the caller's own call, `original`, which moves up to `length` bytes.
@@ -77,7 +111,7 @@ fn place_of_read(fd: RawFd, (size, device): (off_t, dev_t), offset: off_t, lengt
 /// task's.
 pub(super) unsafe fn transfer(
     Transfer { direction, offset, flags }: Transfer,
-    file: &HeldFile,
+    (file, known): (&HeldFile, Option<&KnownKind>),
     kind: Kind,
     length: usize,
     original: impl Fn(RawFd) -> SysResult,
@@ -90,12 +124,43 @@ pub(super) unsafe fn transfer(
         _ if !gate::parks() => Place::Carrier,
         _ if length > LARGE_TRANSFER => Place::Helper,
         Kind::File { size, device } if direction == Direction::Read => {
-            place_of_read(fd, (size, device), offset, length)
+            if FILE_SYSTEMS[index_of(device)].trust.holds() {
+                Place::Carrier
+            } else {
+                place_of_read(fd, (size, device), offset, length)
+            }
         }
         Kind::File { .. } if !is_buffered(fd) => Place::Helper,
         _ => Place::Carrier,
     });
-    let call = || file.with_fd(&original);
+    let Kind::File { device, .. } = kind else {
+        // SAFETY: `original` only calls libc.
+        return unsafe { make(place, || file.with_fd(&original)) };
+    };
+    let (index, is_on_helper) = (index_of(device), matches!(place, Place::Helper));
+    if let Some(known) = known.filter(|_| gate::parks() && !is_on_helper) {
+        let guess = |is_buffered| Guess::File { file_system: index as u8, is_buffered };
+        let was_buffered = known.get() == Some(guess(true));
+        known.set(guess(was_buffered || direction == Direction::Write));
+    }
+    let trust = &FILE_SYSTEMS[index].trust;
+    // Our question may have had the kernel fetch the data, so that the read itself seems quick.
+    if is_on_helper && direction == Direction::Read {
+        trust.end();
+    }
+    // SAFETY: `original` only calls libc.
+    unsafe {
+        if is_on_helper {
+            make(place, || file.with_fd(&original))
+        } else {
+            make(place, || trust.timing(length, || file.with_fd(&original)))
+        }
+    }
+}
+
+/// # Safety
+/// `call` must only call libc.
+unsafe fn make(place: Place, call: impl FnOnce() -> SysResult) -> SysResult {
     match place {
         Place::Carrier => return call(),
         Place::CarrierUnlessSlow(opaque) => {
@@ -110,7 +175,7 @@ pub(super) unsafe fn transfer(
         }
         Place::Helper => {}
     }
-    // SAFETY: `original` only calls libc.
+    // SAFETY: `call` only calls libc.
     unsafe { off_carrier(call) }
 }
 

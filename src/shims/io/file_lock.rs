@@ -4,7 +4,7 @@
 use super::call::on_file;
 use crate::scheduler::Reason;
 use crate::shims::exclusive::Resource;
-use crate::shims::fd::close::note_record_locks;
+use crate::shims::fd::duplicate::note_record_locks;
 use crate::shims::fd::query::{position, stat};
 use crate::shims::fd::record;
 use crate::shims::polling::poll_or_block;

@@ -24,6 +24,7 @@ mod splice;
 mod stream;
 mod timeouts;
 mod transfer;
+mod trust;
 mod wait_all;
 
 pub(super) use call::on_file;

@@ -8,7 +8,8 @@ use super::transfer::{AT_POSITION, Transfer};
 use super::{file, socket, stream};
 use crate::fibre;
 use crate::scheduler::reactor::Direction::{self, Read, Write};
-use crate::shims::fd::query::Kind;
+use crate::shims::fd::known_kind::{Guess, KnownKind};
+use crate::shims::fd::{query::Kind, record};
 use crate::shims::result::{capture, report};
 use crate::sys::{Errno, gate, memory};
 use libc::{c_int, c_void, iovec, off_t};
@@ -39,28 +40,39 @@ unsafe fn vectored(
     original: &dyn Fn(RawFd) -> isize,
 ) -> isize {
     let (transfer, count) = (Transfer { direction, offset, flags }, count as usize);
+    // SAFETY: we read the list only if it is valid.
+    let length = if is_valid(list, count) { unsafe { Buffers::new(list, count) }.len() } else { 0 };
     let original = |fd| capture(|| original(fd));
-    // SAFETY: the buffers are valid for the kernel, and we read the list only after `is_valid`.
+    let known = record::get(fd).ok().map(|record| &record.kind);
+    if let Some(known) = known
+        && let Some(result) = file::transfer_if_trusted(transfer, known, length, || original(fd))
+    {
+        return report(result);
+    }
+    // SAFETY: the buffers are valid for the kernel, and the list is valid unless `length` is zero.
     report(on_file(fd, |file| unsafe {
         let buffers = Buffers::new(list, count);
-        if !is_valid(list, count) || buffers.len() == 0 || flags & libc::RWF_NOWAIT != 0 {
+        if length == 0 || flags & libc::RWF_NOWAIT != 0 {
             return file.with_fd(original);
         }
-        if let Some(cache) = file
-            .cached_readiness()
-            .filter(|cache| cache.is_usable() && offset == AT_POSITION && !is_hooked)
-        {
+        let is_socket = |known: &KnownKind| known.get() == Some(Guess::Socket);
+        if known.is_some_and(is_socket) && offset == AT_POSITION && !is_hooked {
             match socket::transfer(direction, file, &buffers) {
                 // The number has been closed without our shim, and now names a file that is not a
                 // socket.
-                Err(Errno(libc::ENOTSOCK)) => cache.clear(),
+                Err(Errno(libc::ENOTSOCK)) => record::invalidate_readiness(fd),
                 result => return result,
             }
         }
         let kind = file.with_fd(Kind::of)?;
+        match known {
+            Some(known) if kind == Kind::Socket => known.set(Guess::Socket),
+            Some(known) if !kind.is_file() => known.forget(),
+            _ => {}
+        }
         match kind {
             Kind::File { .. } | Kind::Memory => {
-                file::transfer(transfer, file, kind, buffers.len(), original)
+                file::transfer(transfer, (file, known), kind, length, original)
             }
             _ if offset != AT_POSITION => file.with_fd(original),
             _ if is_hooked => {

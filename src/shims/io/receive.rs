@@ -52,7 +52,11 @@ pub(super) fn receive(
             result.map(Attempt::Done)
         });
         if let Some((cache, _)) = cache.filter(|_| has_waited && matches!(result, Ok(1..))) {
-            cache.note_wait(|| file.with_fd(is_suitable));
+            cache.note_wait(|| {
+                let domain = file.with_fd(|fd| socket_option(fd, libc::SO_DOMAIN));
+                cache.set_stops_short(domain == Ok(libc::AF_UNIX));
+                file.with_fd(is_suitable)
+            });
         }
         result
     })

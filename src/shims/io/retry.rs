@@ -6,13 +6,14 @@
 
 use super::cancellation::cancellable_on;
 use crate::scheduler::{Deadline, Parker, Reason, Waker, reactor::Direction};
-use crate::shims::fd::query::{is_blocking, ready_now};
+use crate::shims::fd::query::{is_blocking, ready_now, status_flags};
 use crate::shims::{fd::HeldFile, interrupt, polling::Backoff, result::SysResult};
 use crate::sys::{Errno, gate};
 use std::os::fd::RawFd;
 
 /// Some calls fail with `EAGAIN` although epoll reports their file as ready. After this many wakes
-/// in a row that brought nothing, a call pauses before each wait, so that it does not spin.
+/// in a row that brought nothing, a call pauses before each wait, so that it does not spin. Only a new
+/// event ends that pause early.
 const FRUITLESS_WAKES: u32 = 4;
 
 /// What a successful attempt has achieved. An attempt that could do nothing yet fails with
@@ -28,7 +29,9 @@ pub(super) enum Attempt {
 pub(super) type DeadlineOf = fn(RawFd, Direction) -> Option<Deadline>;
 
 pub(super) fn unless_nonblocking(fd: RawFd, _: Direction) -> Option<Deadline> {
-    is_blocking(fd).then_some(Deadline::NEVER)
+    // If the number has just been closed, the next attempt will say so.
+    let is_nonblocking = status_flags(fd).is_ok_and(|flags| flags & libc::O_NONBLOCK != 0);
+    (!is_nonblocking).then_some(Deadline::NEVER)
 }
 
 /// Repeats `attempt` until it is done or fails. At the deadline this makes one last attempt, so
@@ -147,7 +150,14 @@ impl Waiting {
         let (parker, deadline) = (Parker::blocking(self.reason), self.deadline);
         self.fruitless += 1;
         if self.fruitless > FRUITLESS_WAKES {
-            interrupt::wait(&parker, deadline, Some(self.backoff.next_pause()), || false)?;
+            for file in files {
+                file.listen(parker.waker());
+            }
+            let has_event = || files.iter().any(HeldFile::has_event);
+            if interrupt::wait(&parker, deadline, Some(self.backoff.next_pause()), has_event)? {
+                self.expired = deadline.has_passed();
+                return Ok(());
+            }
         }
         loop {
             for index in 0..files.len() {

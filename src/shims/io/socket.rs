@@ -115,8 +115,17 @@ pub(super) unsafe fn transfer(
     let header = &raw mut header;
     // SAFETY: the header describes `buffers`, which are valid for the kernel.
     unsafe {
-        match direction {
-            Direction::Write => send_message(file, header, 0),
+        // The calls for one buffer are cheaper than those for a list.
+        match (direction, buffers.list()) {
+            (Direction::Write, (only, 1)) => {
+                let send = |fd, flags| real::send(fd, (*only).iov_base, (*only).iov_len, flags);
+                send_all(file, 0, || Buffers::new(only, 1), send)
+            }
+            (Direction::Write, _) => send_message(file, header, 0),
+            (_, (only, 1)) => {
+                let recv = |fd, flags| real::recv(fd, (*only).iov_base, (*only).iov_len, flags);
+                receive(file, 0, Some(buffers.len()), recv)
+            }
             _ => {
                 receive(file, 0, Some(buffers.len()), |fd, flags| real::recvmsg(fd, header, flags))
             }

@@ -50,7 +50,7 @@ unsafe fn copy_to_socket(
             let transfer =
                 Transfer { direction: Direction::Read, offset: (start + sent) as off_t, flags: 0 };
             let pread = |fd| syscall!(SYS_pread64, fd, data, wanted, transfer.offset);
-            let read = file::transfer(transfer, from, kind, wanted, pread);
+            let read = file::transfer(transfer, (from, None), kind, wanted, pread);
             let written = match read {
                 Ok(0) | Err(_) => break read,
                 Ok(bytes) => socket::transfer(

@@ -6,7 +6,7 @@ use super::retry::{Attempt, DeadlineOf, retry, unless_nonblocking};
 use super::transfer::{Transfer, is_nowait_refusal};
 use crate::scheduler::reactor::Direction::{self, Read, Write};
 use crate::scheduler::{Deadline, Reason};
-use crate::shims::fd::query::{Kind, ask, if_ready, is_blocking};
+use crate::shims::fd::query::{Kind, anonymous_name, ask, if_ready, is_blocking};
 use crate::shims::{exclusive, exclusive::Resource, fd::HeldFile, result::SysResult};
 use crate::sys::gate::{self, uninterrupted};
 use crate::sys::{Errno, syscall};
@@ -94,7 +94,26 @@ unsafe fn without_nowait(
         if !is_blocking(fd) {
             return transfer.once(fd, buffers.list(), 0);
         }
-        if_ready(fd, events, || transfer.once(fd, list, 0))
+        match if_ready(fd, events, || transfer.once(fd, list, 0)) {
+            Err(Errno::AGAIN) if !is_terminal && !has_readiness(fd, kind, transfer.direction) => {
+                transfer.once(fd, buffers.list(), 0)
+            }
+            result => result,
+        }
+    }
+}
+
+/// Whether `poll` tells when this file's read or write would block. Many of the kernel's special
+/// files never block in one direction, and never poll as ready in it either.
+fn has_readiness(fd: RawFd, kind: Kind, direction: Direction) -> bool {
+    if kind != Kind::Other {
+        return kind == Kind::Pipe || direction == Read;
+    }
+    let mut name = [0; 32];
+    match anonymous_name(fd, &mut name) {
+        Some(b"[eventfd]") => true,
+        Some(b"[timerfd]" | b"[signalfd]" | b"inotify" | b"[fanotify]") | None => direction == Read,
+        Some(_) => false,
     }
 }
 

@@ -3,6 +3,7 @@
 //! parent goes on.
 
 use crate::arch;
+use crate::fibre;
 use crate::shims::pinning;
 use crate::shims::result::{capture, report_int};
 use crate::sys::{Errno, fork, gate, kernel, safe_point};
@@ -37,6 +38,13 @@ extern "C" fn after(result: isize, flags: Flags) -> pid_t {
 arch::exported_vfork!(before, after);
 
 shims! {
+    // Unlike `fork`, this runs no fork handlers.
+    unsafe extern "C" fn _Fork() -> pid_t {
+        let child = original();
+        fibre::guard_after_fork();
+        child
+    }
+
     unsafe extern "C" fn clone(
         routine: *const c_void,
         stack: *mut c_void,

@@ -17,20 +17,35 @@ const INVOLVES_OTHERS: u32 = 16 | 128;
 /// The flags of a mutex that inherits or protects a priority.
 const CHANGES_PRIORITY: u32 = 32 | 64;
 
-/// How many OS threads are in glibc's own `pthread_cond_wait`, hashed by their mutex. That function
-/// unlocks the mutex without passing through our shim, so it wakes no fibre.
-static UNSEEN_UNLOCKERS: [AtomicU32; 251] = [const { AtomicU32::new(0) }; _];
+/// How many OS threads are in glibc's own `pthread_cond_wait`, hashed by their mutex and their id.
+/// That function unlocks the mutex without passing through our shim, so it wakes no fibre.
+static UNSEEN_UNLOCKERS: [AtomicU32; 1021] = [const { AtomicU32::new(0) }; _];
 
-fn unseen_unlockers(mutex: *mut pthread_mutex_t) -> &'static AtomicU32 {
-    &UNSEEN_UNLOCKERS[mutex.addr() % UNSEEN_UNLOCKERS.len()]
+/// # Safety
+/// The mutex must be initialised.
+unsafe fn owner_of(mutex: *mut pthread_mutex_t) -> u32 {
+    // SAFETY: the word is an aligned part of the mutex.
+    unsafe { AtomicU32::from_ptr(mutex.cast::<u32>().add(MUTEX_OWNER)) }.load(Ordering::Relaxed)
 }
 
-/// Runs a call inside which glibc unlocks `mutex`. Meanwhile the fibres that want it poll.
-pub(super) fn unlocking_unseen<R>(mutex: *mut pthread_mutex_t, call: impl FnOnce() -> R) -> R {
-    unseen_unlockers(mutex).fetch_add(1, Ordering::SeqCst);
+fn unseen_unlockers(mutex: *mut pthread_mutex_t, owner: u32) -> &'static AtomicU32 {
+    &UNSEEN_UNLOCKERS[mutex.addr().wrapping_add(owner as usize) % UNSEEN_UNLOCKERS.len()]
+}
+
+/// Runs a call inside which glibc unlocks `mutex`. Until it has, the fibres that want it poll.
+///
+/// # Safety
+/// The mutex must be initialised.
+pub(super) unsafe fn unlocking_unseen<R>(
+    mutex: *mut pthread_mutex_t,
+    call: impl FnOnce() -> R,
+) -> R {
+    // SAFETY: the mutex is initialised.
+    let count = unseen_unlockers(mutex, unsafe { owner_of(mutex) });
+    count.fetch_add(1, Ordering::SeqCst);
     lock_wait::released(mutex.addr(), 1);
     // `pthread_cancel` may unwind out of the call, so the count needs a guard.
-    defer!(unseen_unlockers(mutex).fetch_sub(1, Ordering::SeqCst););
+    defer!(count.fetch_sub(1, Ordering::SeqCst););
     call()
 }
 
@@ -82,8 +97,13 @@ unsafe fn lock(mutex: *mut pthread_mutex_t, clock: clockid_t, time: *const times
         {
             return libc::EDEADLK;
         }
-        let unseen =
-            || kind & INVOLVES_OTHERS != 0 || unseen_unlockers(mutex).load(Ordering::SeqCst) > 0;
+        let unseen = || {
+            // glibc clears the owner just before it unlocks.
+            let owner = owner_of(mutex);
+            kind & INVOLVES_OTHERS != 0
+                || owner == 0
+                || unseen_unlockers(mutex, owner).load(Ordering::SeqCst) > 0
+        };
         match deadline::of_timed_call(clock, time) {
             Ok(deadline) => {
                 lock_wait::acquire(mutex.addr(), Reason::Lock, deadline, unseen, attempt)

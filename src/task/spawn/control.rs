@@ -33,6 +33,8 @@ use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering};
 const STORED: u8 = 1;
 const DETACHED: u8 = 2;
 const COMPLETE: u8 = 4;
+/// A `join_all` wants to be told of the task's failure.
+const WATCHED: u8 = 8;
 
 /// What a child takes over from its parent when it runs the parent's closure for it, as in
 /// `with_context`.
@@ -108,9 +110,15 @@ impl Control {
         Waiter::new(&self.joiners, (), ())
     }
 
+    /// Has the task announce its failure. It returns true if it has failed already.
+    pub(super) fn watch_for_failure(&self) -> bool {
+        self.flags.fetch_or(WATCHED, Ordering::AcqRel);
+        self.failure.get().is_some()
+    }
+
     fn complete(&self) {
         self.token.release_waiter();
-        self.flags.fetch_or(COMPLETE, Ordering::AcqRel);
+        let flags = self.flags.fetch_or(COMPLETE, Ordering::AcqRel);
         // A joiner enqueues itself and then reads the flag, so either it sees the flag or we see
         // it.
         arch::fence_after_atomic();
@@ -119,7 +127,7 @@ impl Control {
             group.token().detach(self.key.load(Ordering::Relaxed));
             group.child_ended();
         }
-        if self.failure.get().is_some() {
+        if flags & WATCHED != 0 && self.failure.get().is_some() {
             failures::announce();
         }
         // The joiners come last, because one may be a future's waker, which can block.

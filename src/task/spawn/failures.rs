@@ -1,4 +1,4 @@
-//! Tells `join_all` whenever a task, anywhere in the process, has ended without a value.
+//! Tells `join_all` whenever a task that any `join_all` waits for has ended without a value.
 //!
 //! `join_all` must return as soon as any of its tasks fails. Putting a waiter on each of 100,000
 //! tasks would cost half as much as spawning them. Failures are rare, so it waits here instead, and

@@ -51,12 +51,13 @@ pub fn join_all<'scope, T>(
     Ok(values.into_iter().flatten().collect())
 }
 
-/// True if the tasks have all ended. False as soon as one of them, or any other task, has failed.
+/// True if the tasks have all ended. False as soon as one of them, or a task of another
+/// `join_all`, has failed.
 fn await_all_until_any_failure<T>(handles: &[ScopedJoinHandle<'_, T>]) -> Result<bool, Cancelled> {
     let parker = Parker::suspending(Reason::Join);
     let mut failure = pin!(failures::waiter());
     failure.as_mut().enqueue(parker.waker());
-    if handles.iter().any(|handle| handle.control().failure.get().is_some()) {
+    if handles.iter().any(|handle| handle.control().watch_for_failure()) {
         return Ok(false);
     }
     // The last task to be spawned ends about last, so in this order there are few waits.

@@ -7,10 +7,20 @@ use std::os::unix::process::ExitStatusExt;
 use std::sync::Barrier;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-pub const BOTH_GUARDS: [Env; 2] = [
-    &[("FIBRELOOM_CARRIERS", "2"), ("FIBRELOOM_GUARDS", "auto")],
-    &[("FIBRELOOM_CARRIERS", "2"), ("FIBRELOOM_GUARDS", "mprotect")],
-];
+/// The settings for each kind of guard that this machine allows.
+fn each_guard() -> Vec<Env<'static>> {
+    const KINDS: [Env; 3] = [
+        &[("FIBRELOOM_CARRIERS", "2"), ("FIBRELOOM_GUARDS", "auto")],
+        &[("FIBRELOOM_CARRIERS", "2"), ("FIBRELOOM_GUARDS", "mprotect")],
+        &[("FIBRELOOM_CARRIERS", "2"), ("FIBRELOOM_GUARDS", "userfaultfd")],
+    ];
+    // SAFETY: the calls take no pointers.
+    let is_allowed = unsafe { libc::close(libc::syscall(libc::SYS_userfaultfd, 1) as i32) == 0 };
+    if !is_allowed {
+        println!("skipped in part: this machine refuses userfaultfd");
+    }
+    KINDS[..2 + usize::from(is_allowed)].to_vec()
+}
 
 fn recurse(bytes: usize) -> usize {
     let frame = black_box([1u8; 1024]);
@@ -28,7 +38,7 @@ fn mappings() -> usize {
 #[test]
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn a_hundred_thousand_tasks_park_at_once_within_the_default_map_count() {
-    for guards in BOTH_GUARDS {
+    for guards in each_guard() {
         isolated(guards, || {
             let barrier = Barrier::new(100_000);
             let counts = many(100_000, |_| barrier.wait().is_leader().then(mappings));
@@ -38,33 +48,84 @@ fn a_hundred_thousand_tasks_park_at_once_within_the_default_map_count() {
     }
 }
 
-/// Whether the caller can reach the bottom of its stack, and nothing just below.
-fn is_guarded() -> bool {
-    // SAFETY: the attributes are filled in before they are read, and the kernel only reads a path.
+fn bottom_of_stack() -> *mut libc::c_void {
+    // SAFETY: the attributes are filled in before they are read.
     unsafe {
         let (mut attributes, mut bottom, mut size) = (std::mem::zeroed(), std::ptr::null_mut(), 0);
         assert_eq!(libc::pthread_getattr_np(libc::pthread_self(), &mut attributes), 0);
         libc::pthread_attr_getstack(&attributes, &mut bottom, &mut size);
         libc::pthread_attr_destroy(&mut attributes);
-        let faults = |offset| {
-            let path = bottom.wrapping_byte_offset(offset);
-            libc::syscall(libc::SYS_faccessat, libc::AT_FDCWD, path, libc::F_OK) == -1
-                && errno() == libc::EFAULT
-        };
-        !faults(0) && faults(-1) && faults(-(64 << 10))
+        bottom
     }
+}
+
+/// Whether the caller can write to the bottom of its stack, and to nothing just below.
+fn is_guarded_below(bottom: *mut libc::c_void) -> bool {
+    let faults = |offset| {
+        // SAFETY: the kernel writes one byte, which nothing uses.
+        let result = unsafe {
+            libc::syscall(libc::SYS_getrandom, bottom.wrapping_byte_offset(offset), 1, 0)
+        };
+        result == -1 && errno() == libc::EFAULT
+    };
+    !faults(0) && faults(-1) && faults(-(64 << 10))
+}
+
+fn is_guarded() -> bool {
+    is_guarded_below(bottom_of_stack())
 }
 
 #[test]
 #[cfg_attr(emulated, ignore = "too slow under emulation")]
 fn every_task_of_a_crowd_is_guarded_in_every_turn() {
-    for guards in BOTH_GUARDS {
+    for guards in each_guard() {
         isolated(guards, || {
             for size in [14_000, 15_000] {
                 let barrier = Barrier::new(size);
                 let turns = many(size, |_| [is_guarded(), (barrier.wait(), is_guarded()).1]);
                 assert_eq!(turns.iter().filter(|&&turns| turns != [true; 2]).count(), 0);
             }
+        });
+    }
+}
+
+#[test]
+#[cfg_attr(emulated, ignore = "the emulator has no userfaultfd")]
+fn guards_outlast_a_fork_and_the_closing_of_every_descriptor() {
+    unsafe extern "C" {
+        fn _Fork() -> i32;
+    }
+    // SAFETY: each child only makes system calls.
+    let forks: [fn() -> i32; 3] = unsafe {
+        [
+            || libc::fork(),
+            || _Fork(),
+            || libc::syscall(libc::SYS_clone, libc::SIGCHLD, 0, 0, 0, 0) as i32,
+        ]
+    };
+    for guards in each_guard() {
+        isolated(guards, || {
+            for fork in forks {
+                let status = on_fibre(|| {
+                    let (bottom, mut status) = (bottom_of_stack(), -1);
+                    // SAFETY: the child ends at once.
+                    unsafe {
+                        match fork() {
+                            0 => libc::_exit((!is_guarded_below(bottom)).into()),
+                            child => libc::waitpid(child, &mut status, 0),
+                        }
+                    };
+                    status
+                });
+                assert_eq!(status, 0);
+            }
+            // SAFETY: the test has no descriptor of its own.
+            unsafe {
+                libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0);
+                (3..20).for_each(|fd| assert_eq!(libc::dup2(2, fd), fd));
+            }
+            let barrier = Barrier::new(300);
+            assert!(!many(300, |_| (barrier.wait(), is_guarded()).1).contains(&false));
         });
     }
 }
@@ -80,7 +141,7 @@ fn an_overflow_aborts_and_names_the_task() {
         &|| _ = unsafe { symbol::<extern "C" fn(i32) -> i32>(&library, c"large_frame") }(0),
     ];
     for (guards, overflow) in
-        BOTH_GUARDS.into_iter().flat_map(|guards| overflows.map(|overflow| (guards, overflow)))
+        each_guard().into_iter().flat_map(|guards| overflows.map(|overflow| (guards, overflow)))
     {
         let Some(ending) = child(guards, || {
             // Enough tasks run in between to take an `mprotect` guard away.

@@ -2,6 +2,7 @@
 
 mod kernel;
 mod signals;
+mod waits;
 
 use crate::support::*;
 use std::fs;
@@ -45,6 +46,24 @@ const SLEEPERS: &str = r#"
         for (int i = 0; i < 500; i++) pthread_join(threads[i], 0);
         return 3;
     }"#;
+
+/// Runs one check of a C program on OS threads and under the launcher, and returns the most OS threads that the
+/// runtime has had.
+#[track_caller]
+fn check_both_ways(source: &str, name: &str) -> usize {
+    let program = compile(source, &[]);
+    let program = program.0.to_str().unwrap();
+    let (output, text) = launch("env", &[program, name]);
+    assert!(output.status.success(), "on OS threads, {}: {text}", output.status);
+    let (output, text) =
+        launch(LAUNCHER, &["--stats", "env", "FIBRELOOM_CARRIERS=2", program, name]);
+    assert!(
+        output.status.success() && text.contains("and 0 as OS threads"),
+        "{}: {text}",
+        output.status
+    );
+    text.split(' ').filter_map(|word| word.parse().ok()).nth(1).unwrap()
+}
 
 #[test]
 fn arguments_streams_signals_and_the_status_pass_through() {

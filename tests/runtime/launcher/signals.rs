@@ -1,28 +1,15 @@
 //! C programs that live on signals: `fixtures/signals.c` and `fixtures/random_signals.c`.
 
-use super::{LAUNCHER, compile, launch};
+use super::{LAUNCHER, check_both_ways, compile, launch};
 use crate::support::seed_and_time;
 use std::os::unix::process::ExitStatusExt;
 use std::time::Instant;
 
 const SOURCE: &str = include_str!("../../fixtures/signals.c");
 
-/// Runs one check on OS threads and under the launcher, and returns the most OS threads that the
-/// runtime has had.
 #[track_caller]
 fn check(name: &str) -> usize {
-    let program = compile(SOURCE, &[]);
-    let program = program.0.to_str().unwrap();
-    let (output, text) = launch("env", &[program, name]);
-    assert!(output.status.success(), "on OS threads, {}: {text}", output.status);
-    let (output, text) =
-        launch(LAUNCHER, &["--stats", "env", "FIBRELOOM_CARRIERS=2", program, name]);
-    assert!(
-        output.status.success() && text.contains("and 0 as OS threads"),
-        "{}: {text}",
-        output.status
-    );
-    text.split(' ').filter_map(|word| word.parse().ok()).nth(1).unwrap()
+    check_both_ways(SOURCE, name)
 }
 
 #[test]

@@ -123,7 +123,7 @@ fn tasks_that_spin_on_yield_do_not_starve_timers_or_sockets() {
 fn long_turns_from_the_shared_queue_do_not_starve_a_processors_own() {
     // More tasks than a processor's queue holds, whose turns outlast the monitor's tick.
     const TASKS: usize = 100;
-    isolated(ONE_CARRIER, || {
+    isolated(&[ONE_CARRIER[0], NO_PREEMPTION], || {
         let turns = Counter::default();
         let longest_waits = many(TASKS, |_| {
             let (mut last_turn, mut longest_wait) = (0, 0);
@@ -508,9 +508,12 @@ fn a_yield_lets_new_children_start() {
         let started = Counter::default();
         on_fibre(|| {
             fibreloom::scope(|s| {
+                let began = Instant::now();
                 (0..2).for_each(|_| _ = s.spawn(|| started.add()));
                 fibreloom::yield_now().unwrap();
-                assert!(started.get() == 2 || metrics().handoffs > 0);
+                // The round of new tasks ends early if the machine has held it up for a whole slice.
+                let was_held_up = began.elapsed() >= Duration::from_millis(2);
+                assert!(started.get() == 2 || was_held_up, "{} started", started.get());
             });
         });
     });

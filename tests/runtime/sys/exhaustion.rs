@@ -28,6 +28,35 @@ fn some_get_no_stack(count: usize, named: &str) {
 
 #[test]
 #[cfg_attr(emulated, ignore = "the emulator has limits of its own")]
+fn unconfined_tasks_that_block_leave_a_carrier_when_the_os_refuses_threads() {
+    const BLOCKERS: usize = 10;
+    isolated(ONE_CARRIER, || {
+        let (lock, woken) = (std::sync::Mutex::new(()), Counter::default());
+        let (started, go) = (Counter::default(), RwLock::new(()));
+        let closed = go.write().unwrap();
+        fibreloom::scope(|s| {
+            s.spawn(|| {
+                let _held = (lock.lock(), started.add());
+                until(|| woken.get() == BLOCKERS);
+            });
+            for _ in 0..BLOCKERS {
+                let (sender, receiver) = fibreloom::channel::bounded::<()>(1);
+                let (lock, woken, started, go) = (&lock, &woken, &started, &go);
+                s.spawn_on(&Dispatchers::unconfined(), move || {
+                    drop((receiver.recv(), lock.lock()))
+                });
+                s.spawn(move || (started.add(), drop(go.read()), woken.add(), drop(sender)).0);
+            }
+            until(|| started.get() == BLOCKERS + 1);
+            linger(100);
+            std::mem::forget(limit(libc::RLIMIT_AS, (status("VmSize") << 10) + (512 << 10)));
+            drop(closed);
+        });
+    });
+}
+
+#[test]
+#[cfg_attr(emulated, ignore = "the emulator has limits of its own")]
 fn out_of_address_space() {
     isolated(&[ONE_CARRIER[0], ("FIBRELOOM_STACK_SIZE", "64M")], || {
         on_fibre(|| ());

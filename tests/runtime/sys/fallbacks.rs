@@ -81,6 +81,16 @@ fn without_guard_markers_or_with_ones_that_do_nothing() {
 
 #[test]
 #[cfg_attr(emulated, ignore = "the emulator has no seccomp")]
+fn without_guard_markers_or_userfaultfd() {
+    works_and_is_guarded(TWO_CARRIERS, || {
+        refuse(libc::SYS_process_madvise, None, libc::ENOSYS);
+        refuse(libc::SYS_madvise, Some(102), libc::EINVAL);
+        refuse(libc::SYS_userfaultfd, None, libc::EPERM);
+    });
+}
+
+#[test]
+#[cfg_attr(emulated, ignore = "the emulator has no seccomp")]
 fn without_rwf_nowait_or_openat2() {
     for errno in [libc::EOPNOTSUPP, libc::ENOSYS, libc::EPERM] {
         let calls = [libc::SYS_preadv2, libc::SYS_pwritev2, libc::SYS_openat2];

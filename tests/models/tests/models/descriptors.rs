@@ -80,10 +80,22 @@ impl System for Mock {
 
     fn disown(_: &Self::Duplicate) {}
 
-    fn await_attempts(mut is_over: impl FnMut() -> bool) {
-        while !is_over() {
-            thread::yield_now();
-        }
+    fn duplicate(fd: RawFd) -> Option<Self::Duplicate> {
+        let mut kernel = WORLD.kernel.lock();
+        kernel.numbers[SPARE as usize] = Some(kernel.numbers[fd as usize]?);
+        Some(Arc::new(Duplicate))
+    }
+
+    fn thread_id() -> u32 {
+        0
+    }
+
+    fn pause(_: u32) {
+        thread::yield_now();
+    }
+
+    fn is_blocked(_: u32, _: u32) -> bool {
+        false
     }
 }
 
@@ -138,16 +150,15 @@ fn read(begun: impl FnOnce()) {
             parker.park(Moment::NEVER);
         }
     }
+    held.pass_event_on(|_, _| WORLD.kernel.lock().bytes > 0);
     stop_polling();
 }
 
 /// Gives the number to a stranger's file, as `dup2` does.
 fn replace_number() {
-    WORLD.entries[NUMBER as usize].evict_all(|| {
-        WORLD.kernel.lock().numbers[SPARE as usize] = Some(File::Ours);
-        Some(Arc::new(Duplicate))
-    });
+    WORLD.entries[NUMBER as usize].begin_close(|| Mock::duplicate(NUMBER));
     WORLD.kernel.lock().numbers[NUMBER as usize] = Some(File::Strangers);
+    WORLD.entries[NUMBER as usize].end_close();
 }
 
 #[test]
@@ -169,5 +180,23 @@ fn one_event_is_passed_on_until_each_reader_has_had_its_byte() {
         write_and_poll(2, 2);
         readers.into_iter().for_each(|reader| reader.join().unwrap());
         assert!(!WORLD.entries[NUMBER as usize].has_calls());
+    });
+}
+
+#[test]
+fn a_reader_that_begins_during_a_close_keeps_its_file() {
+    check(3, || {
+        let _ = (&*WORLD, &*EVENTS);
+        let (poller, calls) =
+            (thread::spawn(|| write_and_poll(1, 1)), &WORLD.entries[NUMBER as usize]);
+        calls.begin_close(|| unreachable!("there is no call yet"));
+        let close = || {
+            WORLD.kernel.lock().numbers[NUMBER as usize] = None;
+            calls.end_close();
+        };
+        let mut closer = None;
+        read(|| closer = Some(thread::spawn(close)));
+        closer.into_iter().chain([poller]).for_each(|thread| thread.join().unwrap());
+        assert_eq!(WORLD.kernel.lock().numbers, [None, None]);
     });
 }

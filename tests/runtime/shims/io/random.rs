@@ -39,13 +39,18 @@ fn scratch_file(path: &Scratch, appends: bool) -> std::fs::File {
 
 impl Game {
     fn new(seed: u64) -> Self {
-        use {
-            Sort::*,
-            libc::{SOCK_DGRAM, SOCK_SEQPACKET, SOCK_STREAM},
-        };
         let mut random = StdRng::seed_from_u64(seed);
+        let (sort, ends) = Self::open_ends(&mut random);
+        let spare = scratch_file(&Scratch::new(), false);
+        spare.set_len(3000).unwrap();
+        Self { random, sort, ends: ends.map(Some), spare }
+    }
+
+    fn open_ends(random: &mut StdRng) -> (Sort, [OwnedFd; 2]) {
+        use Sort::*;
+        use libc::{SOCK_DGRAM, SOCK_SEQPACKET, SOCK_STREAM};
         let sorts = [Unix(SOCK_STREAM), Unix(SOCK_DGRAM), Unix(SOCK_SEQPACKET), Tcp, Pipe, File];
-        let (sort, mut fds, path) = (*sorts.choose(&mut random).unwrap(), [0; 2], Scratch::new());
+        let (sort, mut fds, path) = (*sorts.choose(random).unwrap(), [0; 2], Scratch::new());
         // SAFETY: the array has room for both.
         let ends: [OwnedFd; 2] = unsafe {
             match sort {
@@ -62,9 +67,25 @@ impl Game {
             set_option(end, libc::SO_RCVTIMEO, limit);
             set_option(end, libc::SO_SNDTIMEO, limit);
         }
-        let spare = scratch_file(&Scratch::new(), false);
-        spare.set_len(3000).unwrap();
-        Self { random, sort, ends: ends.map(Some), spare }
+        (sort, ends)
+    }
+
+    /// Gives the numbers to files of any sort where no shim sees it, so that what the runtime
+    /// remembers of them is wrong.
+    fn replace_unseen(&mut self) {
+        let (sort, new_ends) = Self::open_ends(&mut self.random);
+        self.sort = sort;
+        for (end, new) in self.ends.iter_mut().zip(new_ends) {
+            match end {
+                // SAFETY: both descriptors are the game's own.
+                Some(end) => {
+                    _ = unsafe {
+                        libc::syscall(libc::SYS_dup3, new.as_raw_fd(), end.as_raw_fd(), 0)
+                    }
+                }
+                None => *end = Some(new),
+            }
+        }
     }
 
     fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
@@ -139,7 +160,8 @@ impl Game {
                 78..85 => ("poll", libc::poll(&mut entry, 1, 2) as isize),
                 85..88 => ("lseek", libc::lseek(fd, at, libc::SEEK_SET) as isize),
                 88..92 => ("mode", libc::ioctl(fd, libc::FIONBIO, &self.pick(&[0, 0, 1])) as isize),
-                92..96 if fd >= 0 => ("dup", (self.ends[side] = Some(own(libc::dup(fd))), 0).1),
+                92..94 => ("replace", (self.replace_unseen(), 0).1),
+                94..96 if fd >= 0 => ("dup", (self.ends[side] = Some(own(libc::dup(fd))), 0).1),
                 96..99 => (
                     "shutdown",
                     libc::shutdown(fd, self.pick(&[libc::SHUT_RD, libc::SHUT_WR])) as isize,

@@ -1,11 +1,11 @@
-//! An eventfd or a signalfd of the runtime's own. It can move to another number, if the program wants its number
-//! for `dup2`.
+//! A descriptor of the runtime's own, such as an eventfd. It can move to another number, if the
+//! program wants its number for `dup2`.
 
-use crate::sys::{Errno, Lock, gate, kernel, syscall};
+use super::{Errno, Lock, gate, kernel, syscall};
 use std::os::fd::RawFd;
 use std::sync::atomic::{AtomicI32, AtomicU32, Ordering};
 
-pub(crate) struct EventFd {
+pub(crate) struct OwnFd {
     /// Negative until it is opened. It changes under the lock.
     number: AtomicI32,
     changing: Lock<()>,
@@ -14,7 +14,7 @@ pub(crate) struct EventFd {
     users: AtomicU32,
 }
 
-impl EventFd {
+impl OwnFd {
     pub(crate) const fn new() -> Self {
         Self { number: AtomicI32::new(-1), changing: Lock::new(()), users: AtomicU32::new(0) }
     }
@@ -24,7 +24,7 @@ impl EventFd {
     }
 
     /// Opens it as an eventfd, unless it is open.
-    pub(crate) fn open(&self) -> Result<RawFd, Errno> {
+    pub(crate) fn open_for_events(&self) -> Result<RawFd, Errno> {
         // SAFETY: the call takes no pointers.
         self.open_with(|| unsafe {
             syscall!(SYS_eventfd2, 0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK)
@@ -33,7 +33,7 @@ impl EventFd {
 
     /// Opens it as a signalfd for every signal, unless it is open. Nobody reads that, so it takes
     /// none of them.
-    pub(super) fn open_for_signals(&self) -> Result<RawFd, Errno> {
+    pub(crate) fn open_for_signals(&self) -> Result<RawFd, Errno> {
         let (new, every_signal) = (-1, u64::MAX);
         // SAFETY: the kernel only reads the set.
         self.open_with(|| unsafe {
@@ -41,7 +41,11 @@ impl EventFd {
         })
     }
 
-    fn open_with(&self, open: impl FnOnce() -> Result<usize, Errno>) -> Result<RawFd, Errno> {
+    /// Opens it with this call, unless it is open.
+    pub(crate) fn open_with(
+        &self,
+        open: impl FnOnce() -> Result<usize, Errno>,
+    ) -> Result<RawFd, Errno> {
         let _locked = self.changing.lock();
         if self.number().is_none() {
             self.number.store(kernel::sparing_standard_streams(open)? as RawFd, Ordering::Relaxed);
@@ -58,14 +62,21 @@ impl EventFd {
     }
 
     fn transfer(&self, call: libc::c_long) -> Result<(), Errno> {
-        let (_closed, mut count) = (gate::close(), 1u64);
+        let mut count = 1u64;
+        self.with_number(|fd| {
+            let arguments = kernel::pad([fd as usize, (&raw mut count) as usize, 8]);
+            // SAFETY: the buffer has that length.
+            Errno::decode(unsafe { crate::arch::syscall(call, arguments) }).map(drop)
+        })
+    }
+
+    /// Passes its number to a brief call, during which it does not move.
+    pub(crate) fn with_number<R>(&self, call: impl FnOnce(RawFd) -> R) -> R {
+        let _closed = gate::close();
         self.users.fetch_add(1, Ordering::SeqCst);
-        let arguments =
-            [self.number.load(Ordering::SeqCst) as usize, (&raw mut count) as usize, 8, 0, 0, 0];
-        // SAFETY: the buffer has that length.
-        let result = Errno::decode(unsafe { crate::arch::syscall(call, arguments) });
+        let result = call(self.number.load(Ordering::SeqCst));
         self.users.fetch_sub(1, Ordering::Release);
-        result.map(drop)
+        result
     }
 
     /// If `fd` is its number, this moves it to another. `fd` stays open, for the caller to replace.
