@@ -34,7 +34,7 @@ fn unconfined_tasks_that_block_leave_a_carrier_when_the_os_refuses_threads() {
         let (lock, woken) = (std::sync::Mutex::new(()), Counter::default());
         let (started, go) = (Counter::default(), RwLock::new(()));
         let closed = go.write().unwrap();
-        fibreloom::scope(|s| {
+        Dispatchers::virtual_threads().scope(|s| {
             s.spawn(|| {
                 let _held = (lock.lock(), started.add());
                 until(|| woken.get() == BLOCKERS);

@@ -77,11 +77,9 @@ impl Game {
         self.sort = sort;
         for (end, new) in self.ends.iter_mut().zip(new_ends) {
             match end {
-                // SAFETY: both descriptors are the game's own.
                 Some(end) => {
-                    _ = unsafe {
-                        libc::syscall(libc::SYS_dup3, new.as_raw_fd(), end.as_raw_fd(), 0)
-                    }
+                    // SAFETY: both descriptors are the game's own.
+                    unsafe { libc::syscall(libc::SYS_dup3, new.as_raw_fd(), end.as_raw_fd(), 0) };
                 }
                 None => *end = Some(new),
             }
