@@ -13,7 +13,7 @@ use std::os::fd::RawFd;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-const NUMBERS_PER_WATCHER: usize = 128;
+const NUMBERS_PER_WATCHER: usize = 64;
 
 struct Watcher {
     state: Lock<State>,
@@ -29,7 +29,7 @@ struct State {
     polled_interrupter: Option<RawFd>,
 }
 
-static WATCHERS: [Watcher; 256] = [const {
+static WATCHERS: [Watcher; 512] = [const {
     let state = State { keys: BTreeMap::new(), has_helper: false, polled_interrupter: None };
     Watcher { state: Lock::new(state), interrupter: OwnFd::new() }
 }; _];

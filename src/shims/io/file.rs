@@ -1,11 +1,11 @@
 //! Regular files, which epoll cannot watch. A call that the page cache can serve is made on the
 //! task's own carrier thread. Any other is made on a *helper*, a thread of the blocking pool, while
-//! the task parks. While a file system has our [`Trust`], no call asks which of the two it is.
+//! the task parks. While a file system's [calls are quick](RecentSpeed), no call asks which of the two it is.
 
 use super::buffers::single;
 use super::call::{count_call, off_carrier, on_file};
+use super::recent_speed::RecentSpeed;
 use super::transfer::{AT_POSITION, Transfer, is_nowait_refusal};
-use super::trust::Trust;
 use crate::scheduler::reactor::Direction;
 use crate::shims::fd::known_kind::{Guess, KnownKind};
 use crate::shims::fd::query::{Kind, file_system, position, status_flags};
@@ -28,7 +28,7 @@ const AVOIDANCE: Duration = Duration::from_millis(50);
 /// What has been learnt of a file system. This is not in a descriptor's record, because it is
 /// learnt from one file and holds for all the others.
 struct FileSystem {
-    trust: Trust,
+    speed: RecentSpeed,
     /// Its device number, if it refuses `RWF_NOWAIT` but mostly answers from memory, as overlayfs
     /// and tmpfs do. We cannot ask such a file system what is cached.
     opaque_device: AtomicU64,
@@ -38,7 +38,7 @@ struct FileSystem {
 /// The file systems, hashed by device number.
 static FILE_SYSTEMS: [FileSystem; 61] = [const {
     FileSystem {
-        trust: Trust::new(),
+        speed: RecentSpeed::new(),
         opaque_device: AtomicU64::new(0),
         slow_until: AtomicU64::new(0),
     }
@@ -84,24 +84,24 @@ fn place_of_read(fd: RawFd, (size, device): (off_t, dev_t), offset: off_t, lengt
     }
 }
 
-/// Makes the caller's own call at once, if the descriptor is known as a file on a file system that
-/// is trusted. The call is one system call, so it needs no hold on the file.
+/// Makes the caller's own call at once, if the descriptor is known as a file on a file system whose
+/// calls are quick. The call is one system call, so it needs no hold on the file.
 #[inline]
-pub(super) fn transfer_if_trusted(
+pub(super) fn transfer_if_quick(
     Transfer { direction, flags, .. }: Transfer,
     kind: &KnownKind,
     length: usize,
     original: impl FnOnce() -> SysResult,
 ) -> Option<SysResult> {
     let Guess::File { file_system, is_buffered } = kind.get()? else { return None };
-    let trust = &FILE_SYSTEMS[usize::from(file_system)].trust;
+    let speed = &FILE_SYSTEMS[usize::from(file_system)].speed;
     let is_plain =
         flags == 0 && length <= LARGE_TRANSFER && (is_buffered || direction == Direction::Read);
-    if !is_plain || !trust.holds() || gate::is_interruptible() {
+    if !is_plain || !speed.is_high() || gate::is_interruptible() {
         return None;
     }
     count_call();
-    Some(trust.timing(length, || interrupt::blocking_in_libc(original)))
+    Some(speed.timing(length, || interrupt::blocking_in_libc(original)))
 }
 
 /// Makes the caller's own call, `original`, which moves up to `length` bytes.
@@ -124,7 +124,7 @@ pub(super) unsafe fn transfer(
         _ if !gate::parks() => Place::Carrier,
         _ if length > LARGE_TRANSFER => Place::Helper,
         Kind::File { size, device } if direction == Direction::Read => {
-            if FILE_SYSTEMS[index_of(device)].trust.holds() {
+            if FILE_SYSTEMS[index_of(device)].speed.is_high() {
                 Place::Carrier
             } else {
                 place_of_read(fd, (size, device), offset, length)
@@ -143,17 +143,17 @@ pub(super) unsafe fn transfer(
         let was_buffered = known.get() == Some(guess(true));
         known.set(guess(was_buffered || direction == Direction::Write));
     }
-    let trust = &FILE_SYSTEMS[index].trust;
+    let speed = &FILE_SYSTEMS[index].speed;
     // Our question may have had the kernel fetch the data, so that the read itself seems quick.
     if is_on_helper && direction == Direction::Read {
-        trust.end();
+        speed.reset();
     }
     // SAFETY: `original` only calls libc.
     unsafe {
         if is_on_helper {
             make(place, || file.with_fd(&original))
         } else {
-            make(place, || trust.timing(length, || file.with_fd(&original)))
+            make(place, || speed.timing(length, || file.with_fd(&original)))
         }
     }
 }

@@ -17,6 +17,7 @@ mod open;
 mod poll;
 mod read_write;
 mod receive;
+mod recent_speed;
 mod retry;
 mod select;
 mod socket;
@@ -24,7 +25,6 @@ mod splice;
 mod stream;
 mod timeouts;
 mod transfer;
-mod trust;
 mod wait_all;
 
 pub(super) use call::on_file;

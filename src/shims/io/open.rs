@@ -1,8 +1,8 @@
 //! Opening files. A path that the kernel has cached is opened in place, and so is any path
-//! while opens have our [`Trust`].
+//! while [opens are quick](RecentSpeed).
 
 use super::call::{count_call, off_carrier, on_file};
-use super::trust::Trust;
+use super::recent_speed::RecentSpeed;
 use crate::scheduler::Reason;
 use crate::shims::fd::HeldFile;
 use crate::shims::fd::query::{Kind, ready_now, set_status_flags, status_flags};
@@ -14,7 +14,7 @@ use libc::{AT_FDCWD, O_CLOEXEC, O_NONBLOCK, c_char, c_int, mode_t};
 use std::os::fd::{AsRawFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
 
 /// A path does not say which file system it leads to, so all opens share this.
-static TRUST: Trust = Trust::new();
+static SPEED: RecentSpeed = RecentSpeed::new();
 
 const RESOLVE_CACHED: u64 = 0x20;
 
@@ -43,12 +43,12 @@ unsafe fn open_in(
             return original(directory, path, flags);
         }
         interrupt::cancellation_point();
-        if TRUST.holds() {
+        if SPEED.is_high() {
             count_call();
-            return TRUST
+            return SPEED
                 .timing(0, || interrupt::blocking_in_libc(|| original(directory, path, flags)));
         }
-        let original = &|directory, flags| TRUST.timing(0, || original(directory, path, flags));
+        let original = &|directory, flags| SPEED.timing(0, || original(directory, path, flags));
         let open = |directory: Option<&HeldFile>| Open { directory, path, flags, original }.make();
         report_int(if directory == AT_FDCWD {
             open(None)
@@ -121,7 +121,7 @@ impl Open<'_> {
 
     /// Opens one end of a FIFO, and waits for the other.
     fn fifo(self) -> SysResult {
-        TRUST.end();
+        SPEED.reset();
         let unless = |errno, flags| Some(self.now(flags)).filter(|&it| it != Err(Errno(errno)));
         // A reader that opens without blocking sees a writer only if that is blocked in the kernel.
         // So a writer that has to wait blocks on a helper.

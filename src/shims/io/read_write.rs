@@ -45,7 +45,7 @@ unsafe fn vectored(
     let original = |fd| capture(|| original(fd));
     let known = record::get(fd).ok().map(|record| &record.kind);
     if let Some(known) = known
-        && let Some(result) = file::transfer_if_trusted(transfer, known, length, || original(fd))
+        && let Some(result) = file::transfer_if_quick(transfer, known, length, || original(fd))
     {
         return report(result);
     }
