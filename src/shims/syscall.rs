@@ -9,6 +9,14 @@ use crate::fibre::{self, is_made_up_id};
 use crate::sys::Errno;
 use libc::c_long;
 
+/// The calls that can make a child without libc's fork handlers.
+const FORKS: &[c_long] = &[
+    libc::SYS_clone,
+    libc::SYS_clone3,
+    #[cfg(target_arch = "x86_64")]
+    libc::SYS_fork,
+];
+
 /// Every call but the futex, whose waiters should not keep this frame on their stacks.
 ///
 /// # Safety
@@ -30,6 +38,9 @@ unsafe fn other_call(number: c_long, arguments: [usize; 6]) -> c_long {
             }
             libc::SYS_getrusage => libc::getrusage(a as _, b as _).into(),
             libc::SYS_close => report(close::closing(a as _, || original(arguments))) as c_long,
+            #[cfg(target_arch = "x86_64")]
+            libc::SYS_dup2 => close::dup2(a as _, b as _).into(),
+            libc::SYS_dup3 => close::dup3(a as _, b as _, c as _).into(),
             libc::SYS_close_range => close::close_range(a as _, b as _, c as _).into(),
             libc::SYS_capget => pinning::capget(a as _, b as _).into(),
             libc::SYS_capset => pinning::capset(a as _, b as _).into(),
@@ -55,7 +66,7 @@ unsafe fn other_call(number: c_long, arguments: [usize; 6]) -> c_long {
             _ => {
                 let make = |arguments| match interrupt::blocking_in_libc(|| original(arguments)) {
                     -1 => Err(Errno::last()),
-                    0 => {
+                    0 if FORKS.contains(&number) => {
                         fibre::guard_after_fork();
                         Ok(0)
                     }

@@ -73,8 +73,10 @@ fn has_lost_write_protection() -> bool {
 /// write protection.
 #[inline]
 pub(crate) fn guard_after_fork() {
+    static LAST_GUARDED: AtomicUsize = AtomicUsize::new(0);
     if has_lost_write_protection()
         && let Some((stack, length)) = overflow::current_stack()
+        && LAST_GUARDED.swap(stack.start, Ordering::Relaxed) != stack.start
     {
         // SAFETY: nothing lives in a guard.
         let guarded =

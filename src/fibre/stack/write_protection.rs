@@ -1,5 +1,5 @@
 //! Guards made of userfaultfd's write protection, which costs no mapping. A write to such a guard
-//! raises `SIGBUS`. A read does not, but a stack only ever overflows by writing.
+//! raises `SIGBUS`. A read does not, so a stack probe that only reads does not find the guard.
 //!
 //! The protection lasts while the descriptor is open, so the shims never close that. A forked child
 //! does not inherit it.
@@ -20,6 +20,8 @@ const FEATURE_WP_UNPOPULATED: u64 = 1 << 13;
 const REGISTER_MODE_WP: u64 = 1 << 1;
 const ZEROPAGE_MODE_DONTWAKE: u64 = 1;
 const WRITEPROTECT_MODE_WP: u64 = 1;
+
+const HIGH_NUMBER: usize = 511;
 
 static DESCRIPTOR: OwnFd = OwnFd::new();
 /// Before Linux 6.4 only a page that is present can be protected, so guards map the zero page.
@@ -46,7 +48,13 @@ fn open_with(features: u64) -> Result<usize, Errno> {
         let fd = syscall!(SYS_userfaultfd, libc::O_CLOEXEC | USER_MODE_ONLY)?;
         syscall!(SYS_ioctl, fd, UFFDIO_API, handshake.as_mut_ptr())
             .inspect_err(|_| _ = syscall!(SYS_close, fd))?;
-        Ok(fd)
+        // A program that puts files at numbers of its choice, by system calls that no shim sees,
+        // picks low ones.
+        let high = syscall!(SYS_fcntl, fd, libc::F_DUPFD_CLOEXEC, HIGH_NUMBER);
+        if high.is_ok() {
+            let _ = syscall!(SYS_close, fd);
+        }
+        Ok(high.unwrap_or(fd))
     }
 }
 

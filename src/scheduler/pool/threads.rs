@@ -303,7 +303,10 @@ impl Pool {
         let has_spare = state.spare.is_some();
         HAS_SPARE.store(has_spare, Ordering::Relaxed);
         let is_spare_carrier = JOB_CLIENT.get() == Some(Client::SpareCarrier);
-        if !has_spare && (is_first_call || is_spare_carrier) && state.tasks.quota.below_cap() > 0 {
+        if !has_spare
+            && (is_first_call || is_spare_carrier && state.searching == 0)
+            && state.tasks.quota.below_cap() > 0
+        {
             self.start_searching_worker(state);
         }
         has_spare
@@ -330,9 +333,17 @@ impl Pool {
             }
             let is_busy = |&client: &Client| state.tasks.quota.busy(client) > 0;
             let is_served = state.searching > 0 || Client::DISPATCHERS.iter().any(is_busy);
-            if !self.start_searching_worker(state) {
-                return if is_served { Shortage::Partial } else { Shortage::Total };
+            if self.start_searching_worker(state) {
+                continue;
             }
+            if is_served {
+                return Shortage::Partial;
+            }
+            // Tasks that have no thread at all need the spare worker more than the carriers do.
+            let mut state = self.0.lock();
+            let Some(spare) = state.spare.take() else { return Shortage::Total };
+            HAS_SPARE.store(false, Ordering::Relaxed);
+            state.idle.push_back(spare);
         }
     }
 

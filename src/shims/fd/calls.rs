@@ -55,6 +55,9 @@ pub(crate) trait System: Sized + 'static {
     /// Notes that the program has closed the duplicate's number, so we must not close it again.
     fn disown(duplicate: &Self::Duplicate);
 
+    /// False if the caller has a table of descriptors of its own, as the child of a `vfork` has.
+    fn describes_caller() -> bool;
+
     /// Makes a duplicate for a call that has begun while its number is being closed.
     fn duplicate(fd: RawFd) -> Option<Self::Duplicate>;
 
@@ -221,7 +224,7 @@ impl<S: System> Calls<S> {
     pub(crate) fn begin_close(&self, duplicate: impl FnOnce() -> Option<S::Duplicate>) {
         let mut locked = self.locked.lock();
         locked.closers += 1;
-        if !self.has_calls() {
+        if !self.has_calls() || !S::describes_caller() {
             return;
         }
         let successor = duplicate();
@@ -362,6 +365,7 @@ impl<S: System> Held<S> {
         let mut locked = calls.locked.lock();
         if is_new
             && locked.closers > 0
+            && S::describes_caller()
             && let Some(duplicate) = S::duplicate(self.fd.get())
         {
             self.call.duplicate.set(Some(duplicate));
@@ -452,10 +456,10 @@ impl<S: System> Held<S> {
     pub(crate) fn listen(&self, waker: S::Waker) {
         let Some(calls) = self.calls.get() else { return };
         let mut locked = calls.locked.lock();
+        self.call.has_event.store(false, Ordering::Relaxed);
         if self.call.list.get() != Some(AWAKE) {
             return;
         }
-        self.call.has_event.store(false, Ordering::Relaxed);
         match self.call.last_wait.take() {
             // Two calls that listened would keep waking each other.
             Some((list, _)) if !locked.lists[list].is_empty() => {}

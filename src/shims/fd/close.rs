@@ -12,6 +12,7 @@ use crate::shims::pinning;
 use crate::shims::result::{SysResult, capture, report_int};
 use crate::sys::{Errno, fork, gate, kernel, syscall};
 use libc::{FILE, c_int, c_uint};
+use scopeguard::defer;
 use std::ops::RangeInclusive;
 use std::os::fd::RawFd;
 
@@ -33,8 +34,7 @@ impl Drop for Closing {
 fn clear_record(fd: RawFd, closing: &RangeInclusive<u32>) -> Option<Closing> {
     let record = record::existing(fd)?;
     record.clear();
-    let is_foreign = fork::is_child() || record.calls.has_calls() && !record::describes_caller();
-    if gate::in_signal_handler() || is_foreign {
+    if gate::in_signal_handler() || fork::is_child() {
         return None;
     }
     record.calls.begin_close(|| {
@@ -75,9 +75,18 @@ fn close_around_runtimes(
     last: c_uint,
     close: impl Fn(c_uint, c_uint) -> c_int,
 ) -> c_int {
-    let records_end = (record::chunks_end() * CHUNK_RECORDS) as c_uint;
-    for fd in first..records_end.min(last.saturating_add(1)) {
+    let numbers =
+        || first..((record::chunks_end() * CHUNK_RECORDS) as c_uint).min(last.saturating_add(1));
+    for fd in numbers() {
         clear_record(fd as RawFd, &(first..=last));
+    }
+    // A call that begins meanwhile would wait for ever on a number that is closed.
+    defer! {
+        let errno = Errno::last();
+        for fd in numbers() {
+            clear_record(fd as RawFd, &(fd..=fd));
+        }
+        errno.set();
     }
     let mut from = first;
     for own in runtimes_descriptors()

@@ -157,7 +157,11 @@ impl System for Linux {
     }
 
     fn duplicate(fd: RawFd) -> Option<Arc<Duplicate>> {
-        describes_caller().then(|| Duplicate::of(fd, &(fd as u32..=fd as u32)))?
+        Duplicate::of(fd, &(fd as u32..=fd as u32))
+    }
+
+    fn describes_caller() -> bool {
+        describes_caller()
     }
 
     fn thread_id() -> u32 {

@@ -101,7 +101,7 @@ pub(super) fn transfer_if_quick(
         return None;
     }
     count_call();
-    Some(speed.timing(length, || interrupt::blocking_in_libc(original)))
+    Some(speed.timing_or(length, || interrupt::blocking_in_libc(original), || kind.forget()))
 }
 
 /// Makes the caller's own call, `original`, which moves up to `length` bytes.

@@ -36,11 +36,25 @@ impl RecentSpeed {
     /// Makes a call that copies up to `bytes`, and notes whether it was quick.
     #[inline]
     pub(super) fn timing<R>(&self, bytes: usize, call: impl FnOnce() -> R) -> R {
+        self.timing_or(bytes, call, || ())
+    }
+
+    /// Like [`timing`](Self::timing), and calls `if_slow` afterwards if the call was slow.
+    #[inline]
+    pub(super) fn timing_or<R>(
+        &self,
+        bytes: usize,
+        call: impl FnOnce() -> R,
+        if_slow: impl FnOnce(),
+    ) -> R {
         let began = Moment::now();
         let result = call();
         let is_quick = Moment::now().since(began) < QUICK + Duration::from_nanos(bytes as u64 / 2);
         if !is_quick || self.score.load(Relaxed) < MOST_SCORE || !self.is_high() {
             self.count(is_quick);
+        }
+        if !is_quick {
+            if_slow();
         }
         result
     }

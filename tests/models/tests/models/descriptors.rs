@@ -86,6 +86,10 @@ impl System for Mock {
         Some(Arc::new(Duplicate))
     }
 
+    fn describes_caller() -> bool {
+        true
+    }
+
     fn thread_id() -> u32 {
         0
     }

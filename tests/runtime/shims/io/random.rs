@@ -78,8 +78,14 @@ impl Game {
         for (end, new) in self.ends.iter_mut().zip(new_ends) {
             match end {
                 Some(end) => {
-                    // SAFETY: both descriptors are the game's own.
-                    unsafe { libc::syscall(libc::SYS_dup3, new.as_raw_fd(), end.as_raw_fd(), 0) };
+                    // SAFETY: that is the function's type, and both descriptors are the game's own.
+                    unsafe {
+                        symbol::<extern "C" fn(i32, i32, i32) -> i32>("libc.so.6", c"dup3")(
+                            new.as_raw_fd(),
+                            end.as_raw_fd(),
+                            0,
+                        )
+                    };
                 }
                 None => *end = Some(new),
             }
