@@ -59,6 +59,11 @@ pub fn dump() -> Dump {
     let mut started = Header::all_started();
     started.sort_by_key(|task| task.header.identity.id);
     let not_started = spawned.saturating_sub(ended).saturating_sub(started.len() as u64);
+    dump_of(started, not_started)
+}
+
+/// A dump of these tasks alone.
+pub(crate) fn dump_of(started: Vec<scheduler::TaskRef>, not_started: u64) -> Dump {
     let mut traces = Traces::default();
     let seen: Vec<_> = started
         .iter()

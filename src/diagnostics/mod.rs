@@ -9,6 +9,7 @@ mod settings;
 mod signal;
 mod trace;
 
+pub(crate) use dump::dump_of;
 pub use dump::{Dump, DumpedTask, Waiting, dump};
 pub use metrics::{DispatcherMetrics, Metrics, metrics};
 pub use settings::{SettingsInEffect, settings};

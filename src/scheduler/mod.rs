@@ -72,12 +72,12 @@ pub(crate) use blocking::{offload, try_offload};
 pub(crate) use pinning::pin_caller;
 pub(crate) use pool::note_ring;
 pub(crate) use raw_task::{
-    Dispatch, DispatchKind, DispatchQueue, Header, Identity, Notify, Placement, Reason, Route,
-    Runnable, Task, TaskQueue, TaskRef, VirtualClock, Wait, WaitKind, Waker, Work, current, pin,
-    ready_wait, task_counts,
+    Dispatch, DispatchKind, DispatchQueue, Header, Identity, Note, Notify, Placement, Reason,
+    Route, Runnable, Task, TaskQueue, TaskRef, VirtualClock, Wait, WaitKind, Waker, Work, current,
+    pin, ready_wait, task_counts,
 };
 pub(crate) use start::{is_started, spread_contested_signals, start, start_with};
 pub(crate) use user_code::{UserValue, contain_panic};
 pub(crate) use wait::{
-    Deadline, Parker, Timer, WaitQueue, Waiter, table as wait_table, with_timer,
+    Deadline, Parker, Timer, WaitQueue, Waiter, table as wait_table, virtual_time, with_timer,
 };

@@ -76,7 +76,9 @@ fn report(ended: EndedTurn, time: Duration) {
             hook(&task, time);
         });
         drop(closed);
-        parker.wait(Deadline::after(LONGEST_REPORT), || reported.load(Ordering::Acquire));
+        parker.wait(Deadline::after_in_real_time(LONGEST_REPORT), || {
+            reported.load(Ordering::Acquire)
+        });
         let _closed = gate::close();
         ended.conclude();
     });

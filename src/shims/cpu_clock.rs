@@ -1,10 +1,10 @@
 //! A task's CPU clock, through the calls that give a thread's.
 
 use super::result::report_int;
-use super::virtual_pthread;
+use super::{virtual_clock, virtual_pthread};
 use crate::scheduler::current::{self, Current};
 use crate::scheduler::{Header, TaskRef};
-use crate::sys::{Errno, clock, fork, gate, host, safe_point};
+use crate::sys::{Errno, clock, fork, gate, host, safe_point, virtual_time};
 use libc::{CLOCK_THREAD_CPUTIME_ID, c_int, clockid_t, pthread_t, timespec};
 use std::time::Duration;
 
@@ -81,7 +81,11 @@ shims! {
     // A loop that watches the clock spends most of its time in the vDSO, where no tick can stop it.
     // So this shim also runs whenever a preemption is pending.
     unsafe extern "C" fn clock_gettime(clock: clockid_t, time: *mut timespec) -> c_int
-    where (is_tasks(clock) || safe_point::is_pending()) {
+    where (is_tasks(clock) || safe_point::is_pending() || virtual_time::is_possible()) {
+        if let Some(now) = virtual_clock::read(clock) {
+            time.write(clock::timespec(now));
+            return 0;
+        }
         if !is_tasks(clock) {
             safe_point::check();
             return original(clock, time);

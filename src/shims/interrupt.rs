@@ -102,6 +102,7 @@ pub(super) fn wait_on_address(
     pause: Option<Duration>,
     must_wait: impl FnOnce() -> bool,
 ) -> Result<WaitResult, Errno> {
+    super::virtual_clock::note_wait_on(target.address, reason);
     let gives_up = || {
         check(reason, deadline).is_err() || host::deferred_signal().is_some() && !gate::is_closed()
     };

@@ -145,6 +145,9 @@ const fn is_preemptible(name: &str) -> bool {
             | b"pthread_mutex_trylock"
             | b"pthread_mutex_unlock"
             | b"clock_gettime"
+            | b"gettimeofday"
+            | b"time"
+            | b"timespec_get"
             | b"pthread_sigmask"
             | b"sigprocmask"
             | b"raise"
@@ -157,6 +160,8 @@ const fn is_preemptible(name: &str) -> bool {
 mod result;
 
 mod deadline;
+
+mod virtual_clock;
 
 mod virtual_pthread;
 

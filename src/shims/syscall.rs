@@ -6,7 +6,7 @@ use super::result::report;
 use super::signal::{mask, sending};
 use super::{cpu_clock, interrupt, pinning, sync::futex, time};
 use crate::fibre::{self, is_made_up_id};
-use crate::sys::Errno;
+use crate::sys::{Errno, virtual_time};
 use libc::c_long;
 
 /// The calls that can make a child without libc's fork handlers.
@@ -30,7 +30,9 @@ unsafe fn other_call(number: c_long, arguments: [usize; 6]) -> c_long {
         match number {
             libc::SYS_sched_yield => time::sched_yield().into(),
             libc::SYS_gettid => libc::gettid().into(),
-            libc::SYS_clock_gettime if cpu_clock::is_tasks(a as _) => {
+            libc::SYS_clock_gettime
+                if cpu_clock::is_tasks(a as _) || virtual_time::is_possible() =>
+            {
                 libc::clock_gettime(a as _, b as _).into()
             }
             libc::SYS_clock_getres if cpu_clock::is_tasks(a as _) => {

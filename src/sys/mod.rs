@@ -14,6 +14,7 @@ pub(crate) mod parker;
 pub(crate) mod safe_point;
 pub(crate) mod sharded;
 pub(crate) mod signal;
+pub(crate) mod virtual_time;
 
 #[cfg(fibres)]
 pub(crate) mod callers;

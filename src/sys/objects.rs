@@ -12,6 +12,13 @@ pub(super) struct Object<'a> {
     headers: &'a [libc::Elf64_Phdr],
 }
 
+/// Whether the address is in the code or the static data of a loaded object.
+pub(crate) fn contains(address: usize) -> bool {
+    let mut is_found = false;
+    for_each(|object| is_found |= object.segments(libc::PT_LOAD).any(|it| it.contains(&address)));
+    is_found
+}
+
 /// Shows `f` each object, the program first.
 pub(super) fn for_each(mut f: impl FnMut(&Object<'_>)) {
     type Visitor<'a> = &'a mut dyn FnMut(&Object<'_>);

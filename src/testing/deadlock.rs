@@ -1,5 +1,6 @@
 //! Driving a timeline to its end, and saying why if it has none.
 
+use super::real_work::Patience;
 use super::timeline::Timeline;
 use crate::scheduler::{Header, Reason, Runnable, TaskRef};
 use crate::sys::moment::Moment;
@@ -13,19 +14,20 @@ const LOOK: Duration = Duration::from_millis(5);
 /// Runs the timeline until `is_done`, or gives a report.
 pub(super) fn drive(
     timeline: &Timeline,
-    grace: Duration,
+    patience: Patience,
     deadline: Moment,
     is_done: impl Fn() -> bool,
 ) -> Result<(), String> {
     let (mut verdict_at, mut held_since) = (None, None::<(u64, Moment)>);
     // While real work is under way, virtual time goes no faster than real time.
     let mut advance = || {
-        let is_held = timeline.held_gap(grace).is_some_and(|(gap, timer)| {
+        let is_held = timeline.held_gap(patience).is_some_and(|(gap, timer)| {
             held_since = held_since.filter(|&(held_for, _)| held_for == timer);
             !held_since.get_or_insert((timer, Moment::now())).1.plus(gap).has_passed()
         });
         !is_held && (timeline.run_ready() || timeline.advance(None))
     };
+    let grace = || if timeline.may_depend_on_outside() { patience.work } else { patience.deadlock };
     while !is_done() {
         if deadline.has_passed() {
             return Err(give_up(timeline, "the test has reached its real-time limit"));
@@ -37,7 +39,7 @@ pub(super) fn drive(
         {
             verdict_at = None;
         } else if !timeline.has_foreground_work()
-            && verdict_at.get_or_insert_with(|| Moment::after(grace)).has_passed()
+            && verdict_at.get_or_insert_with(|| Moment::after(grace())).has_passed()
         {
             return Err(give_up(timeline, "deadlock under the test dispatcher"));
         }
@@ -75,6 +77,9 @@ fn give_up(timeline: &Timeline, problem: &str) -> String {
         let state = Runnable::wait_of(&task)
             .map_or("is ready or running".into(), |wait| format!("waits for {}", wait.reason));
         let _ = write!(report, "\n  {} {state}", task.header.identity);
+    }
+    if timeline.replaces_system_clocks() {
+        let _ = write!(report, "\n\n{}", crate::diagnostics::dump_of(timeline.tasks(), 0));
     }
     timeline.cancel_all();
     let deadline = Moment::after(Duration::from_secs(1));

@@ -11,15 +11,18 @@
 //! });
 //! ```
 
-// Read `timeline.rs` first. This folder may use `dispatcher`, `task` and the scheduler.
+// Read `timeline.rs` first. This folder may use `diagnostics`, `dispatcher`, `task` and the scheduler.
 mod deadlock;
+mod origins;
 mod real_work;
+mod shuffle;
 mod timeline;
 
 use crate::dispatcher::{ensure_started, in_place};
 use crate::sys::moment::Moment;
-use crate::{Builder, Dispatcher, Dispatchers, MainGuard, OwnedScope};
+use crate::{Backend, Builder, Dispatcher, Dispatchers, MainGuard, OwnedScope};
 use parking_lot::{ReentrantMutex, ReentrantMutexGuard};
+use real_work::Patience;
 use scopeguard::defer;
 use std::cell::RefCell;
 use std::fmt;
@@ -27,20 +30,39 @@ use std::sync::Arc;
 use std::time::Duration;
 use timeline::{Mode, Timeline};
 
+const DEFAULT_GRACE: Duration = Duration::from_secs(1);
+
+/// With a virtual clock a deadlock is certain, unless a thread outside the test holds a lock on the
+/// heap that the test needs, such as an allocator's. This is time enough to release that.
+const BRIEF_GRACE: Duration = Duration::from_millis(25);
+
 /// Runs its tasks one at a time, on the thread that drives it, with a clock that jumps to the next
 /// sleeper whenever nothing is ready.
 ///
 /// Its tasks are virtual threads: `delay`, `with_timeout` and `std::thread::sleep` take virtual
-/// time. `Instant`, and the time limits of sockets and `std`'s locks, stay real, and so does that
-/// sleep on a [platform without shims](crate::manual::platforms). Clones share one clock, and each
-/// `#[test]` makes its own.
+/// time, though that sleep stays real on a [platform without shims](crate::manual::platforms).
+/// `Instant`, and the time limits of sockets and `std`'s locks, stay real unless you ask for
+/// [`virtual_clock`](Self::virtual_clock). Clones share one clock, and each `#[test]` makes its
+/// own.
 #[derive(Clone)]
 pub struct TestDispatcher {
     timeline: Arc<Timeline>,
     standard: Dispatcher,
     background: Arc<OwnedScope>,
-    grace: Duration,
+    _threads: Arc<ReleaseThreads>,
+    grace: Option<Duration>,
+    io_grace: Option<Duration>,
     limit: Duration,
+    seed: Option<u64>,
+}
+
+/// Releases the threads of a test that is stepped by hand, when its last handle is dropped.
+struct ReleaseThreads(Arc<Timeline>);
+
+impl Drop for ReleaseThreads {
+    fn drop(&mut self) {
+        self.0.release_threads();
+    }
 }
 
 impl TestDispatcher {
@@ -56,18 +78,81 @@ impl TestDispatcher {
         Self {
             standard: Mode::Standard.on(&timeline),
             background: Arc::new(OwnedScope::new(Mode::Background.on(&timeline))),
+            _threads: Arc::new(ReleaseThreads(timeline.clone())),
             timeline,
-            grace: Duration::from_secs(1),
+            grace: None,
+            io_grace: None,
             limit: Duration::from_secs(60),
+            seed: None,
         }
+    }
+
+    /// Puts ordinary code on virtual time too. In the test's tasks, `Instant`, `SystemTime`, C's
+    /// clocks and every timed wait follow the test's clock, and new threads join the test. Call it
+    /// before you spawn anything. The [manual](crate::manual::testing) has the details.
+    ///
+    /// ```
+    /// use fibreloom::testing::TestDispatcher;
+    /// use std::time::{Duration, Instant};
+    ///
+    /// # if fibreloom::backend() != fibreloom::Backend::Fibres { return }
+    /// TestDispatcher::new().virtual_clock().run(|_| {
+    ///     let (start, hour) = (Instant::now(), Duration::from_secs(3600));
+    ///     std::thread::spawn(move || std::thread::park_timeout(hour)).join().unwrap();
+    ///     assert_eq!(start.elapsed(), hour);
+    /// });
+    /// ```
+    ///
+    /// # Panics
+    /// Unless the [back end](crate::backend) is fibres.
+    #[must_use]
+    #[track_caller]
+    pub fn virtual_clock(self) -> Self {
+        assert!(
+            crate::backend() == Backend::Fibres,
+            "TestDispatcher::virtual_clock needs fibres, and tasks here run on OS threads"
+        );
+        self.timeline.replace_system_clocks();
+        self
+    }
+
+    /// Picks each task to run at random from those that are ready. The same seed gives the same
+    /// order again, as long as nothing outside the test wakes a task. If [`run`](Self::run) fails,
+    /// it prints the seed.
+    #[must_use]
+    pub fn seed(self, seed: u64) -> Self {
+        self.timeline.shuffle(seed);
+        Self { seed: Some(seed), ..self }
     }
 
     /// How long, in real time, tasks may all wait for each other before [`run`](Self::run) calls it
     /// a deadlock. A plain thread might still wake one. It is also the longest that `run` holds the
     /// clock for one piece of work on another dispatcher. By default 1 s.
+    ///
+    /// With a [`virtual_clock`](Self::virtual_clock), a deadlock is reported at once unless you set
+    /// this, or the test is known to depend on something outside it.
     #[must_use]
     pub fn deadlock_grace(self, grace: Duration) -> Self {
-        Self { grace, ..self }
+        Self { grace: Some(grace), ..self }
+    }
+
+    /// How long, in real time, [`run`](Self::run) holds the clock for each wait on a socket or a
+    /// pipe, so that an answer from outside the test can come first. Zero suits a test with a
+    /// [`virtual_clock`](Self::virtual_clock) that has both ends. By default it is a tenth of the
+    /// [`deadlock_grace`](Self::deadlock_grace).
+    #[must_use]
+    pub fn io_grace(self, grace: Duration) -> Self {
+        Self { io_grace: Some(grace), ..self }
+    }
+
+    fn patience(&self) -> Patience {
+        let work = self.grace.unwrap_or(DEFAULT_GRACE);
+        let is_brief = self.grace.is_none() && self.timeline.replaces_system_clocks();
+        Patience {
+            work,
+            io: self.io_grace.unwrap_or(Patience::share_of(work)),
+            deadlock: if is_brief { BRIEF_GRACE } else { work },
+        }
     }
 
     /// How long, in real time, [`run`](Self::run) goes on at most. By default 60 s.
@@ -127,7 +212,8 @@ impl TestDispatcher {
     }
 
     /// Runs `body` as a task, and drives the dispatcher until every task but the background ones
-    /// has ended. Then it cancels those, and waits for them.
+    /// has ended. Then it cancels those, and waits for them. Threads that have joined the test and
+    /// are still running go on in real time.
     ///
     /// `body` cannot borrow, since after a deadlock `run` panics while tasks remain. Make the
     /// test's data inside it, and lend that to the children of a [`scope`](crate::scope).
@@ -137,6 +223,12 @@ impl TestDispatcher {
     /// limit, with the list of waiting tasks.
     #[track_caller]
     pub fn run<T: Send + 'static>(&self, body: impl FnOnce(&Self) -> T + Send + 'static) -> T {
+        defer! {
+            self.timeline.release_threads();
+            if let Some(seed) = self.seed.filter(|_| std::thread::panicking()) {
+                eprintln!("to replay this order of tasks, use TestDispatcher::seed({seed})");
+            }
+        }
         let (this, deadline) = (self.clone(), Moment::after(self.limit));
         let body = Builder::new().name("test body").spawn(&self.standard, move || {
             defer! {
@@ -148,7 +240,9 @@ impl TestDispatcher {
         });
         let drive = |with_background| {
             let is_done = || body.is_finished() && !self.timeline.has_tasks(with_background);
-            in_place::pausing(|| deadlock::drive(&self.timeline, self.grace, deadline, is_done))
+            in_place::pausing(|| {
+                deadlock::drive(&self.timeline, self.patience(), deadline, is_done)
+            })
         };
         let driven = drive(false).and_then(|()| {
             self.background.cancel();

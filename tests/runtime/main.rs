@@ -23,6 +23,8 @@ mod settings;
 #[cfg(fibres)]
 mod shims;
 mod testing;
+#[cfg(fibres)]
+mod virtual_clock;
 
 mod dispatcher {
     mod confined;

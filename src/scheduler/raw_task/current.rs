@@ -92,7 +92,7 @@ pub(super) unsafe fn live(task: &Task, suspender: &Suspender<'_>, locals: Locals
     }
     OWNER.set(Some(current));
     let body = || {
-        gate::set_parks(current.with_route(|route| route.parks_blocking_calls()));
+        current.with_route(adopt_dispatcher);
         // A virtual pthread does this itself, once a handler could unwind it.
         if !task.header.signals.is_pthread() {
             // SAFETY: the state is this task's.
@@ -107,6 +107,13 @@ pub(super) unsafe fn live(task: &Task, suspender: &Suspender<'_>, locals: Locals
     gate::set_parks(false);
     gate::set_interruptible(false);
     INNERMOST.set(None);
+}
+
+/// Tells the shims what kind of dispatcher the calling task is on.
+#[inline]
+fn adopt_dispatcher(route: &Route) {
+    gate::set_parks(route.parks_blocking_calls());
+    crate::sys::virtual_time::note_dispatcher(|| route.clock().is_some());
 }
 
 #[inline]
@@ -224,7 +231,7 @@ impl Current {
         self.header().destination.set(Some(route));
         self.header().cpu_usage.forget_load();
         self.switch_out(Request::Move, WaitKind::Suspending, Reason::Yield, false);
-        gate::set_parks(self.with_route(|route| route.parks_blocking_calls()));
+        self.with_route(adopt_dispatcher);
         if self.header().pinned_thread().is_some() {
             self.stop_parking();
         }

@@ -13,7 +13,7 @@ use super::identity::Identity;
 use super::park_state::ParkState;
 use super::pin::Pin;
 use super::ready_wait::ReadyWait;
-use super::reason::{Reason, Wait, WaitKind};
+use super::reason::{Note, Reason, Wait, WaitKind};
 use super::work::Work;
 use crate::continuation::{self, Continuation, Suspender};
 use crate::fibre::{PinnedThread, StackOwner};
@@ -349,6 +349,13 @@ pub(crate) trait VirtualClock: Send + Sync {
     /// either the calling task, which is moving to another dispatcher, or a task that the caller
     /// has spawned.
     fn note_departure(&self, task: TaskRef);
+    /// Whether the test's tasks also read this clock, and wait for it, in place of the system's.
+    fn replaces_system_clocks(&self) -> bool;
+    /// The time that stands in for the clock with this `clockid_t`, if one does.
+    fn read(&self, clock: i32) -> Option<Duration>;
+    /// The dispatcher of the threads that the test starts.
+    fn route_for_threads(&self) -> Route;
+    fn note(&self, note: Note);
 }
 
 /// A handle to a dispatcher. The built-in ones need no reference count.

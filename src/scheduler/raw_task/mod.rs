@@ -25,7 +25,7 @@ pub(crate) use header::{
     VirtualClock,
 };
 pub(crate) use identity::{Identity, task_counts};
-pub(crate) use reason::{Reason, Wait, WaitKind};
+pub(crate) use reason::{Note, Reason, Wait, WaitKind};
 pub(super) use runnable::EndedTurn;
 pub(crate) use waker::{Notify, PendingWake, Waker};
 pub(crate) use work::Work;

@@ -50,6 +50,19 @@ pub(crate) enum Reason {
     NameLookup,
 }
 
+/// What a task tells its test's virtual clock, which could not tell that from a [`Reason`].
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Note {
+    /// It has started a thread that could not join the test.
+    StartedOutsider,
+    /// It is about to join a thread that is not in the test.
+    JoinsOutsider,
+    /// It is about to wait for the lock at this address, which another test may hold.
+    AwaitsStaticLock(usize),
+    /// It has woken only to look again at what it waits for.
+    Polls(Reason),
+}
+
 impl fmt::Display for Reason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {

@@ -2,7 +2,9 @@
 
 use super::event::{EventKey, Interests, Registration};
 use crate::scheduler::run_queue::LOCAL_CAPACITY;
-use crate::sys::{Errno, Lock, gate, kernel, moment::Moment, own_fd::OwnFd, syscall};
+use crate::sys::{
+    Errno, Lock, gate, kernel, lock::LockGuard, moment::Moment, own_fd::OwnFd, syscall,
+};
 use mio::{Events, Interest, Poll, Registry, unix::SourceFd};
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::OnceLock;
@@ -141,19 +143,25 @@ impl Reactor {
         epoll.into_iter().chain(self.interrupter.number()).chain(self.signals.number())
     }
 
+    /// Takes the right to poll from the carrier that may be blocked with it.
+    pub(super) fn take_from_poller(&self) -> LockGuard<'_, (Poll, Events)> {
+        loop {
+            // This is set each time, since another caller may have had its turn and cleared it.
+            self.is_wanted.store(true, Ordering::Relaxed);
+            if let Some(polling) = self.polling.try_lock() {
+                self.is_wanted.store(false, Ordering::Relaxed);
+                return polling;
+            }
+            self.interrupt();
+            kernel::yield_cpu();
+        }
+    }
+
     /// If `fd` is one of the reactor's descriptors, this moves it to another number. `fd` stays
     /// open, for the caller to replace.
     pub(crate) fn vacate(&self, fd: RawFd) -> io::Result<()> {
         let _closed = gate::close();
-        self.is_wanted.store(true, Ordering::Relaxed);
-        let mut polling = loop {
-            if let Some(polling) = self.polling.try_lock() {
-                break polling;
-            }
-            self.interrupt();
-            kernel::yield_cpu();
-        };
-        self.is_wanted.store(false, Ordering::Relaxed);
+        let mut polling = self.take_from_poller();
         if fd == self.number.load(Ordering::Relaxed) {
             // mio cannot adopt a descriptor. So we let it make a new one, and turn that into a
             // duplicate of the old.

@@ -2,7 +2,7 @@
 
 use super::epoll::{self, EVENTS_PER_POLL, INTERRUPTION, Reactor, SIGNALS};
 use crate::scheduler::{processor::PollLimit, tick};
-use crate::sys::{clock, kernel, lock::LockGuard, moment::Moment, syscall};
+use crate::sys::{clock, gate, kernel, lock::LockGuard, moment::Moment, syscall};
 use mio::{Events, Poll};
 use scopeguard::defer;
 use std::os::fd::AsRawFd;
@@ -33,13 +33,25 @@ impl Reactor {
         if (self.listener.get().is_some() || self.on_signal.get().is_some())
             && let Some(polling) = self.polling.try_lock()
         {
-            let mut poller = Poller { reactor: self, polling };
-            let most_polls = if limit == PollLimit::All { MOST_POLLS_IN_A_ROW } else { 1 };
-            for _ in 0..most_polls {
-                poller.poll(Some(Duration::ZERO));
-                if poller.wake_ready() < EVENTS_PER_POLL {
-                    break;
-                }
+            self.poll_with(polling, limit);
+        }
+    }
+
+    /// Returns once every descriptor that was ready before the call has woken its waiters. A test
+    /// needs that before it moves its clock.
+    pub(crate) fn flush(&self) {
+        let _closed = gate::close();
+        // A poller passes its events on before it unlocks, so none is on its way after this.
+        self.poll_with(self.take_from_poller(), PollLimit::All);
+    }
+
+    fn poll_with(&self, polling: LockGuard<'_, (Poll, Events)>, limit: PollLimit) {
+        let mut poller = Poller { reactor: self, polling };
+        let most_polls = if limit == PollLimit::All { MOST_POLLS_IN_A_ROW } else { 1 };
+        for _ in 0..most_polls {
+            poller.poll(Some(Duration::ZERO));
+            if poller.wake_ready() < EVENTS_PER_POLL {
+                break;
             }
         }
     }

@@ -23,6 +23,8 @@ impl Reactor {
 
     pub(super) fn poll_now(&self, _: PollLimit) {}
 
+    pub(crate) fn flush(&self) {}
+
     pub(super) fn is_neglected(&self, _: Moment) -> bool {
         true
     }

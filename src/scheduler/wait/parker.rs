@@ -1,11 +1,12 @@
 //! The one way to wait, for tasks and plain threads alike.
 
-use super::deadline::Deadline;
+use super::{deadline::Deadline, virtual_time};
 use crate::scheduler::raw_task::current::{self, Current};
-use crate::scheduler::raw_task::{Reason, WaitKind, Waker};
-use crate::scheduler::with_timer;
+use crate::scheduler::raw_task::{Note, Reason, WaitKind, Waker};
+use crate::scheduler::{Timer, with_timer};
 use crate::sys::{moment::Moment, parker::ThreadParker, thread::KeyLocal};
 use std::sync::Arc;
+use std::time::Duration;
 
 enum Sleeper {
     Task(Current),
@@ -85,9 +86,53 @@ impl Parker {
         deadline: Deadline,
         is_done: &mut dyn FnMut() -> bool,
     ) -> bool {
+        if crate::sys::virtual_time::is_possible()
+            && let Some(is_done) = self.wait_in_virtual_time(task, deadline, is_done)
+        {
+            return is_done;
+        }
         with_timer(deadline, self.waker(), |timer| {
             until(is_done, || timer.has_fired(), || task.park(self.kind, self.reason, true))
         })
+    }
+
+    /// Waits with a timer on each of the deadline's clocks. It returns `None` if the wait must go
+    /// on in real time, because the caller follows no virtual clock or has outlived its test.
+    #[cold]
+    fn wait_in_virtual_time(
+        &self,
+        task: &Current,
+        deadline: Deadline,
+        is_done: &mut dyn FnMut() -> bool,
+    ) -> Option<bool> {
+        virtual_time::clock()?;
+        let [mut limit, pause] = deadline.split();
+        if self.kind == WaitKind::Blocking && limit.has_passed() {
+            // Some callers, such as `Condvar::wait_timeout_while`, wait again until the clock is
+            // past their deadline. They would never stop if the clock stayed exactly on it.
+            limit = Deadline::after(Duration::from_nanos(1));
+        }
+        let is_done = self.with_any_timer(limit, |first| {
+            self.with_any_timer(pause, |second| {
+                let has_expired = || [first, second].into_iter().flatten().any(Timer::has_fired);
+                until(is_done, has_expired, || task.park(self.kind, self.reason, true))
+            })
+        });
+        if is_done {
+            return Some(true);
+        }
+        let clock = virtual_time::clock()?;
+        if !limit.has_passed() {
+            clock.note(Note::Polls(self.reason));
+        }
+        Some(false)
+    }
+
+    fn with_any_timer<R>(&self, deadline: Deadline, f: impl FnOnce(Option<&Timer<'_>>) -> R) -> R {
+        match deadline {
+            Deadline::NEVER => f(None),
+            _ => with_timer(deadline, self.waker(), |timer| f(Some(timer))),
+        }
     }
 
     #[inline]

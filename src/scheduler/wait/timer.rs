@@ -1,6 +1,6 @@
 //! Setting a timer for the length of a wait, on whichever clock its deadline names.
 
-use super::Deadline;
+use super::{Deadline, virtual_time};
 use crate::scheduler::raw_task::{PendingWake, Waker, current};
 use crate::scheduler::{VirtualClock, runtime};
 use crate::sys::{fork, moment::Moment, parker::ThreadParker, sharded};
@@ -39,9 +39,7 @@ pub(crate) fn with_timer<R>(
     waker: Waker,
     f: impl FnOnce(&Timer<'_>) -> R,
 ) -> R {
-    if let Deadline::Virtual(at) = deadline
-        && let Some(clock) = current::virtual_clock()
-    {
+    if let Some((clock, at)) = on_virtual_clock(deadline) {
         let key = clock.set(at, Box::new(move || waker.wake()));
         defer!(clock.cancel(key));
         return f(&Timer::Virtual(&*clock, key));
@@ -64,6 +62,20 @@ pub(crate) fn with_timer<R>(
         }
         f(&Timer::Real(wake))
     })
+}
+
+/// The test's clock and the time there, if the deadline is in virtual time.
+#[inline]
+fn on_virtual_clock(deadline: Deadline) -> Option<(Arc<dyn VirtualClock>, Duration)> {
+    match deadline {
+        Deadline::Virtual(at) => Some((current::virtual_clock()?, at)),
+        Deadline::OnClock(id, time) => {
+            let clock = virtual_time::clock()?;
+            let at = clock.now().saturating_add(time.saturating_sub(clock.read(id)?));
+            Some((clock, at))
+        }
+        Deadline::At(_) | Deadline::Paused { .. } => None,
+    }
 }
 
 /// A forked child has no carriers to fire timers, so each timer there gets a thread. If the OS

@@ -7,9 +7,10 @@
 use super::call::count_call;
 use super::cancellation::cancellable_on_all;
 use super::retry::Waiting;
-use crate::scheduler::{Deadline, Reason, reactor::Direction};
+use crate::scheduler::{Deadline, reactor::Direction};
 use crate::shims::deadline::{after, after_millis};
 use crate::shims::result::{SysResult, capture, report_int};
+use crate::shims::virtual_clock::reason_to_poll;
 use crate::shims::{
     fd::holding_all,
     fd::query::file_system,
@@ -54,7 +55,7 @@ fn probe_and_wait(
         return found;
     }
     let interests = interests();
-    let mut waiting = Waiting::new(Reason::Poll, deadline);
+    let mut waiting = Waiting::new(reason_to_poll(interests.len()), deadline);
     waiting.polls = polls;
     holding_all(interests.iter().map(|&(fd, _)| fd), |files| {
         // `/proc/mounts` reports a change only once. If our epoll took that report, the caller's

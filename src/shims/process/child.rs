@@ -59,7 +59,9 @@ fn await_end(pid: pid_t, options: c_int, attempt: impl Fn() -> Option<SysResult>
     let until_found = |wait: &mut dyn FnMut(Deadline)| {
         let mut pauses = [2, 16, 128, 300].into_iter();
         loop {
-            wait(Deadline::after(Duration::from_millis(pauses.next().unwrap_or(30_000))));
+            wait(Deadline::after_in_real_time(Duration::from_millis(
+                pauses.next().unwrap_or(30_000),
+            )));
             if let Some(result) = attempt() {
                 return result;
             }

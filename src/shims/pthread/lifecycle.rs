@@ -2,7 +2,9 @@
 
 use super::fitness;
 use crate::scheduler::wait_table::Target;
-use crate::scheduler::{Deadline, Identity, Placement, Reason, Task, Waker, Work, current};
+use crate::scheduler::{
+    Deadline, Identity, Note, Placement, Reason, Task, Waker, Work, current, virtual_time,
+};
 use crate::settings::Threads;
 use crate::shims::virtual_pthread::{self, JoinState, Pinned, State, Thread};
 use crate::shims::{interrupt, pinning::thread_id, polling::Backoff, result::conclude};
@@ -106,7 +108,8 @@ pub(crate) unsafe fn create(
     routine: *const c_void,
     argument: *mut c_void,
 ) -> Option<c_int> {
-    if creation::kind_to_create() == Threads::Os {
+    let test = virtual_time::clock().filter(|_| creation::chosen_kind() != Some(Threads::Os));
+    if test.is_none() && creation::kind_to_create() == Threads::Os {
         return None;
     }
     // SAFETY: `pthread_create` requires `attributes` to be null or valid.
@@ -136,9 +139,10 @@ pub(crate) unsafe fn create(
         has_ended: AtomicBool::new(false),
         state: Lock::new(state),
     };
+    let route = test
+        .map_or_else(|| Dispatchers::virtual_threads().route(), |test| test.route_for_threads());
     // SAFETY: the work borrows nothing.
-    let (thread, mut runnable) =
-        unsafe { Task::new(identity, stack_size, Dispatchers::virtual_threads().route(), work) };
+    let (thread, mut runnable) = unsafe { Task::new(identity, stack_size, route, work) };
     // Only `pthread_create` can report that there is no stack, so the task gets its stack now.
     if let Err(error) = runnable.reserve_stack() {
         runnable.refuse(error);
@@ -318,6 +322,11 @@ pub(crate) fn join(handle: pthread_t, deadline: Deadline) -> Result<*mut c_void,
     match &mut thread.state.lock().join_state {
         join_state @ JoinState::Joinable => *join_state = JoinState::Joining,
         _ => return Err(libc::EINVAL),
+    }
+    if let Some(test) = virtual_time::clock()
+        && task.header.current_route().is_some_and(|route| route != test.route_for_threads())
+    {
+        test.note(Note::JoinsOutsider);
     }
     if let Err(errno) = await_end(thread, deadline) {
         thread.state.lock().join_state = JoinState::Joinable;

@@ -7,8 +7,8 @@
 use super::lifecycle::{self, Routine};
 use crate::fibre;
 use crate::fibre::name;
-use crate::scheduler::Reason;
 use crate::scheduler::wait_table::{self, ANY, Target};
+use crate::scheduler::{Note, Reason, virtual_time};
 use crate::settings::Threads;
 use crate::shims::pinning::thread_id::is_on_borrowed_thread;
 use crate::shims::virtual_pthread::{self, is_handle, own_handle};
@@ -115,6 +115,7 @@ unsafe fn join(
             }
             let is_announced = will_announce();
             let pause = (!is_announced).then(|| backoff.next_pause());
+            virtual_time::note(Note::JoinsOutsider);
             let must_wait = || will_announce() == is_announced;
             if let Err(errno) = interrupt::wait_on_address(
                 Target::new(flag.addr()),
@@ -158,6 +159,7 @@ shims! {
         if let Some(status) = lifecycle::create(thread, attributes, routine, argument) {
             return status;
         }
+        virtual_time::note(Note::StartedOutsider);
         let start = libc::malloc(size_of::<Start>());
         if start.is_null() {
             return libc::EAGAIN;

@@ -29,7 +29,16 @@ use std::sync::{Arc, Once};
 /// If the runtime cannot start.
 #[track_caller]
 pub fn spawn<T: Send + 'static>(f: impl FnOnce() -> T + Send + 'static) -> JoinHandle<T> {
-    Dispatchers::virtual_threads().spawn(f)
+    default_dispatcher().spawn(f)
+}
+
+/// In a test with a virtual clock, [`spawn`] joins the test as a new thread does.
+#[inline]
+fn default_dispatcher() -> Dispatcher {
+    match crate::scheduler::virtual_time::clock() {
+        Some(test) => Dispatcher::from_route(test.route_for_threads()),
+        None => Dispatchers::virtual_threads(),
+    }
 }
 
 impl Dispatcher {

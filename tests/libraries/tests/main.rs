@@ -8,6 +8,7 @@ mod http;
 mod in_process;
 mod logging;
 mod profiler;
+mod virtual_clock;
 
 use std::time::Duration;
 use support::*;
