@@ -227,6 +227,16 @@ fn new_threads_join_the_test_and_time_waits_for_all_of_them() {
 }
 
 #[test]
+fn a_pinned_thread_keeps_virtual_time() {
+    test(|| {
+        clocked().run(|_| {
+            let wait = || fibreloom::pin_to_os_thread().map(|()| thread::park_timeout(HOUR));
+            takes_an_hour(|| thread::spawn(wait).join().unwrap()).unwrap();
+        });
+    });
+}
+
+#[test]
 fn a_thread_that_outlives_its_test_goes_on_in_real_time() {
     test(|| {
         let (ask, asked) = mpsc::channel::<mpsc::Sender<Instant>>();

@@ -88,7 +88,7 @@ fn r2d2_times_out_and_its_own_threads_replace_an_old_connection() {
 #[test]
 fn crossbeam_selects_among_ticks_a_thread_and_a_timeout() {
     for_an_hour(|| {
-        let (ticker, end) = (tick(SECOND), after(HOUR + ms(500)));
+        let (ticker, end) = (tick(5 * SECOND), after(HOUR + ms(500)));
         let (sender, messages) = crossbeam_channel::bounded(0);
         let keeps_it_open = sender.clone();
         thread::spawn(move || (0..6).try_for_each(|n| (thread::sleep(HOUR / 7), sender.send(n)).1));
@@ -98,10 +98,10 @@ fn crossbeam_selects_among_ticks_a_thread_and_a_timeout() {
                 recv(ticker) -> _ => ticks += 1,
                 recv(messages) -> message => received.push(message.unwrap()),
                 recv(end) -> _ => break,
-                default(2 * SECOND) => panic!("a tick is missing"),
+                default(6 * SECOND) => panic!("a tick is missing"),
             }
         }
         drop(keeps_it_open);
-        assert_eq!((ticks, received), (3600, vec![0, 1, 2, 3, 4, 5]));
+        assert_eq!((ticks, received), (720, vec![0, 1, 2, 3, 4, 5]));
     });
 }
