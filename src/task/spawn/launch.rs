@@ -21,6 +21,9 @@ use std::sync::{Arc, Once};
 /// Unlike a thread, the task does not inherit a sandbox or an identity from its caller. It has
 /// [the runtime's rights](crate::manual::state#who-gets-which-rights).
 ///
+/// In a test with a [virtual clock](crate::testing::TestDispatcher::virtual_clock), the task joins
+/// that test, as a new thread does.
+///
 /// ```
 /// assert_eq!(fibreloom::spawn(|| 6 * 7).join().unwrap(), 42);
 /// ```
