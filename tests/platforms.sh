@@ -114,7 +114,7 @@ old-kernel() {
     tests=$(test_optimised --test runtime --no-run --message-format json-render-diagnostics | executable | grep /deps/runtime-)
     if [ ! -e "$tree/complete" ]; then
         mkdir -p "$tree"
-        (cd "$tree" && apt-get download -qq "$(apt-cache depends linux-image-cloud-amd64 | awk '/Depends/ { print $2; exit }')" &&
+        (cd "$tree" && apt-get -o APT::Sandbox::User="$(id -un)" download -qq "$(apt-cache depends linux-image-cloud-amd64 | awk '/Depends/ { print $2; exit }')" &&
             dpkg-deb -x linux-image*.deb . && touch complete)
     fi
     rm -rf "$root"
@@ -140,7 +140,7 @@ INIT
     chmod +x "$root/init" "$root/bin/cc"
     (cd "$root" && find . | cpio -o -H newc --quiet) >"$tree/initrd"
     timeout 1500 qemu-system-x86_64 -m 5G -smp 2 -cpu max -nic none -nographic -no-reboot -kernel "$tree"/boot/vmlinuz* -initrd "$tree/initrd" \
-        -append 'console=ttyS0 quiet panic=-1' </dev/null | tr -d '\r' | tee "$tree/output" | sed -n '/^Linux/,/^status/p'
+        -append 'console=ttyS0 quiet panic=-1' </dev/null | tee "$tree/output" | sed -un '/^Linux/,/^status/p'
     grep -q '^status 0' "$tree/output"
 }
 
