@@ -195,6 +195,26 @@ pub(crate) unsafe fn interrupted_result(context: *const libc::ucontext_t) -> isi
     unsafe { (*context).uc_mcontext.regs[0] as isize }
 }
 
+/// Has the system call that has just failed made again, if its registers show that it is this one.
+///
+/// # Safety
+/// As above, and the signal must have struck right after a system call.
+pub(crate) unsafe fn repeat_interrupted_call(
+    context: *mut libc::ucontext_t,
+    number: libc::c_long,
+    arguments: [usize; 6],
+) {
+    const LENGTH_OF_SVC: u64 = 4;
+    // SAFETY: the kernel has filled the context in.
+    let machine = unsafe { &mut (*context).uc_mcontext };
+    // The result has replaced the first argument.
+    let is_same = (1..6).all(|index| machine.regs[index] as usize == arguments[index]);
+    if is_same && machine.regs[8] == number as u64 {
+        machine.regs[0] = arguments[0] as u64;
+        machine.pc -= LENGTH_OF_SVC;
+    }
+}
+
 /// Where the signal's details are, in the frame that has this context.
 pub(crate) fn signal_info(context: *mut libc::ucontext_t) -> *mut libc::siginfo_t {
     context.cast::<libc::siginfo_t>().wrapping_sub(1)

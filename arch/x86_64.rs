@@ -224,6 +224,26 @@ pub(crate) unsafe fn interrupted_result(context: *const libc::ucontext_t) -> isi
     unsafe { (*context).uc_mcontext.gregs[libc::REG_RAX as usize] as isize }
 }
 
+/// Has the system call that has just failed made again, if its registers show that it is this one.
+///
+/// # Safety
+/// As above, and the signal must have struck right after a system call.
+pub(crate) unsafe fn repeat_interrupted_call(
+    context: *mut libc::ucontext_t,
+    number: libc::c_long,
+    arguments: [usize; 6],
+) {
+    const LENGTH_OF_SYSCALL: i64 = 2;
+    // SAFETY: the kernel has filled the context in.
+    let registers = unsafe { &mut (*context).uc_mcontext.gregs };
+    let found =
+        [libc::REG_RDI, libc::REG_RSI, libc::REG_RDX, libc::REG_R10, libc::REG_R8, libc::REG_R9];
+    if found.map(|register| registers[register as usize] as usize) == arguments {
+        registers[libc::REG_RAX as usize] = number;
+        registers[libc::REG_RIP as usize] -= LENGTH_OF_SYSCALL;
+    }
+}
+
 /// Where the signal's details are, in the frame that has this context.
 pub(crate) fn signal_info(context: *mut libc::ucontext_t) -> *mut libc::siginfo_t {
     /// The kernel's context ends with the first word of libc's set of signals.

@@ -142,5 +142,19 @@ pub fn __pin_for_ring(call: &'static str) -> bool {
     shims::pin_for_ring(call).is_ok()
 }
 
+/// The counts that `--stats` prints. It is for `fibreloom-run` alone.
+#[doc(hidden)]
+#[cfg(fibres)]
+pub fn __counts() -> [u64; 5] {
+    diagnostics::launchers_counts()
+}
+
+/// Has `observer` called whenever those counts may have changed. It is for `fibreloom-run` alone.
+#[doc(hidden)]
+#[cfg(fibres)]
+pub fn __observe_counts(observer: fn()) {
+    sys::observer::OBSERVER.get_or_init(|| observer);
+}
+
 #[cfg(any(doc, doctest))]
 pub mod manual;

@@ -1,6 +1,6 @@
 //! The manual. Read it in this order: [concepts], [guide], [dispatchers], [scopes], [channels],
-//! [threads], [state], [testing], [compatibility], [platforms], [operations], [performance],
-//! [architecture].
+//! [threads], [state], [testing], [compatibility], [platforms], [operations], [debugging],
+//! [performance], [architecture].
 
 /// The build script has turned the links between the pages into links between these modules.
 macro_rules! pages {
@@ -22,6 +22,7 @@ pages!(
     compatibility,
     platforms,
     operations,
+    debugging,
     performance,
     architecture
 );

@@ -3,7 +3,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 . tests/packages.sh
-need_packages g++ make pkg-config python3 valgrind wrk redis-server postgresql mariadb-server-core libpq-dev libcurl4-openssl-dev libcurl3-gnutls \
+need_packages g++ make pkg-config python3 gdb valgrind wrk redis-server postgresql mariadb-server-core libpq-dev libcurl4-openssl-dev libcurl3-gnutls \
     libssl-dev libsqlite3-dev
 ulimit -n "$(ulimit -Hn)"
 [ "$(ulimit -n)" -ge 12000 ] || { echo "The tests need 12,000 descriptors: raise \`ulimit -Hn\`." >&2; exit 1; }

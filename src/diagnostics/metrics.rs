@@ -131,3 +131,15 @@ pub fn metrics() -> Metrics {
             .collect(),
     }
 }
+
+/// The threads made virtual and those left real, the peak of OS threads, the hand-offs and the
+/// steals. A forked child has only the first two, since the rest are its parent's.
+#[cfg(fibres)]
+pub(crate) fn launchers_counts() -> [u64; 5] {
+    let (made_virtual, left_real) = crate::thread_state::creation::counts();
+    if !scheduler::is_started() || crate::sys::fork::is_child() {
+        return [made_virtual, left_real, 0, 0, 0];
+    }
+    let (stats, handoffs) = (backend::stats(), runtime::get().handoffs.load(Ordering::Relaxed));
+    [made_virtual, left_real, stats.peak_threads as u64, handoffs, stats.steals]
+}

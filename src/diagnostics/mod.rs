@@ -1,19 +1,39 @@
-//! Seeing inside: task dumps, metrics, and a hook for tasks that hold a carrier.
+//! Seeing inside: task dumps, traces, metrics, and a hook for tasks that hold a carrier.
 //!
-//! Start with [`dump()`] and [`metrics()`].
+//! Start with [`dump()`], [`trace()`] and [`metrics()`]. The manual's page on
+//! [debugging](crate::manual::debugging) shows them at work.
 
+mod deadlock;
+#[cfg(fibres)]
+mod debugger;
 mod dump;
 mod metrics;
+#[cfg(fibres)]
+mod modules;
+#[cfg(not(fibres))]
+mod portable;
 mod render;
+mod seen;
 mod settings;
 mod signal;
+mod symbols;
+mod text;
+#[cfg(fibres)]
+mod threads;
 mod trace;
 
+pub use deadlock::{Deadlock, Deadlocked};
 pub(crate) use dump::dump_of;
-pub use dump::{Dump, DumpedTask, Waiting, dump};
+pub use dump::{Dump, DumpedTask, DumpedThread, Waiting, dump};
+#[cfg(fibres)]
+pub(crate) use metrics::launchers_counts;
 pub use metrics::{DispatcherMetrics, Metrics, metrics};
 pub use settings::{SettingsInEffect, settings};
 pub use signal::{Format, dump_on_signal};
+pub use trace::{Trace, trace};
+
+#[cfg(not(fibres))]
+pub(crate) use portable::{modules, threads};
 
 use crate::TaskInfo;
 use crate::scheduler::stall_hook;

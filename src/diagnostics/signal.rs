@@ -4,6 +4,7 @@ use super::dump;
 use crate::sys::signal::{self, SIGNALS};
 use parking_lot::Mutex;
 use std::io::{self, Write};
+use std::sync::atomic::{AtomicU32, Ordering};
 
 /// The form of a dump that a signal asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,10 +17,13 @@ pub enum Format {
 }
 
 static FORMATS: Mutex<Option<[Format; SIGNALS]>> = Mutex::new(None);
+/// The process that has the thread which prints. A forked child lacks its parent's.
+static PRINTING_PROCESS: AtomicU32 = AtomicU32::new(0);
 
 /// Prints a [`dump`] to standard error whenever the process gets `signal`, such as `SIGQUIT` (3).
 ///
-/// It replaces that signal's handler, and keeps one thread waiting.
+/// It replaces that signal's handler, and keeps one thread waiting. A forked child must call this
+/// again. With `FIBRELOOM_TRACE` set, the signal also writes the trace so far.
 ///
 /// # Errors
 /// If the signal is not one that a process can go on after, which on Windows is any, or if the
@@ -32,10 +36,12 @@ pub fn dump_on_signal(signal: i32, format: Format) -> io::Result<()> {
         ));
     }
     let mut formats = FORMATS.lock();
-    if formats.is_none() {
+    if PRINTING_PROCESS.load(Ordering::Relaxed) != std::process::id() {
+        signal::forget_waiter();
         crate::with_os_threads(|| {
             std::thread::Builder::new().name("fibreloom-dump".into()).spawn(print_when_asked)
         })?;
+        PRINTING_PROCESS.store(std::process::id(), Ordering::Relaxed);
     }
     formats.get_or_insert([format; SIGNALS])[signal as usize] = format;
     signal::catch(signal)
@@ -47,5 +53,7 @@ fn print_when_asked() {
         let is_json = FORMATS.lock().is_some_and(|formats| formats[signal] == Format::Json);
         let text = if is_json { dump().to_json() + "\n" } else { dump().to_string() };
         let _ = signal::unlocked_stderr().and_then(|mut stderr| stderr.write_all(text.as_bytes()));
+        #[cfg(target_os = "linux")]
+        super::trace::requested::write();
     }
 }

@@ -6,7 +6,8 @@
 
 use super::withdrawal;
 use crate::scheduler::quota::Client;
-use crate::scheduler::{Dispatch, DispatchQueue, Header, Placement, Route, Runnable};
+use crate::scheduler::recording::{self, Label, LabelCell};
+use crate::scheduler::{Dispatch, DispatchQueue, Header, Placement, Route, Runnable, TaskRef};
 use crate::sys::Lock;
 use crossbeam_utils::CachePadded;
 use std::sync::{Arc, Weak};
@@ -18,6 +19,7 @@ pub(crate) struct Limited {
     parent: Route,
     limit: usize,
     name: String,
+    label: LabelCell,
     slots: CachePadded<Lock<Slots>>,
 }
 
@@ -29,7 +31,13 @@ struct Slots {
 
 impl Limited {
     pub(super) fn new(parent: Route, limit: usize, name: String) -> Self {
-        Self { parent, limit, name, slots: CachePadded::new(Lock::default()) }
+        Self {
+            parent,
+            limit,
+            name,
+            label: LabelCell::default(),
+            slots: CachePadded::new(Lock::default()),
+        }
     }
 
     pub(super) fn share(parent: Route, limit: usize, name: String) -> Route {
@@ -52,6 +60,9 @@ impl Limited {
     fn acquire(&self, task: Runnable) -> Option<Runnable> {
         let mut slots = self.slots.lock();
         if slots.in_use == self.limit {
+            if recording::is_on() {
+                task.trace_full_limit(self.label());
+            }
             let asked = slots.waiting.push(task);
             drop(slots);
             withdrawal::if_asked(asked);
@@ -59,6 +70,16 @@ impl Limited {
         }
         slots.in_use += 1;
         Some(task)
+    }
+
+    /// Its name in a trace.
+    pub(crate) fn label(&self) -> Label {
+        self.label.get(&self.name)
+    }
+
+    /// The tasks that wait for a slot.
+    pub(crate) fn queued(&self) -> Vec<TaskRef> {
+        self.slots.lock().waiting.tasks()
     }
 
     /// The slots in use, and the tasks that wait for one.
@@ -100,6 +121,9 @@ impl Dispatch for Limited {
             return;
         };
         drop(slots);
+        if recording::is_on() {
+            next.trace_slot(self.label());
+        }
         self.parent.dispatch(next, Placement::Next);
     }
 

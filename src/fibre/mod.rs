@@ -17,6 +17,7 @@ pub(crate) use address_space::{has_room_for_stacks, keep_heap_between_bursts};
 pub use allocator::CarrierAlloc;
 pub(crate) use owner::{Locals, OwnerPointer, StackOwner, Step, Unfit};
 pub(crate) use pinned_thread::PinnedThread;
+pub(crate) use stack::directory;
 pub(crate) use stack::guard::{guard_after_fork, uses_write_protection};
 pub(crate) use stack::overflow::{
     current_stack, has_room_to_park, if_overflowed, note_other_stack,
@@ -28,8 +29,8 @@ pub(crate) use stack::write_protection::descriptor as guard_descriptor;
 pub(crate) use support::examine;
 pub(crate) use tls::block::{is_made_up_id, template as template_block};
 pub(crate) use tls::credentials::{
-    CREDENTIAL_SIGNAL, reroute_credential_signal, share_credential_signal_with_cancellation,
-    share_credential_signal_with_timers,
+    CREDENTIAL_SIGNAL, DUMP_HANDLER, reroute_credential_signal,
+    share_credential_signal_with_cancellation, share_credential_signal_with_timers,
 };
 pub(crate) use tls::mount::on_home_tls;
 pub(crate) use tls::{name, resolver, unwinding};

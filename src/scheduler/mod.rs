@@ -72,9 +72,9 @@ pub(crate) use blocking::{offload, try_offload};
 pub(crate) use pinning::pin_caller;
 pub(crate) use pool::note_ring;
 pub(crate) use raw_task::{
-    Dispatch, DispatchKind, DispatchQueue, Header, Identity, Note, Notify, Placement, Reason,
-    Route, Runnable, Task, TaskQueue, TaskRef, VirtualClock, Wait, WaitKind, Waker, Work, current,
-    pin, ready_wait, task_counts,
+    Awaited, Awaiting, Dispatch, DispatchKind, DispatchQueue, Header, Identity, Note, Notify,
+    Origin, Party, Placement, Reason, Route, Runnable, Task, TaskQueue, TaskRef, VirtualClock,
+    Wait, WaitKind, Waker, Work, awaiting, current, pin, ready_wait, recording, task_counts,
 };
 pub(crate) use start::{is_started, spread_contested_signals, start, start_with};
 pub(crate) use user_code::{UserValue, contain_panic};

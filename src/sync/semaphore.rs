@@ -1,7 +1,7 @@
 //! A semaphore whose wait suspends.
 
 use crate::channel::{Overflow, state::Channel};
-use crate::scheduler::Reason;
+use crate::scheduler::{Reason, awaiting};
 use crate::task::{giving_up_after, why_given_up};
 use crate::{Cancelled, WaitError};
 use std::fmt;
@@ -37,6 +37,7 @@ impl Semaphore {
     /// # Errors
     /// If the task is cancelled and would have to wait.
     pub fn acquire(&self) -> Result<Permit<'_>, Cancelled> {
+        awaiting::note_own_lock(self);
         self.in_use.send((), Reason::Permit).map_err(|_| Cancelled)?;
         Ok(Permit(self))
     }

@@ -59,3 +59,32 @@ pub(crate) fn return_addresses() -> Vec<usize> {
     unsafe { _Unwind_Backtrace(note, (&raw mut addresses).cast()) };
     addresses
 }
+
+/// Like [`return_addresses`], but it allocates nothing. It returns how many it has written.
+pub(crate) fn fill(addresses: &mut [usize]) -> usize {
+    unsafe extern "C" fn note(frame: *mut c_void, places: *mut c_void) -> c_int {
+        const STOP: c_int = 5;
+        // SAFETY: `places` is the iterator below, and `frame` is the unwinder's.
+        unsafe {
+            let Some(place) = (*places.cast::<std::slice::IterMut<'_, usize>>()).next() else {
+                return STOP;
+            };
+            *place = _Unwind_GetIP(frame);
+        }
+        0
+    }
+    let (room, mut places) = (addresses.len(), addresses.iter_mut());
+    // SAFETY: `note` takes that argument.
+    unsafe { _Unwind_Backtrace(note, (&raw mut places).cast()) };
+    room - places.len()
+}
+
+/// The start of the function that a return address is in, or zero.
+pub(crate) fn function_at(address: usize) -> usize {
+    unsafe extern "C" {
+        fn _Unwind_FindEnclosingFunction(address: *mut c_void) -> *mut c_void;
+    }
+    let _closed = crate::sys::gate::close();
+    // SAFETY: it only looks the address up.
+    unsafe { _Unwind_FindEnclosingFunction(address as *mut c_void) }.addr()
+}

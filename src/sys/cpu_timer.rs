@@ -20,14 +20,22 @@ impl CpuTimer {
     }
 
     pub(crate) fn new(signal: c_int) -> Result<Self, Errno> {
+        Self::for_thread(kernel::thread_id(), signal, 0)
+    }
+
+    /// Like [`new`](Self::new), for any thread of this process. The signal carries `value`.
+    pub(crate) fn for_thread(thread: u32, signal: c_int, value: usize) -> Result<Self, Errno> {
+        /// The low bits of the id of a thread's CPU clock. The others are its id, inverted.
+        const THREAD_CLOCK: c_int = 6;
         let mut id: c_int = 0;
         // SAFETY: zeroes are a valid event, and `id` is valid for the write.
         unsafe {
             let mut event: libc::sigevent = std::mem::zeroed();
             event.sigev_notify = libc::SIGEV_THREAD_ID;
             event.sigev_signo = signal;
-            event.sigev_notify_thread_id = kernel::thread_id() as c_int;
-            let clock = libc::CLOCK_THREAD_CPUTIME_ID;
+            event.sigev_notify_thread_id = thread as c_int;
+            event.sigev_value.sival_ptr = value as _;
+            let clock = !(thread as c_int) << 3 | THREAD_CLOCK;
             syscall!(SYS_timer_create, clock, &raw const event, &raw mut id)?;
         }
         Ok(Self(id))

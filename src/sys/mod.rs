@@ -10,6 +10,7 @@ pub(crate) mod handover;
 pub(crate) mod list;
 pub(crate) mod lock;
 pub(crate) mod moment;
+pub(crate) mod observer;
 pub(crate) mod parker;
 pub(crate) mod safe_point;
 pub(crate) mod sharded;

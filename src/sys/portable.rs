@@ -1,6 +1,10 @@
 //! What a target without fibres has in place of the modules that know Linux and glibc.
 
 pub(crate) mod callers {
+    pub(crate) fn fill(_addresses: &mut [usize]) -> usize {
+        0
+    }
+
     pub(crate) fn return_addresses() -> Vec<usize> {
         Vec::new()
     }

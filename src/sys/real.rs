@@ -221,3 +221,8 @@ pub(super) fn locate_libc(inside: usize) {
         }
     });
 }
+
+/// Whether this code is in the launcher.
+pub(crate) fn is_preloaded() -> bool {
+    IS_PRELOADED.load(Ordering::Relaxed)
+}

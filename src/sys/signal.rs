@@ -67,6 +67,14 @@ mod without_signals {
     }
 }
 
+/// Forgets a thread that was in [`next`] when this process was forked, and what it had to do.
+pub(crate) fn forget_waiter() {
+    for pending in &PENDING {
+        pending.store(false, Ordering::Relaxed);
+    }
+    WAITER.unpark();
+}
+
 /// Blocks until a signal that is caught has come. One thread may call it.
 pub(crate) fn next() -> usize {
     loop {

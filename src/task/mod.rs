@@ -46,3 +46,4 @@ pub(crate) use cancel::check::{
 };
 pub(crate) use cancel::suspend::{block_interruptibly, suspend_quietly, suspend_until};
 pub(crate) use cancel::timeout::{giving_up_after, why_given_up};
+pub(crate) use spawn::lineage::group_of;

@@ -49,4 +49,5 @@ pub(crate) fn counts() -> (u64, u64) {
 pub(crate) fn count(made: Threads) {
     let counter = if made == Threads::Virtual { &VIRTUAL } else { &REFUSED };
     counter.fetch_add(1, Ordering::Relaxed);
+    crate::sys::observer::notify();
 }

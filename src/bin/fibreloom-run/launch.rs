@@ -16,10 +16,12 @@ Usage: fibreloom-run [OPTIONS] [--] PROGRAM [ARGUMENTS]
 Options:
   --stats           On exit, print how many threads ran on how many OS threads, and how many were pinned
   --dump-on SIGNAL  Print every thread's stack on this signal: QUIT, USR1, USR2 or a number
+  --gdb-script      Print the script that adds `info tasks` and `task all bt` to gdb
   -h, --help        Print this
   -V, --version     Print the version
 
-The program's children are run so too. The FIBRELOOM_* variables apply, such as FIBRELOOM_CARRIERS.
+The program's children are run so too, and --stats and --dump-on follow it into the workers that it forks.
+The FIBRELOOM_* variables apply, such as FIBRELOOM_CARRIERS, and FIBRELOOM_TRACE=FILE for a timeline.
 Exit status: the program's, or 125 for a mistake here, 126 if it cannot be run, and 127 if it is not found.";
 
 /// The path of the dynamic loader, with a final zero. The linker names none in a shared library.
@@ -83,6 +85,11 @@ fn launch() -> Result<(), Failure> {
             "-V" | "--version" => {
                 println!("fibreloom-run {}", env!("CARGO_PKG_VERSION"));
                 return Ok(());
+            }
+            "--gdb-script" => {
+                let written = io::Write::write_all(&mut io::stdout(), include_bytes!("gdb.py"));
+                return written
+                    .map_err(|error| Failure(125, format!("cannot print the script: {error}")));
             }
             "--stats" => variables.push((preloaded::STATS, for_this_process(1))),
             "--dump-on" => {

@@ -7,15 +7,21 @@
 #![cfg_attr(fibres, no_main)]
 
 #[cfg(fibres)]
+mod dump_on;
+#[cfg(fibres)]
 mod launch;
 #[cfg(fibres)]
 mod liburing;
+#[cfg(fibres)]
+mod next;
 #[cfg(fibres)]
 mod preloaded;
 #[cfg(fibres)]
 mod program;
 #[cfg(all(fibres, target_arch = "x86_64"))]
 mod static_tls;
+#[cfg(fibres)]
+mod stats;
 
 #[cfg(not(fibres))]
 fn main() -> std::process::ExitCode {

@@ -244,6 +244,7 @@ pub(crate) fn install(stacks: &[Stack]) -> Result<(), Errno> {
         // SAFETY: nothing lives in a guard.
         match unsafe { memory::advise(&guards, MADV_GUARD_INSTALL) } {
             Ok(()) => {
+                bare[0].slab.listing.set_apart(&guards);
                 for stack in &bare {
                     state(stack).store(MARKED, Ordering::Relaxed);
                 }

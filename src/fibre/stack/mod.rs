@@ -4,6 +4,7 @@
 //! overflow fault, [`overflow`] reports that fault, and [`pool`] keeps free stacks for reuse. This
 //! folder uses `tls`, because each stack has a TLS block at its top.
 
+pub(crate) mod directory;
 pub(super) mod guard;
 pub(super) mod overflow;
 pub(super) mod pool;

@@ -7,6 +7,7 @@
 //!
 //! The TLS block shares its pages with the top of the stack, so a shallow task touches only two.
 
+use super::directory::{Listing, Place};
 use crate::arch;
 use crate::fibre::owner::{Locals, OwnerPointer, StackOwner};
 use crate::fibre::tls::block;
@@ -39,7 +40,8 @@ const KEPT_STACK: usize = 32 << 10;
 static SLABS: Lock<Vec<Weak<Slab>>> = Lock::new(Vec::new());
 
 pub(crate) struct Slab {
-    // Declared first, so that the TLS blocks are unlinked before their memory goes.
+    pub(super) listing: Listing,
+    // Declared before the mapping, so that the TLS blocks are unlinked before their memory goes.
     infos: Box<[StackInfo]>,
     mapping: Mapping,
     stack_size: usize,
@@ -85,10 +87,19 @@ impl Slab {
     ) -> Result<Vec<Stack>, Errno> {
         let stride = stride(stack_size);
         let count = mapping.len() / stride;
+        let infos: Box<[StackInfo]> = (0..count).map(|_| StackInfo::default()).collect();
+        let place = Place {
+            first_stack: mapping.start(),
+            stack_stride: stride,
+            first_owner: infos[0].contents.data_ptr().addr()
+                + std::mem::offset_of!(Contents, owner),
+            owner_stride: size_of::<StackInfo>(),
+        };
         let slab = Arc::new(Self {
+            listing: Listing::new(count, &place),
             top_offset: block::most_below_page_end(),
             mapping,
-            infos: (0..count).map(|_| StackInfo::default()).collect(),
+            infos,
             stack_size,
             stride,
             thread_ids: block::ThreadIds::reserve(),

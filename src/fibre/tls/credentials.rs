@@ -13,6 +13,9 @@ pub(crate) const CREDENTIAL_SIGNAL: c_int = 33;
 type Handler = unsafe extern "C-unwind" fn(c_int, *mut siginfo_t, *mut ucontext_t);
 
 static GLIBCS_HANDLER: OnceLock<Handler> = OnceLock::new();
+/// It returns true if the signal was a dump's request for the thread's stack.
+pub(crate) static DUMP_HANDLER: OnceLock<unsafe fn(*mut siginfo_t, *mut ucontext_t) -> bool> =
+    OnceLock::new();
 static CANCELLATION_HANDLER: OnceLock<unsafe fn(*mut ucontext_t)> = OnceLock::new();
 static TIMER_HANDLER: OnceLock<unsafe fn(*mut ucontext_t)> = OnceLock::new();
 
@@ -42,6 +45,9 @@ unsafe extern "C-unwind" fn handle(signal: c_int, info: *mut siginfo_t, context:
     // SAFETY: these are a handler's own arguments, and every signal is blocked. The OS thread's
     // block is idle while it hosts a fibre.
     unsafe {
+        if DUMP_HANDLER.get().is_some_and(|takes| takes(info, context)) {
+            return;
+        }
         if (*info).si_code == libc::SI_TKILL {
             if let Some(glibcs) = GLIBCS_HANDLER.get() {
                 if host::home().is_some() {

@@ -39,6 +39,7 @@ pub(super) fn run() {
         let now = tick::advance();
         let is_tick = now >= next_tick;
         if is_tick {
+            crate::sys::observer::notify();
             let is_active = carriers_are_active();
             next_tick = now.plus(if is_active { handoffs.tick(now) } else { tick::PERIOD });
             let has_run_tasks = std::mem::replace(&mut turns, processors.turns()) != turns;

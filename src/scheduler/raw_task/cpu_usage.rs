@@ -84,6 +84,8 @@ pub(crate) struct CpuUsage {
 }
 
 impl CpuUsage {
+    pub(super) const TURN_OFFSET: usize = std::mem::offset_of!(Self, turn);
+
     #[inline]
     pub(super) fn begin_turn(&self) {
         match LAST_READING.get() {
@@ -166,6 +168,11 @@ impl CpuUsage {
     #[inline]
     pub(super) fn is_cpu_bound(&self) -> bool {
         self.load.get() >= LONG_BURST
+    }
+
+    /// The OS thread of the present turn.
+    pub(super) fn thread(&self) -> Option<u32> {
+        Some(self.turn.load(Relaxed) as u32).filter(|&thread| thread != 0)
     }
 
     pub(super) fn has_ended_a_turn(&self) -> bool {

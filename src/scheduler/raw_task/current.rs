@@ -50,6 +50,11 @@ pub(crate) fn owner() -> Option<Current> {
     OWNER.get()
 }
 
+/// The task whose stack the caller is on, whether or not it may suspend.
+pub(crate) fn innermost() -> Option<Current> {
+    INNERMOST.get()
+}
+
 /// Makes the calling virtual thread's next park return at once.
 pub(in crate::scheduler) fn wake_own() {
     for task in [OWNER.get(), INNERMOST.get()].into_iter().flatten() {
@@ -91,6 +96,11 @@ pub(super) unsafe fn live(task: &Task, suspender: &Suspender<'_>, locals: Locals
         return;
     }
     OWNER.set(Some(current));
+    #[cfg(fibres)]
+    if let Some(glibc) = crate::sys::glibc::try_get() {
+        let lock_id = &task.header.awaited.lock_id;
+        lock_id.store(glibc.own_thread_id(), std::sync::atomic::Ordering::Relaxed);
+    }
     let body = || {
         current.with_route(adopt_dispatcher);
         // A virtual pthread does this itself, once a handler could unwind it.

@@ -64,6 +64,24 @@ impl DispatchQueue {
         self.len
     }
 
+    /// The tasks in it, the latest first.
+    pub(crate) fn tasks(&self) -> Vec<TaskRef> {
+        let (mut tasks, mut next) = (Vec::with_capacity(self.len), self.last);
+        while tasks.len() + 1 < self.len
+            // SAFETY: the queue owns its tasks, and each but the first has one before it.
+            && let Some(previous) = next.and_then(|task| unsafe { task.as_ref() }.previous.get())
+        {
+            // SAFETY: as above.
+            let link = unsafe { &previous.as_ref().link };
+            let task = link.take();
+            tasks.extend(task.as_ref().map(|task| task.task().clone()));
+            link.set(task);
+            next = Some(previous);
+        }
+        tasks.extend(self.first.as_ref().map(|task| task.task().clone()));
+        tasks
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.len == 0
     }

@@ -11,9 +11,11 @@
 use super::cpu_usage::CpuUsage;
 use super::identity::Identity;
 use super::park_state::ParkState;
+use super::party::AwaitedCell;
 use super::pin::Pin;
 use super::ready_wait::ReadyWait;
 use super::reason::{Note, Reason, Wait, WaitKind};
+use super::recording::Turn;
 use super::work::Work;
 use crate::continuation::{self, Continuation, Suspender};
 use crate::fibre::{PinnedThread, StackOwner};
@@ -25,6 +27,7 @@ use crate::thread_state::remembered::Remembered;
 use std::any::Any;
 use std::cell::{Cell, UnsafeCell};
 use std::fmt;
+use std::mem::offset_of;
 use std::ops::Deref;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicU8, AtomicU64};
@@ -77,6 +80,11 @@ pub(crate) struct Header {
     /// request.
     pub(super) destination: Cell<Option<Route>>,
     pub(super) wait: Cell<Wait>,
+    /// What that wait is for, if its reason has an address.
+    pub(super) waited_address: Cell<usize>,
+    pub(crate) awaited: AwaitedCell,
+    /// Only a task that has lived during a trace has this.
+    pub(super) traced_turn: OnceLock<Box<Lock<Turn>>>,
     /// The task that this is the header of, from its first run on.
     pub(super) whole: Cell<Option<NonNull<Task>>>,
     /// The task's innermost `task::Frame`, whose type this layer does not know.
@@ -90,6 +98,21 @@ unsafe impl Send for Header {}
 unsafe impl Sync for Header {}
 
 impl Header {
+    /// Where the gdb script finds what it shows of a task. It lists these in the same order.
+    pub(crate) const LAYOUT: [usize; 11] = [
+        offset_of!(Self, identity.id),
+        offset_of!(Self, identity.name),
+        offset_of!(Self, state),
+        offset_of!(Self, cpu_usage) + CpuUsage::TURN_OFFSET,
+        offset_of!(Self, wait) + offset_of!(Wait, kind),
+        offset_of!(Self, wait) + offset_of!(Wait, reason),
+        offset_of!(Self, waited_address),
+        offset_of!(Self, awaited),
+        offset_of!(Self, continuation),
+        size_of::<Option<Continuation>>(),
+        size_of::<Self>(),
+    ];
+
     #[inline]
     fn new(identity: Identity, stack_size: usize, route: Route) -> Self {
         let wait = Wait {
@@ -122,6 +145,9 @@ impl Header {
             request: Cell::new(Request::Park),
             destination: Cell::new(None),
             wait: Cell::new(wait),
+            waited_address: Cell::new(0),
+            awaited: AwaitedCell::default(),
+            traced_turn: OnceLock::new(),
             whole: Cell::new(None),
             frame: Cell::new(ptr::null()),
         }
@@ -159,6 +185,11 @@ impl Header {
     /// Whether the task is a fibre that has had a turn of its own, and is not in one now.
     pub(crate) fn is_between_turns(&self) -> bool {
         self.cpu_usage.has_ended_a_turn() && !self.cpu_usage.is_in_turn()
+    }
+
+    /// The OS thread that is running the task's fibre, unless the task is confined.
+    pub(crate) fn running_on(&self) -> Option<u32> {
+        self.cpu_usage.thread()
     }
 
     /// The thread that the task's fibre is pinned to.

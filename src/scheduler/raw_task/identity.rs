@@ -4,6 +4,7 @@ use crate::sys::sharded::{Sharded, sharded};
 use crossbeam_utils::CachePadded;
 use std::fmt;
 use std::num::NonZero;
+use std::panic::Location;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -26,18 +27,54 @@ pub(crate) struct Identity {
     pub(crate) id: NonZero<u64>,
     pub(crate) parent: Option<NonZero<u64>>,
     pub(crate) name: Option<Arc<str>>,
+    pub(crate) origin: Origin,
+}
+
+/// Where a task comes from, in one word: the line that spawned it, or a pthread's start routine.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct Origin(usize);
+
+impl Origin {
+    pub(crate) const UNKNOWN: Self = Self(0);
+    /// Marks a routine, whose address fills the other bits. A `Location` has an even address.
+    const ROUTINE: usize = 1;
+
+    #[inline]
+    #[track_caller]
+    pub(crate) fn caller() -> Self {
+        Self(std::ptr::from_ref(Location::caller()).expose_provenance())
+    }
+
+    pub(crate) fn of_routine(address: usize) -> Self {
+        Self(address << 1 | Self::ROUTINE)
+    }
+
+    pub(crate) fn routine(self) -> Option<usize> {
+        (self.0 & Self::ROUTINE != 0).then_some(self.0 >> 1)
+    }
+
+    pub(crate) fn location(self) -> Option<&'static Location<'static>> {
+        let address = if self.routine().is_some() { 0 } else { self.0 };
+        // SAFETY: an even word is zero, or has come from a `&'static Location` in `caller`.
+        unsafe { std::ptr::with_exposed_provenance::<Location<'static>>(address).as_ref() }
+    }
 }
 
 impl Identity {
     /// The identity of each task that the runtime makes for itself. Those tasks are not counted.
-    pub(crate) const INTERNAL: Self = Self { id: NonZero::<u64>::MAX, parent: None, name: None };
+    pub(crate) const INTERNAL: Self =
+        Self { id: NonZero::<u64>::MAX, parent: None, name: None, origin: Origin::UNKNOWN };
 
-    pub(crate) fn new(name: Option<Arc<str>>, parent: Option<NonZero<u64>>) -> Self {
+    pub(crate) fn new(
+        name: Option<Arc<str>>,
+        parent: Option<NonZero<u64>>,
+        origin: Origin,
+    ) -> Self {
         let id = NonZero::<u64>::MIN.saturating_add(CREATED.fetch_add(1, Ordering::Relaxed));
         if id.get() == FIRST_BURST {
             crate::fibre::keep_heap_between_bursts();
         }
-        Self { id, parent, name }
+        Self { id, parent, name, origin }
     }
 
     #[inline]

@@ -4,27 +4,32 @@
 //! [`current`], which is the task's own. This folder may use `continuation` and the run queues, and
 //! knows dispatchers only as a [`Dispatch`].
 
+pub(crate) mod awaiting;
 mod cpu_usage;
 pub(crate) mod current;
 mod dispatch_queue;
 mod header;
 mod identity;
 mod park_state;
+mod party;
 pub(crate) mod pin;
 pub(crate) mod ready_wait;
 mod reason;
+pub(crate) mod recording;
 mod route;
 mod runnable;
-
+mod traced;
 mod waker;
 mod work;
 
+pub(crate) use awaiting::Awaiting;
 pub(crate) use dispatch_queue::DispatchQueue;
 pub(crate) use header::{
     Dispatch, DispatchKind, Header, Placement, Route, Runnable, Task, TaskQueue, TaskRef,
     VirtualClock,
 };
-pub(crate) use identity::{Identity, task_counts};
+pub(crate) use identity::{Identity, Origin, task_counts};
+pub(crate) use party::{Awaited, Party};
 pub(crate) use reason::{Note, Reason, Wait, WaitKind};
 pub(super) use runnable::EndedTurn;
 pub(crate) use waker::{Notify, PendingWake, Waker};

@@ -20,6 +20,7 @@ const AWAKE: u32 = 0;
 const NOTIFIED: u32 = 1;
 const PARKED: u32 = 2;
 
+#[repr(transparent)]
 pub(crate) struct ParkState(AtomicU32);
 
 impl ParkState {

@@ -15,39 +15,74 @@ pub(crate) struct Wait {
 
 /// Whether a wait gives up the task's `limited_parallelism` slots.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
 pub(crate) enum WaitKind {
     Suspending,
     Blocking,
 }
 
-/// What a wait is for, as a task dump shows it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Reason {
-    Yield,
-    Delay,
-    Join,
-    Scope,
-    Channel,
-    Permit,
-    Future,
-    EventLoop,
-    Hook,
-    Sleep,
-    Futex,
-    Lock,
-    Condition,
-    Semaphore,
-    Thread,
-    Process,
-    Read(i32),
-    Write(i32),
-    Poll,
+macro_rules! reasons {
+    ($($(#[$doc:meta])* $variant:ident $(($descriptor:ty))? = $name:literal,)*) => {
+        /// What a wait is for, as a task dump shows it. The gdb script relies on its layout.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        #[repr(u32)]
+        pub(crate) enum Reason {
+            $($(#[$doc])* $variant $(($descriptor))?,)*
+        }
+
+        impl Reason {
+            pub(crate) const COUNT: usize = [$($name),*].len();
+            /// The names in the order of the variants, one on each line.
+            pub(crate) const NAMES: &str = concat!($($name, "\n"),*);
+
+            /// Its name, without the number of a descriptor.
+            pub(crate) fn name(self) -> &'static str {
+                [$($name),*][self.index()]
+            }
+
+            pub(crate) fn index(self) -> usize {
+                enum Index { $($variant),* }
+                match self {
+                    $(Self::$variant { .. } => Index::$variant as usize,)*
+                }
+            }
+        }
+    };
+}
+
+reasons! {
+    Yield = "its turn",
+    Delay = "delay",
+    Join = "join",
+    Scope = "its children",
+    Channel = "channel",
+    Permit = "permit",
+    Future = "future",
+    EventLoop = "event loop",
+    Hook = "hook",
+    Sleep = "sleep",
+    Futex = "futex",
+    Lock = "lock",
+    Condition = "condition variable",
+    Semaphore = "semaphore",
+    Thread = "thread",
+    Process = "process",
+    Read(i32) = "read",
+    Write(i32) = "write",
+    Poll = "poll",
     /// A call on a helper.
-    File,
+    File = "file",
     /// The other end of a FIFO.
-    Fifo,
-    FileLock,
-    NameLookup,
+    Fifo = "file",
+    FileLock = "file lock",
+    NameLookup = "name look-up",
+}
+
+impl Reason {
+    /// Whether such a wait leaves the address of what it waits for in the task's header.
+    pub(crate) fn has_address(self) -> bool {
+        matches!(self, Self::Futex | Self::Lock | Self::Condition | Self::Semaphore | Self::Permit)
+    }
 }
 
 /// What a task tells its test's virtual clock, which could not tell that from a [`Reason`].
@@ -65,29 +100,10 @@ pub(crate) enum Note {
 
 impl fmt::Display for Reason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Yield => "its turn",
-            Self::Delay => "delay",
-            Self::Join => "join",
-            Self::Scope => "its children",
-            Self::Channel => "channel",
-            Self::Permit => "permit",
-            Self::Future => "future",
-            Self::EventLoop => "event loop",
-            Self::Hook => "hook",
-            Self::Sleep => "sleep",
-            Self::Futex => "futex",
-            Self::Lock => "lock",
-            Self::Condition => "condition variable",
-            Self::Semaphore => "semaphore",
-            Self::Thread => "thread",
-            Self::Process => "process",
-            Self::Read(fd) => return write!(f, "read of descriptor {fd}"),
-            Self::Write(fd) => return write!(f, "write to descriptor {fd}"),
-            Self::Poll => "poll",
-            Self::File | Self::Fifo => "file",
-            Self::FileLock => "file lock",
-            Self::NameLookup => "name look-up",
-        })
+        match self {
+            Self::Read(fd) => write!(f, "read of descriptor {fd}"),
+            Self::Write(fd) => write!(f, "write to descriptor {fd}"),
+            _ => f.write_str(self.name()),
+        }
     }
 }

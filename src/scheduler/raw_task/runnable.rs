@@ -1,8 +1,8 @@
 //! The right to run a task, and the host's side of a turn.
 
-use super::current;
 use super::header::{Header, Placement, Request, Route, Runnable, Task, TaskRef};
 use super::reason::{Wait, WaitKind};
+use super::{current, recording};
 use crate::continuation::Continuation;
 use crate::fibre::{Fibre, Locals, Step};
 use crate::scheduler::run_queue::{Class, Queued};
@@ -63,6 +63,9 @@ impl Runnable {
             _ if is_new => Class::New,
             _ => Class::Woken,
         });
+        if recording::is_on() {
+            self.trace_ready(placement);
+        }
         // The task may end before the call returns, and take its own handle to the route with it.
         let route = self.route().clone();
         match self.header().wait.get().kind {
@@ -75,6 +78,9 @@ impl Runnable {
     #[inline]
     pub(in crate::scheduler) fn schedule_from_pool(self) -> Option<(Self, Client)> {
         self.header().class.set(Class::Woken);
+        if recording::is_on() {
+            self.trace_ready(Placement::Next);
+        }
         self.route().clone().dispatch_from_pool(self)
     }
 
@@ -164,6 +170,10 @@ impl Runnable {
         mut self,
         then: impl FnOnce(EndedTurn) + Send + 'static,
     ) {
+        if recording::is_on() {
+            self.trace_start_of_turn(false).add_to_profile(self.fibre());
+        }
+        let then = |ended: EndedTurn| then(ended.traced());
         if self.header().pinned_thread().is_some() {
             return self.resume_on_pinned_thread(then);
         }
@@ -199,10 +209,22 @@ impl Runnable {
 
     #[inline(always)]
     pub(crate) fn run_turn(mut self) -> EndedTurn {
-        if self.header().pinned_thread().is_some() {
-            return self.await_pinned_turn();
+        if recording::is_on() {
+            self.trace_start();
         }
-        EndedTurn { step: self.resume(), task: self }
+        let ended = if self.header().pinned_thread().is_some() {
+            self.await_pinned_turn()
+        } else {
+            EndedTurn { step: self.resume(), task: self }
+        };
+        ended.traced()
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn trace_start(&mut self) {
+        let is_here = self.confined_to().is_none() && self.header().pinned_thread().is_none();
+        self.trace_start_of_turn(is_here).add_to_profile(self.fibre());
     }
 
     #[inline(always)]
@@ -339,28 +361,51 @@ impl Runnable {
 
     /// What the task waits for, if it is parked.
     pub(crate) fn wait_of(task: &TaskRef) -> Option<Wait> {
-        // SAFETY: the function does nothing.
-        unsafe { Self::inspect(task, &mut || {}) }
+        Self::while_parked(task, |wait, _| wait)
     }
 
-    /// If the task is parked, calls `f` on top of its stack and says what it waits for.
-    ///
-    /// # Safety
-    /// `f` must neither suspend nor unwind.
-    pub(crate) unsafe fn inspect(task: &TaskRef, f: &mut dyn FnMut()) -> Option<Wait> {
+    /// If the task is parked, shows `look` its wait and the address that this is for, if it has
+    /// one. The task stays inside that wait until `look` returns, which must not block.
+    pub(crate) fn while_parked<R>(
+        task: &TaskRef,
+        look: impl FnOnce(Wait, Option<usize>) -> R,
+    ) -> Option<R> {
+        Self::borrowing(task, |this| this.describe_wait(look))
+    }
+
+    fn describe_wait<R>(&self, look: impl FnOnce(Wait, Option<usize>) -> R) -> R {
+        let wait = self.header().wait.get();
+        look(wait, Some(self.header().waited_address.get()).filter(|_| wait.reason.has_address()))
+    }
+
+    fn borrowing<R>(task: &TaskRef, f: impl FnOnce(&mut Self) -> R) -> Option<R> {
+        let _disabled = safe_point::disable();
         if !task.header.state.borrow() {
             return None;
         }
-        // SAFETY: `borrow` has given us the right to run, and `f` neither suspends nor unwinds.
-        unsafe {
-            let mut this = Self::unparked(task);
-            let wait = this.header().wait.get();
+        // SAFETY: `borrow` has given us the right to run.
+        let mut this = unsafe { Self::unparked(task) };
+        let result = f(&mut this);
+        this.publish();
+        Some(result)
+    }
+
+    /// If the task is parked, calls `f` on top of its stack, and says what it waits for and at which
+    /// address.
+    ///
+    /// # Safety
+    /// `f` must neither suspend nor unwind.
+    pub(crate) unsafe fn inspect(
+        task: &TaskRef,
+        f: &mut dyn FnMut(),
+    ) -> Option<(Wait, Option<usize>)> {
+        Self::borrowing(task, |this| {
             if let Some(fibre) = this.fibre() {
-                fibre.visit(f);
+                // SAFETY: `f` neither suspends nor unwinds.
+                unsafe { fibre.visit(f) };
             }
-            this.publish();
-            Some(wait)
-        }
+            this.describe_wait(|wait, address| (wait, address))
+        })
     }
 }
 
@@ -387,6 +432,14 @@ pub(crate) struct EndedTurn {
 }
 
 impl EndedTurn {
+    #[inline(always)]
+    fn traced(self) -> Self {
+        if recording::is_on() {
+            self.header().trace_end_of_turn(self.has_finished());
+        }
+        self
+    }
+
     pub(in crate::scheduler) fn header(&self) -> &Header {
         self.task.header()
     }

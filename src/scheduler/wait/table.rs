@@ -6,7 +6,7 @@
 //! times in a row counts as *starving*, and whoever wakes it yields to it.
 
 use super::{Deadline, Parker, WaitQueue, Waiter};
-use crate::scheduler::raw_task::{Reason, WaitKind, current};
+use crate::scheduler::raw_task::{Reason, WaitKind, awaiting, current};
 use crate::sys::{fork, gate};
 use std::pin::pin;
 
@@ -74,6 +74,7 @@ pub(crate) fn wait(
     gives_up: impl Fn() -> bool,
 ) -> WaitResult {
     let parker = Parker::blocking(reason);
+    awaiting::note_address(current::owner(), address);
     let is_starving = earlier_waits % WAITS_TO_STARVE == WAITS_TO_STARVE - 1;
     let mut waiter = pin!(Waiter::new(bucket(address), address, Interest { mask, is_starving }));
     waiter.as_mut().enqueue(parker.waker());

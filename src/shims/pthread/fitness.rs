@@ -7,7 +7,7 @@ use crate::settings::Backend;
 use crate::signal::main_mask;
 use crate::sys::{fork, gate, kernel, loader, memory, objects};
 use crate::thread_state::{baseline, rights};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 /// Starts the runtime if the answer is yes.
 pub(super) fn allows_virtual_thread() -> bool {
@@ -15,6 +15,9 @@ pub(super) fn allows_virtual_thread() -> bool {
     // can stand for the program's. A filter may forbid their system calls in any case.
     let rights = rights::own();
     let may_use_runtime = rights.are_original() || main_mask::is_main() || scheduler::is_started();
+    if fork::is_child() {
+        warn_of_fork();
+    }
     if fork::is_child() || gate::blocks() || rights.has_filter || !may_use_runtime {
         return false;
     }
@@ -44,5 +47,16 @@ fn obstacle() -> Option<&'static str> {
         Some("a library that needs executable stacks has been loaded since the runtime started")
     } else {
         None
+    }
+}
+
+/// Says once in each forked process why its threads are not virtual.
+fn warn_of_fork() {
+    static HAS_WARNED: AtomicU32 = AtomicU32::new(0);
+    let process = kernel::process_id();
+    if HAS_WARNED.swap(process, Ordering::Relaxed) != process {
+        kernel::warn(format_args!(
+            "new threads in process {process} are OS threads, because it was forked after its parent had started a virtual thread"
+        ));
     }
 }

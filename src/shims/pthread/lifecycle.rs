@@ -3,7 +3,8 @@
 use super::fitness;
 use crate::scheduler::wait_table::Target;
 use crate::scheduler::{
-    Deadline, Identity, Note, Placement, Reason, Task, Waker, Work, current, virtual_time,
+    Awaited, Awaiting, Deadline, Identity, Note, Origin, Placement, Reason, Task, Waker, Work,
+    current, virtual_time,
 };
 use crate::settings::Threads;
 use crate::shims::virtual_pthread::{self, JoinState, Pinned, State, Thread};
@@ -119,7 +120,8 @@ pub(crate) unsafe fn create(
         creation::count(Threads::Os);
         return None;
     };
-    let identity = Identity::new(None, current::task().map(|parent| parent.identity().id));
+    let parent = current::task().map(|parent| parent.identity().id);
+    let identity = Identity::new(None, parent, Origin::of_routine(routine.addr()));
     let state = State {
         join_state: if is_detached { JoinState::Detached } else { JoinState::Joinable },
 
@@ -282,6 +284,8 @@ fn life_of(thread: &Thread) -> Life {
 fn await_end(thread: &Thread, deadline: Deadline) -> Result<(), Errno> {
     /// A pinned joiner that has just missed its cancellation looks again after this long.
     const LONGEST_BLOCK: Duration = Duration::from_secs(1);
+    let awaited = Awaited::Task(virtual_pthread::task_id_of(thread.handle));
+    let _awaiting = (deadline == Deadline::NEVER).then(|| Awaiting::blocking(awaited));
     let mut backoff = Backoff::default();
     thread.has_blocked_joiner.store(!gate::parks(), Ordering::SeqCst);
     loop {

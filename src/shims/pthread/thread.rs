@@ -8,7 +8,7 @@ use super::lifecycle::{self, Routine};
 use crate::fibre;
 use crate::fibre::name;
 use crate::scheduler::wait_table::{self, ANY, Target};
-use crate::scheduler::{Note, Reason, virtual_time};
+use crate::scheduler::{Awaited, Awaiting, Note, Reason, virtual_time};
 use crate::settings::Threads;
 use crate::shims::pinning::thread_id::is_on_borrowed_thread;
 use crate::shims::virtual_pthread::{self, is_handle, own_handle};
@@ -113,6 +113,9 @@ unsafe fn join(
                 None if deadline.has_passed() => return libc::ETIMEDOUT,
                 None => {}
             }
+            let awaited =
+                Awaited::Thread(block.offset(glibc::get().tid).cast::<u32>().read_volatile());
+            let _awaiting = time.is_null().then(|| Awaiting::blocking(awaited));
             let is_announced = will_announce();
             let pause = (!is_announced).then(|| backoff.next_pause());
             virtual_time::note(Note::JoinsOutsider);

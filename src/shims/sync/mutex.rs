@@ -1,7 +1,7 @@
 //! pthread mutexes, spin locks, and the locks of `FILE`s.
 
 use super::lock_wait;
-use crate::scheduler::{Deadline, Reason};
+use crate::scheduler::{Awaited, Awaiting, Deadline, Reason};
 use crate::shims::{deadline, deadline::is_for_timed_calls, pinning, time};
 use crate::signal::handler;
 use crate::sys::loader::{MUTEX_KIND, MUTEX_OWNER};
@@ -104,6 +104,8 @@ unsafe fn lock(mutex: *mut pthread_mutex_t, clock: clockid_t, time: *const times
                 || owner == 0
                 || unseen_unlockers(mutex, owner).load(Ordering::SeqCst) > 0
         };
+        let _awaiting = (time.is_null() && kind & INVOLVES_OTHERS == 0)
+            .then(|| Awaiting::blocking(Awaited::PthreadMutex(mutex.expose_provenance())));
         match deadline::of_timed_call(clock, time) {
             Ok(deadline) => {
                 lock_wait::acquire(mutex.addr(), Reason::Lock, deadline, unseen, attempt)

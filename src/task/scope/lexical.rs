@@ -288,6 +288,7 @@ impl<'scope> Scope<'scope, '_> {
         self.launch(builder, dispatcher.route(), || Ok(f()))
     }
 
+    #[track_caller]
     fn launch<T: Send + 'scope>(
         &'scope self,
         builder: Builder,
@@ -298,6 +299,7 @@ impl<'scope> Scope<'scope, '_> {
         unsafe { self.prepare(builder, route).start(body) }
     }
 
+    #[track_caller]
     fn prepare(&self, mut builder: Builder, route: Route) -> Launch {
         builder.name = builder.name.or_else(|| self.name.clone());
         let mut launch = Launch::new(builder, route, Some(self.group.clone()));

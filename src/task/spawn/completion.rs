@@ -3,7 +3,7 @@
 
 use super::control::Control;
 use super::lineage::{self, SELF_WAIT};
-use crate::scheduler::{Deadline, Header, Parker, Reason};
+use crate::scheduler::{Awaited, Awaiting, Deadline, Header, Parker, Reason};
 use crate::task::Cancelled;
 use crate::task::cancel::check::{ensure_active, note_seen_cancellation};
 use crate::task::cancel::suspend::{suspend_quietly, suspend_regardless, suspend_until};
@@ -19,7 +19,8 @@ impl Completion<'_> {
     /// Fails only if the caller is cancelled before the task has its result.
     pub(crate) fn join(self) -> Result<(), Cancelled> {
         let is_complete = || self.control.is_complete();
-        let waited = self.joining(|parker| suspend_quietly(parker, Deadline::NEVER, is_complete));
+        let waited =
+            self.joining(true, |parker| suspend_quietly(parker, Deadline::NEVER, is_complete));
         // A task that has its result is about to end, and may be the very cause of the
         // cancellation.
         if waited == Some(Err(Cancelled)) && !self.control.has_result() {
@@ -31,12 +32,17 @@ impl Completion<'_> {
     }
 
     pub(crate) fn join_regardless(self) {
-        self.joining(|parker| suspend_regardless(parker, || self.control.is_complete()));
+        self.joining(true, |parker| suspend_regardless(parker, || self.control.is_complete()));
     }
 
     /// Fails if the caller is cancelled, even when the task has ended.
     pub(crate) fn wait(self) -> Result<(), Cancelled> {
-        self.joining(|parker| {
+        self.wait_for_end(true)
+    }
+
+    /// Like `wait`. If the caller has set a time limit, the wait is not endless, and so is in no deadlock.
+    pub(crate) fn wait_for_end(self, is_endless: bool) -> Result<(), Cancelled> {
+        self.joining(is_endless, |parker| {
             suspend_until(parker, Deadline::NEVER, || self.control.is_complete())
         });
         ensure_active()
@@ -44,11 +50,12 @@ impl Completion<'_> {
 
     /// Runs `wait` with the caller among the task's joiners, unless the task has ended.
     #[inline]
-    fn joining<R>(self, wait: impl FnOnce(&Parker) -> R) -> Option<R> {
+    fn joining<R>(self, is_endless: bool, wait: impl FnOnce(&Parker) -> R) -> Option<R> {
         if self.control.is_complete() {
             return None;
         }
         self.refuse_self_wait();
+        let _awaiting = is_endless.then(|| self.note_awaited());
         let parker = Parker::suspending(Reason::Join);
         let mut joiner = pin!(self.control.joiner());
         joiner.as_mut().enqueue(parker.waker());
@@ -64,5 +71,11 @@ impl Completion<'_> {
     #[inline]
     pub(crate) fn refuse_self_wait(self) {
         assert!(!self.waits_for_caller(), "{SELF_WAIT}");
+    }
+
+    /// Tells a dump that the caller waits for this task.
+    #[inline]
+    pub(crate) fn note_awaited(self) -> Awaiting {
+        Awaiting::new(Awaited::Task(self.header.identity.id.get()))
     }
 }

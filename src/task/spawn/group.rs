@@ -1,6 +1,6 @@
 //! The children of one scope.
 
-use crate::scheduler::{Deadline, Parker, Reason, WaitQueue, Waiter};
+use crate::scheduler::{Awaited, Awaiting, Deadline, Parker, Reason, WaitQueue, Waiter};
 use crate::start_error::StartError;
 use crate::sys::Lock;
 use crate::task::cancel::suspend::{suspend_regardless, suspend_until};
@@ -123,6 +123,7 @@ impl Group {
     /// when no child is left, or when the caller has been taken out of the queue and must join it
     /// again.
     fn waiting<R>(&self, wait: impl FnOnce(&Parker, &dyn Fn() -> bool) -> R) -> R {
+        let _awaiting = Awaiting::new(Awaited::Children(std::ptr::from_ref(self).addr()));
         let parker = Parker::suspending(Reason::Scope);
         let mut waiter = pin!(Waiter::new(&self.waiters, (), ()));
         waiter.as_mut().enqueue(parker.waker());

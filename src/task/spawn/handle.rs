@@ -74,7 +74,9 @@ impl<'scope, T> ScopedJoinHandle<'scope, T> {
     /// # Panics
     /// As [`join`](Self::join) does.
     pub fn wait_timeout(&self, limit: Duration) -> Result<(), WaitError> {
-        match giving_up_after(limit, || self.wait()).map_err(|Cancelled| why_given_up()) {
+        match giving_up_after(limit, || self.completion().wait_for_end(false))
+            .map_err(|Cancelled| why_given_up())
+        {
             Err(WaitError::TimedOut) if self.is_finished() => Ok(()),
             outcome => outcome,
         }

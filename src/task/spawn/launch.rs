@@ -3,7 +3,7 @@
 use super::control::{Control, Inherited, Joinable, Spawned};
 use super::group::Group;
 use crate::scheduler::current::{self, Current};
-use crate::scheduler::{Header, Identity, Placement, Route, Runnable, Task};
+use crate::scheduler::{Header, Identity, Origin, Placement, Route, Runnable, Task};
 use crate::settings::config;
 use crate::start_error::StartErrorKind;
 use crate::sys::fork;
@@ -129,6 +129,7 @@ pub(crate) struct Launch {
     route: Route,
     group: Option<Arc<Group>>,
     context: Context,
+    origin: Origin,
     pub(crate) inherited: Option<Box<Inherited>>,
     pub(crate) interruptible: bool,
 }
@@ -136,9 +137,11 @@ pub(crate) struct Launch {
 impl Launch {
     /// Takes the context from the caller.
     #[inline(always)]
+    #[track_caller]
     pub(crate) fn new(builder: Builder, route: Route, group: Option<Arc<Group>>) -> Self {
         let context = Frame::with(|frame| frame.context.for_child());
-        Self { builder, route, group, context, inherited: None, interruptible: false }
+        let origin = Origin::caller();
+        Self { builder, route, group, context, origin, inherited: None, interruptible: false }
     }
 
     /// # Safety
@@ -148,12 +151,12 @@ impl Launch {
         self,
         body: impl FnOnce() -> Result<T, JoinError> + Send + 'a,
     ) -> ScopedJoinHandle<'a, T> {
-        let Self { builder, route, group, context, inherited, interruptible } = self;
+        let Self { builder, route, group, context, origin, inherited, interruptible } = self;
         let parent = current::task();
         if let Some(parent) = parent {
             parent.header().cpu_usage.note_spawn();
         }
-        let (identity, stack_size) = builder.resolve(parent);
+        let (identity, stack_size) = builder.resolve(parent, origin);
         let spawned = Spawned::new(Control::new(group, inherited, interruptible), context, body);
         // SAFETY: what `body` borrows stays valid until the task has completed. After that it holds
         // nothing borrowed, but for the handle.
@@ -170,10 +173,10 @@ impl Launch {
 // These two are the parts of a start that need not be compiled again for each closure.
 
 impl Builder {
-    fn resolve(self, parent: Option<Current>) -> (Identity, usize) {
+    fn resolve(self, parent: Option<Current>, origin: Origin) -> (Identity, usize) {
         name_tasks_in_panics();
         let parent = parent.map(|parent| parent.identity().id);
-        (Identity::new(self.name, parent), self.stack_size.unwrap_or(config().stack_size))
+        (Identity::new(self.name, parent, origin), self.stack_size.unwrap_or(config().stack_size))
     }
 }
 

@@ -4,7 +4,7 @@
 
 use super::control::Control;
 use super::group::{Group, Member};
-use crate::scheduler::current;
+use crate::scheduler::{TaskRef, current};
 use std::num::NonZero;
 
 pub(crate) const SELF_WAIT: &str = "deadlock: a task cannot wait for itself, nor for a task or scope that is waiting for it to end";
@@ -30,4 +30,10 @@ pub(crate) fn is_inside_task(id: NonZero<u64>) -> bool {
 
 pub(crate) fn is_inside_group(group: &Group) -> bool {
     ancestors().filter_map(|member| member.group).any(|own| std::ptr::eq(&*own, group))
+}
+
+/// The address of the group that waits for the task, as `Awaited::Children` has it.
+pub(crate) fn group_of(task: &TaskRef) -> Option<usize> {
+    let group = task.work.control()?.downcast_ref::<Control>()?.group.as_ref()?;
+    Some(std::sync::Arc::as_ptr(group).addr())
 }

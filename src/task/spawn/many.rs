@@ -62,6 +62,7 @@ fn await_all_until_any_failure<T>(handles: &[ScopedJoinHandle<'_, T>]) -> Result
     }
     // The last task to be spawned ends about last, so in this order there are few waits.
     for handle in handles.iter().rev().filter(|handle| !handle.is_finished()) {
+        let _awaiting = handle.completion().note_awaited();
         let mut joiner = pin!(handle.control().joiner());
         joiner.as_mut().enqueue(parker.waker());
         suspend_until(&parker, Deadline::NEVER, || handle.is_finished() || !failure.is_queued())?;

@@ -1,8 +1,10 @@
 //! `fibreloom-run`, with programs that every system has. `tests/programs.sh` runs larger ones.
 
 mod kernel;
+pub(crate) mod service;
 mod signals;
 mod waits;
+mod workers;
 
 use crate::support::*;
 use std::fs;
@@ -10,7 +12,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, Output};
 
-const LAUNCHER: &str = env!("CARGO_BIN_EXE_fibreloom-run");
+pub(crate) const LAUNCHER: &str = env!("CARGO_BIN_EXE_fibreloom-run");
 
 fn launch(launcher: &str, arguments: &[&str]) -> (Output, String) {
     let output = Command::new("timeout").args(["60", launcher]).args(arguments).output().unwrap();

@@ -1,5 +1,11 @@
 //! Dumps, metrics and reports.
 
+mod deadlocks;
+mod dumps;
+#[cfg(feature = "cli")]
+mod gdb;
+pub(crate) mod traces;
+
 use crate::support::*;
 use fibreloom::diagnostics::{self, Format, dump, metrics};
 use fibreloom::{Builder, Dispatchers};
@@ -101,7 +107,7 @@ fn a_signal_asks_for_a_dump_and_a_panic_names_its_task() {
             (libc::dup2(std::os::fd::AsRawFd::as_raw_fd(&writer), 2), libc::raise(libc::SIGQUIT))
         };
         std::io::Read::read_exact(&mut reader, &mut line).unwrap();
-        assert_eq!(&line, br#"{"not_started":0,"groups":[]}"#);
+        assert_eq!(&line, br#"{"not_started":0,"groups":[],"#);
     });
     output.inspect(|output| {
         assert!(output.contains("task 1 'doomed' on Dispatchers.IO panicked:\n"), "{output}")
