@@ -167,6 +167,7 @@ impl Symbols {
             Author::Runtime
         } else if is_of(STD_CRATES)
             || name.starts_with("__rust_")
+            || name == "_start"
             || STD_CRATES.iter().any(|name| is_in(&format!("library/{name}/src/")))
         {
             Author::System

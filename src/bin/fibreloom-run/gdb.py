@@ -250,16 +250,29 @@ class TaskUnwinder(gdb.unwinder.Unwinder):
         return info
 
 
-class HostFilter:
-    """Leaves the frames of the thread that has been borrowed out of a task's backtrace."""
+class UsersFilter:
+    """Shortens a task's backtrace to the user's frames, and the call that the innermost has made.
+    A running task also keeps all that is inside that call, since it may have crashed there."""
 
-    name, priority, enabled, hidden = "fibreloom", 1 << 20, False, 0
+    name, priority, enabled = "fibreloom", 1 << 20, False
 
     def filter(self, frames):
-        return (frame for frame in frames if frame.inferior_frame().level() >= self.hidden)
+        return (frame for frame in frames if self.shows(frame.inferior_frame()))
+
+    @contextlib.contextmanager
+    def on(self, task, innermost, places):
+        users = places.users_frame(innermost)
+        first = innermost.level() if task.thread else max(innermost.level(), users.level() - 1)
+        last = users.level() if places.is_users(users) else float("inf")
+        self.shows = lambda frame: first <= frame.level() and (frame.level() <= last or places.is_users(frame))
+        self.enabled = True
+        try:
+            yield users
+        finally:
+            self.enabled = False
 
 
-UNWINDER, FILTER = TaskUnwinder(), HostFilter()
+UNWINDER, FILTER = TaskUnwinder(), UsersFilter()
 gdb.unwinder.register_unwinder(None, UNWINDER, replace=True)
 gdb.frame_filters[FILTER.name] = FILTER
 
@@ -283,10 +296,9 @@ def on_stack_of(task):
             frame = frame.older()
         if not frame:
             raise gdb.GdbError(f"The stack of task {task} cannot be read. If this core is from gcore, try gcore-tasks.")
-        FILTER.hidden, FILTER.enabled = frame.level(), True
         yield frame
     finally:
-        UNWINDER.registers, FILTER.enabled = None, False
+        UNWINDER.registers = None
         gdb.invalidate_cached_frames()
 
 
@@ -324,7 +336,7 @@ class Places:
     @staticmethod
     def describe(frame):
         line, name = frame.find_sal(), frame.name() or f"{frame.pc():#x}"
-        name = re.sub(r"(?<=[\w}])<.*>", "", name)
+        name = re.sub(r"(?<=[\w}])<.*>|::h[0-9a-f]{16}$", "", name)
         return printable(f"{name} at {line.symtab.filename}:{line.line}" if line.symtab else name)
 
     def of(self, task):
@@ -391,7 +403,8 @@ class TaskCommand(gdb.Command):
 Usage: task ID COMMAND
        task all COMMAND
 The innermost frame of your own code is selected, so `task 7 info locals` shows its variables.
-For another, use `task 7 frame apply level 12 info locals`."""
+For another, use `task 7 frame apply level 12 info locals`. `task 7 bt` leaves out the frames of
+the runtime, std and libc, and `task 7 bt -no-filters` has them all."""
 
     def __init__(self):
         super().__init__("task", gdb.COMMAND_STACK)
@@ -410,8 +423,8 @@ For another, use `task 7 frame apply level 12 info locals`."""
             for task in chosen:
                 print(f"\nTask {task} ({': '.join(filter(None, [task.state(), tasks.wait_of(task)]))}):")
                 try:
-                    with on_stack_of(task) as innermost:
-                        places.users_frame(innermost).select()
+                    with on_stack_of(task) as innermost, FILTER.on(task, innermost, places) as users:
+                        users.select()
                         gdb.execute(command)
                 except (gdb.error, gdb.GdbError) as error:
                     if wanted != "all":

@@ -212,3 +212,23 @@ fn a_job_that_starts_its_own_next_round_keeps_few_spans() {
         assert!((2..=40).contains(&deepest.recv().unwrap()));
     });
 }
+
+#[test]
+fn tasks_that_close_spans_park_while_the_log_is_stalled() {
+    test(|| {
+        let (output, closing) = (Output::default(), Counter::default());
+        let subscriber =
+            fmt().with_span_events(fmt::format::FmtSpan::CLOSE).with_writer(output.maker());
+        tracing::subscriber::set_global_default(CarrierSubscriber::new(subscriber.finish()))
+            .unwrap();
+        let stall = output.0.lock().unwrap();
+        let tasks = Vec::from_iter(std::iter::repeat_n(closing.clone(), 300).map(|closing| {
+            spawn(move || (closing.add(), drop(tracing::info_span!("request").entered())).1)
+        }));
+        until(|| closing.get() == 300);
+        let threads = fibreloom::diagnostics::metrics().peak_threads;
+        drop(stall);
+        fibreloom::join_all(tasks).unwrap();
+        assert!(threads < 40 && output.sorted_lines().len() == 300, "{threads} threads");
+    });
+}

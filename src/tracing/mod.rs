@@ -1,10 +1,13 @@
 //! A `tracing` subscriber for any number of tasks.
 
+mod throttle;
+
 use crate::with_carrier_locals;
 use std::any::TypeId;
 use std::error::Error;
 use std::fmt;
 use std::sync::OnceLock;
+use throttle::Throttle;
 use tracing::dispatcher::{self, Dispatch, WeakDispatch};
 use tracing::field::{self, Field, Value, Visit};
 use tracing::level_filters::LevelFilter;
@@ -19,6 +22,9 @@ use tracing_core::span::Current;
 /// task is a thread. Through this wrapper it counts only OS threads. The stack of entered spans
 /// stays each task's own, and so do events, and the formatting of a span's fields.
 ///
+/// A line that is logged as a span opens or closes blocks an OS thread while its write does. So only
+/// a few virtual threads for each carrier do that at once, and the rest park.
+///
 /// ```
 /// # mod tracing_subscriber {
 /// #     pub struct Builder;
@@ -27,6 +33,7 @@ use tracing_core::span::Current;
 /// # }
 /// use fibreloom::tracing::CarrierSubscriber;
 ///
+/// // With `tracing-subscriber`, prefer its `init`, which also passes on the `log` crate's records.
 /// let subscriber = CarrierSubscriber::new(tracing_subscriber::fmt().finish());
 /// tracing::subscriber::set_global_default(subscriber).unwrap();
 /// ```
@@ -34,12 +41,13 @@ use tracing_core::span::Current;
 pub struct CarrierSubscriber<S> {
     inner: S,
     own_dispatch: OnceLock<WeakDispatch>,
+    throttle: Throttle,
 }
 
 impl<S> CarrierSubscriber<S> {
     /// Wraps a whole subscriber, with all its layers.
     pub const fn new(subscriber: S) -> Self {
-        Self { inner: subscriber, own_dispatch: OnceLock::new() }
+        Self { inner: subscriber, own_dispatch: OnceLock::new(), throttle: Throttle::new() }
     }
 }
 
@@ -50,6 +58,7 @@ impl<S: Subscriber + Sync> Subscriber for CarrierSubscriber<S> {
         let metadata = span.metadata();
         let mut copies = Copies(metadata.fields().iter().map(|_| None).collect());
         span.record(&mut copies);
+        let _entered = self.throttle.enter();
         with_carrier_locals(move || {
             let values = Vec::from_iter(
                 copies.0.iter().map(|copy| copy.as_deref().map(|it| it as &dyn Value)),
@@ -65,6 +74,7 @@ impl<S: Subscriber + Sync> Subscriber for CarrierSubscriber<S> {
     }
 
     fn try_close(&self, id: Id) -> bool {
+        let _entered = self.throttle.enter();
         // The registry closes a span's parent through the default subscriber, which may be the
         // task's alone.
         with_carrier_locals(|| {
