@@ -22,6 +22,9 @@ fn prepare_manual() -> io::Result<()> {
     println!("cargo::rerun-if-changed=docs");
     for entry in fs::read_dir("docs")? {
         let (entry, mut page) = (entry?, String::new());
+        if entry.path().extension().is_none_or(|extension| extension != "md") {
+            continue;
+        }
         for (index, part) in fs::read_to_string(entry.path())?.split("](").enumerate() {
             page += &match part
                 .split_once(".md")

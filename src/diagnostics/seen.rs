@@ -1,6 +1,6 @@
 //! What a dump has seen of an OS thread.
 
-use crate::scheduler::{Awaited, Party};
+use crate::scheduler::{Awaited, Party, Reason};
 use std::num::NonZero;
 
 #[derive(Clone, Default)]
@@ -34,11 +34,11 @@ pub(super) struct Call {
     pub(super) stack_pointer: usize,
     pub(super) instruction: usize,
     /// What it waits for, in the words that a dump uses for a task.
-    pub(super) reason: Option<crate::scheduler::Reason>,
+    pub(super) reason: Option<Reason>,
 }
 
 impl Call {
     pub(super) fn futex_address(&self) -> Option<usize> {
-        (self.reason == Some(crate::scheduler::Reason::Futex)).then_some(self.arguments[0])
+        (self.reason == Some(Reason::Futex)).then_some(self.arguments[0])
     }
 }

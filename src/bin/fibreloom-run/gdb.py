@@ -16,6 +16,7 @@ import re
 import struct
 
 import gdb
+import gdb.FrameDecorator
 import gdb.unwinder
 
 # These mirror `diagnostics/debugger.rs`, `Header::LAYOUT` and `fibre/stack/directory.rs`.
@@ -250,6 +251,17 @@ class TaskUnwinder(gdb.unwinder.Unwinder):
         return info
 
 
+def short_name(frame):
+    """The function's name without its generic arguments, which can run to pages, or Rust's hash."""
+    return re.sub(r"(?<=[\w}])<.*>|::h[0-9a-f]{16}$", "", frame.name())
+
+
+class ShortName(gdb.FrameDecorator.FrameDecorator):
+    def function(self):
+        frame = self.inferior_frame()
+        return short_name(frame) if frame.name() else super().function()
+
+
 class UsersFilter:
     """Shortens a task's backtrace to the user's frames, and the call that the innermost has made.
     A running task also keeps all that is inside that call, since it may have crashed there."""
@@ -257,7 +269,7 @@ class UsersFilter:
     name, priority, enabled = "fibreloom", 1 << 20, False
 
     def filter(self, frames):
-        return (frame for frame in frames if self.shows(frame.inferior_frame()))
+        return (ShortName(frame) for frame in frames if self.shows(frame.inferior_frame()))
 
     @contextlib.contextmanager
     def on(self, task, innermost, places):
@@ -335,8 +347,7 @@ class Places:
 
     @staticmethod
     def describe(frame):
-        line, name = frame.find_sal(), frame.name() or f"{frame.pc():#x}"
-        name = re.sub(r"(?<=[\w}])<.*>|::h[0-9a-f]{16}$", "", name)
+        line, name = frame.find_sal(), short_name(frame) if frame.name() else f"{frame.pc():#x}"
         return printable(f"{name} at {line.symtab.filename}:{line.line}" if line.symtab else name)
 
     def of(self, task):
@@ -404,7 +415,7 @@ Usage: task ID COMMAND
        task all COMMAND
 The innermost frame of your own code is selected, so `task 7 info locals` shows its variables.
 For another, use `task 7 frame apply level 12 info locals`. `task 7 bt` leaves out the frames of
-the runtime, std and libc, and `task 7 bt -no-filters` has them all."""
+the runtime, std and libc, and `task 7 bt -no-filters` has them all, after a thread's frame #0."""
 
     def __init__(self):
         super().__init__("task", gdb.COMMAND_STACK)

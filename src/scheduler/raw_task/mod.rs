@@ -1,7 +1,8 @@
 //! A task as the scheduler sees it: its record, the right to run it, and the two sides of a turn.
 //!
 //! Read [`header`] first. Then read [`runnable`], which is the host's side of a turn, and
-//! [`current`], which is the task's own. This folder may use `continuation` and the run queues, and
+//! [`current`], which is the task's own. [`awaiting`] and [`traced`] note what dumps and traces
+//! show. This folder may use `continuation` and the run queues, and
 //! knows dispatchers only as a [`Dispatch`].
 
 pub(crate) mod awaiting;

@@ -3,8 +3,10 @@
 //! All of this runs only while [`recording::is_on`].
 
 use super::header::{Header, Placement, Request, Runnable};
+use super::identity::Origin;
 use super::party::Party;
-use super::recording::{self, Cause, Label, Stack, Turn, WaitSite};
+use super::reason::Reason;
+use super::recording::{self, Cause, Label, Spent, Stack, Turn, WaitSite};
 use super::{awaiting, current};
 use crate::fibre::Fibre;
 use crate::sys::{Lock, callers, gate, host::host_local, moment::Moment};
@@ -73,11 +75,13 @@ impl Runnable {
         let thread = || Party::thread(awaiting::thread_id()).filter(|_| !gate::is_closed());
         // A pthread has its stack before it is first scheduled, but has not yet run on it.
         let is_new = header.suspender.get().is_null();
+        let is_joiner =
+            matches!(header.wait.get().reason, Reason::Join | Reason::Scope | Reason::Thread);
         let cause = self.cause_of_its_own().unwrap_or_else(|| match placement {
             _ if is_new => Cause::Spawn(caller.or_else(thread)),
             Placement::Due => Cause::Timer,
             Placement::Ready => Cause::Descriptor,
-            _ => match caller.or_else(|| JUST_ENDED.get()).or_else(thread) {
+            _ => match caller.or_else(|| JUST_ENDED.get().filter(|_| is_joiner)).or_else(thread) {
                 Some(waker) => Cause::Wake(waker),
                 None => Cause::Unknown,
             },
@@ -145,8 +149,8 @@ impl Runnable {
 /// The parts of a task's last wait that the profile has chosen.
 #[must_use]
 pub(super) struct ChosenWaits {
-    origin: super::identity::Origin,
-    parts: [Option<(recording::Spent, u64)>; 3],
+    origin: Origin,
+    parts: [Option<(Spent, u64)>; 3],
 }
 
 impl ChosenWaits {

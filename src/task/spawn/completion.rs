@@ -40,7 +40,8 @@ impl Completion<'_> {
         self.wait_for_end(true)
     }
 
-    /// Like `wait`. If the caller has set a time limit, the wait is not endless, and so is in no deadlock.
+    /// Like `wait`. If the caller has set a time limit, the wait is not endless, and so is in no
+    /// deadlock.
     pub(crate) fn wait_for_end(self, is_endless: bool) -> Result<(), Cancelled> {
         self.joining(is_endless, |parker| {
             suspend_until(parker, Deadline::NEVER, || self.control.is_complete())

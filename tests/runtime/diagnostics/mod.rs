@@ -47,11 +47,11 @@ fn a_dump_shows_a_deadlock_among_thousands_while_every_carrier_is_stuck() {
         for expected in [
             "10006 tasks started, 5 more queued",
             "10000 blocked on Dispatchers.VirtualThreads",
-            "4 running",
             "task 2 'lock \"1\"': futex for",
         ] {
             assert!(text.contains(expected) && text.lines().count() < 150, "{text}");
         }
+        assert_eq!(dump.tasks.iter().filter(|it| it.waiting.is_none() && !it.is_ready).count(), 4);
         let json: serde_json::Value = serde_json::from_str(&dump.to_json()).unwrap();
         let tasks = Vec::from_iter(
             json["groups"]
