@@ -17,7 +17,7 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 /// How long a thread may take to answer. It may have to wait for a CPU first.
-const PATIENCE: Duration = Duration::from_millis(500);
+const PATIENCE: Duration = Duration::from_secs(1);
 const PAUSE: Duration = Duration::from_micros(200);
 /// How often a thread that keeps blocking before its timer fires is asked again.
 const MOST_ATTEMPTS: u32 = 3;
@@ -109,11 +109,16 @@ fn ask(threads: &[u32], seen: &mut BTreeMap<u32, Sighting>) {
     for batch in threads.chunks(request::SLOTS) {
         let deadline = Moment::after(PATIENCE);
         let mut open = Vec::from_iter(batch.iter().map(|&id| (id, None::<Request>, 0)));
-        while !open.is_empty() && !deadline.has_passed() {
+        loop {
+            // The last look comes after the deadline, since we may have had no CPU ourselves.
+            let is_late = deadline.has_passed();
             open.retain_mut(|(id, request, attempts)| {
                 let sighting = seen.get_mut(id).expect("it has been listed");
                 follow_up(sighting, request, attempts)
             });
+            if open.is_empty() || is_late {
+                break;
+            }
             futex::sleep(PAUSE);
         }
     }

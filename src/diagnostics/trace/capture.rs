@@ -62,8 +62,11 @@ pub fn trace(duration: Duration) -> Trace {
     for task in started_tasks() {
         task.header.prepare_for_trace();
     }
-    let _ =
-        suspend_quietly(&Parker::suspending(Reason::Delay), Deadline::after(duration), || false);
+    let _ = suspend_quietly(
+        &Parker::suspending(Reason::Delay),
+        Deadline::after_in_real_time(duration),
+        || false,
+    );
     let mut trace = Trace::of(&recording, start);
     for (site, nanos) in earlier {
         if let Some(total) = trace.profile.get_mut(&site) {

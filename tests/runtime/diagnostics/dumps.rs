@@ -30,7 +30,6 @@ fn take(lock: &Mutex<()>) {
 }
 
 #[test]
-#[cfg(feature = "symbols")]
 fn a_task_has_the_users_frames_its_origin_and_the_address_that_it_waits_for() {
     test(|| {
         static LOCK: Mutex<()> = Mutex::new(());
@@ -60,7 +59,6 @@ fn a_task_has_the_users_frames_its_origin_and_the_address_that_it_waits_for() {
 }
 
 #[test]
-#[cfg(feature = "symbols")]
 #[cfg_attr(emulated, ignore = "the emulator hides threads' system calls")]
 fn a_running_task_and_one_that_blocks_its_thread_have_backtraces() {
     test_both(|| {

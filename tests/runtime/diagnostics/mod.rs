@@ -1,6 +1,7 @@
 //! Dumps, metrics and reports.
 
 mod deadlocks;
+#[cfg(feature = "symbols")]
 mod dumps;
 #[cfg(feature = "cli")]
 mod gdb;
