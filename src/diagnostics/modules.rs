@@ -1,8 +1,10 @@
 //! Which program or library an address is in.
 
 use crate::sys::{gate, real};
+use std::env;
 use std::ffi::{CStr, c_int, c_void};
 use std::ops::Range;
+use std::path::PathBuf;
 
 pub(super) struct Module {
     pub(super) name: String,
@@ -11,6 +13,16 @@ pub(super) struct Module {
     pub(super) segments: Vec<Range<usize>>,
     /// Whether all its code is the runtime's, as the launcher's is.
     pub(super) is_runtime: bool,
+}
+
+fn program() -> Option<PathBuf> {
+    // SAFETY: it only reads a value, which is zero if the kernel has run the loader as the program.
+    let is_run_by_loader = unsafe { libc::getauxval(libc::AT_BASE) } == 0;
+    if is_run_by_loader {
+        env::args_os().next().map(PathBuf::from)
+    } else {
+        env::current_exe().ok()
+    }
 }
 
 pub(super) fn all() -> Vec<Module> {
@@ -30,7 +42,7 @@ pub(super) fn all() -> Vec<Module> {
         let is_runtime = real::is_preloaded() && segments.iter().any(|it| it.contains(&own_code));
         // The loader has no name for the program itself.
         let path = match path.to_string_lossy() {
-            path if path.is_empty() => std::env::current_exe().unwrap_or_default(),
+            path if path.is_empty() => program().unwrap_or_default(),
             path => path.into_owned().into(),
         };
         let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();

@@ -12,6 +12,16 @@ use std::rc::Rc;
 const RUNTIME_CRATES: [&str; 4] = ["fibreloom", "corosensei", "scopeguard", "backtrace"];
 const STD_CRATES: [&str; 4] = ["std", "core", "alloc", "__rustc"];
 const SYSTEM_MODULES: [&str; 5] = ["libc.so", "ld-linux", "linux-vdso", "libgcc_s", "libpthread"];
+/// Frames that only say how a task parks or starts, or how its backtrace was taken.
+const PLUMBING: [&str; 7] = [
+    "fibreloom::arch",
+    "fibreloom::diagnostics",
+    "fibreloom::fibre",
+    "fibreloom::scheduler",
+    "fibreloom::sys",
+    "corosensei::",
+    "_Unwind_",
+];
 const LONGEST_NAME: usize = 160;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -95,7 +105,15 @@ impl Symbols {
         let all = Vec::from_iter(all.iter().flat_map(|frames| frames.iter()));
         let by = |author| all.iter().filter(move |frame| frame.author == author).copied();
         let Some(first) = all.iter().position(|frame| frame.author == Author::User) else {
-            return by(Author::System).filter(|frame| frame.is_named).cloned().collect();
+            // The user's code may have been inlined into the runtime's, whose offsets then lead to it.
+            let is_plumbing = |frame: &Frame| {
+                PLUMBING.iter().any(|name| frame.function.trim_start_matches('<').starts_with(name))
+            };
+            return all
+                .into_iter()
+                .filter(|frame| frame.is_named && !is_plumbing(frame))
+                .cloned()
+                .collect();
         };
         // Below a user's code that was interrupted there is only a signal's trampoline.
         let call = all[..first].last().copied().filter(|frame| {

@@ -107,12 +107,15 @@ class Task:
         self.awaited, _, self.lock_id = field("QII", table.awaited)
         self.continuation = field(f"{table.continuation_size // 8}Q", table.continuation)
         self.thread = None
+        self.host = None
         self.saved_sp = None
 
     def __str__(self):
         return f"{self.id} '{printable(self.name)}'" if self.name else str(self.id)
 
     def state(self):
+        if self.host:
+            return f"blocked with task {self.host.id}"
         if self.is_parked:
             return "blocked" if self.is_blocking else "suspended"
         return f"running on thread {self.thread.num}" if self.thread else "ready"
@@ -140,6 +143,10 @@ class Tasks:
         for task in self.all:
             if not task.thread:
                 self.find_saved_stack_pointer(task)
+        for task in self.all:
+            confined = task.saved_sp and self.owner_of(task.saved_sp)
+            if confined and confined is not task:
+                confined.host, confined.saved_sp = task, task.saved_sp
 
     @staticmethod
     def walk(table):

@@ -46,7 +46,10 @@ fn a_task_has_the_users_frames_its_origin_and_the_address_that_it_waits_for() {
         assert_eq!(scoped.spawned_at.as_deref(), Some(&*format!("{}:{}", file!(), line + 2)));
         let [call, own @ ..] = &*first.backtrace else { panic!("{text}") };
         assert!(call.contains("lock") && own[0].contains("take"), "{text}");
-        assert!(own.iter().all(|frame| frame.contains(file!())), "{text}");
+        // An optimised build of the tests has no debug information.
+        let own_code = if cfg!(debug_assertions) { file!() } else { module_path!() };
+        assert!(own.iter().all(|frame| frame.contains(own_code)), "{text}");
+        assert!(!scoped.backtrace.is_empty(), "{text}");
         let address = first.waiting.as_ref().unwrap().address.unwrap();
         assert!(address.abs_diff((&raw const LOCK).addr()) < size_of_val(&LOCK));
         assert_eq!(scoped.waiting.as_ref().unwrap().address, Some((&raw const PERMITS).addr()));

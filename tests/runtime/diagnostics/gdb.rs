@@ -174,17 +174,24 @@ fn gdb_finds_the_tasks_of_a_program_that_links_the_crate() {
         return;
     }
     isolated(PATIENT, || {
-        let (Some(folder), program) = (Folder::new(), env::current_exe().unwrap()) else { return };
+        let (Some(folder), program) = (Folder::new(), env::args_os().next().unwrap()) else {
+            return;
+        };
         let mut command = Command::new(&program);
         command.args(env::args_os().skip(1)).env(IS_DEBUGGED, "1");
         let mut service = Service::start(command);
         service.read_through("ready");
         let text =
             folder.attach(service.id(), &["info tasks", "task 1 bt", "task 2 bt", "task 9 bt"]);
-        let place = format!("{}:{LINE_OF_SECOND_LOCK}", file!());
+        // An optimised build of the tests has no debug information.
+        let place = if cfg!(debug_assertions) {
+            format!("{}:{LINE_OF_SECOND_LOCK}", file!())
+        } else {
+            "()".into()
+        };
         let frames =
             text.lines().filter(|line| line.contains("take_both") && line.ends_with(&place));
-        assert!(frames.count() >= 2, "{text}");
+        assert!(frames.count() >= 2 && text.contains("blocked with task 2"), "{text}");
         assert!(text.contains(r"1 'odd\n\x1bname'") && text.contains("No task 9"), "{text}");
     });
 }
