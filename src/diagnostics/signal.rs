@@ -2,9 +2,8 @@
 
 use super::dump;
 use crate::sys::signal::{self, SIGNALS};
-use parking_lot::Mutex;
 use std::io::{self, Write};
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 /// The form of a dump that a signal asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,7 +15,8 @@ pub enum Format {
     Json,
 }
 
-static FORMATS: Mutex<Option<[Format; SIGNALS]>> = Mutex::new(None);
+/// Which signals ask for JSON. There is no lock here that a forked child could inherit.
+static ASKS_FOR_JSON: [AtomicBool; SIGNALS] = [const { AtomicBool::new(false) }; _];
 /// The process that has the thread which prints. A forked child lacks its parent's.
 static PRINTING_PROCESS: AtomicU32 = AtomicU32::new(0);
 
@@ -35,22 +35,21 @@ pub fn dump_on_signal(signal: i32, format: Format) -> io::Result<()> {
             format!("signal {signal} cannot ask for a dump"),
         ));
     }
-    let mut formats = FORMATS.lock();
-    if PRINTING_PROCESS.load(Ordering::Relaxed) != std::process::id() {
+    if PRINTING_PROCESS.swap(std::process::id(), Ordering::Relaxed) != std::process::id() {
         signal::forget_waiter();
         crate::with_os_threads(|| {
             std::thread::Builder::new().name("fibreloom-dump".into()).spawn(print_when_asked)
-        })?;
-        PRINTING_PROCESS.store(std::process::id(), Ordering::Relaxed);
+        })
+        .inspect_err(|_| PRINTING_PROCESS.store(0, Ordering::Relaxed))?;
     }
-    formats.get_or_insert([format; SIGNALS])[signal as usize] = format;
+    ASKS_FOR_JSON[signal as usize].store(format == Format::Json, Ordering::SeqCst);
     signal::catch(signal)
 }
 
 fn print_when_asked() {
     loop {
         let signal = signal::next();
-        let is_json = FORMATS.lock().is_some_and(|formats| formats[signal] == Format::Json);
+        let is_json = ASKS_FOR_JSON[signal].load(Ordering::SeqCst);
         let text = if is_json { dump().to_json() + "\n" } else { dump().to_string() };
         let _ = signal::unlocked_stderr().and_then(|mut stderr| stderr.write_all(text.as_bytes()));
         #[cfg(target_os = "linux")]

@@ -3,7 +3,8 @@
 
 use std::sync::OnceLock;
 
-/// It is called on the monitor and inside `pthread_create`, so it must not block or allocate.
+/// It is called on the monitor and inside `pthread_create`, so it must not allocate, or take any lock but
+/// the runtime's own.
 pub(crate) static OBSERVER: OnceLock<fn()> = OnceLock::new();
 
 #[inline]

@@ -13,7 +13,8 @@ use std::time::Duration;
 /// There is a carrier and a compute carrier for each processor, so tasks that do not block never
 /// have to wait here.
 const TASKS_PER_PROCESSOR: usize = 2;
-/// One more task is let in this often. It may hold the very lock that those inside wait for.
+/// After this long one more task is let in, since it may hold the very lock that those inside wait
+/// for. Each further one must wait this much longer, so an hour's stall takes about 85 threads.
 const PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
@@ -24,6 +25,10 @@ pub(super) struct Throttle {
     /// `inside` until it waits for `has_room`.
     next_exception: Mutex<Moment>,
     has_room: Condvar,
+}
+
+fn limit() -> usize {
+    TASKS_PER_PROCESSOR * config().carriers
 }
 
 /// Counts the caller as inside, until it is dropped.
@@ -50,7 +55,7 @@ impl Throttle {
     }
 
     fn try_enter(&self) -> bool {
-        let limit = TASKS_PER_PROCESSOR * config().carriers;
+        let limit = limit();
         self.inside.fetch_update(SeqCst, SeqCst, |now| (now < limit).then_some(now + 1)).is_ok()
     }
 
@@ -64,8 +69,8 @@ impl Throttle {
             (next_exception, outcome) = waited.unwrap_or_else(PoisonError::into_inner);
 
             if outcome.timed_out() && next_exception.has_passed() {
-                *next_exception = Moment::after(PATIENCE);
-                self.inside.fetch_add(1, SeqCst);
+                let over_limit = self.inside.fetch_add(1, SeqCst).saturating_sub(limit());
+                *next_exception = Moment::after(PATIENCE * (over_limit as u32 + 1));
                 break;
             }
         }

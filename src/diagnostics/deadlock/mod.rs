@@ -193,7 +193,10 @@ impl<'a> Search<'a> {
             }
             // A task that is not parked may have just taken the lock, and would seem to wait for itself.
             (Awaited::PthreadMutex(address), Proof::Task(task, _)) => {
-                by_id(Runnable::while_parked(task, |_, _| threads::mutex_owner(address))?)
+                by_id(Runnable::while_parked(task, |wait, _| {
+                    // A signal handler may have jumped out of the wait for the mutex.
+                    (wait.reason == Reason::Lock).then(|| threads::mutex_owner(address))?
+                })?)
             }
             (Awaited::Mutex(address), Proof::Task(task, changes)) => {
                 Runnable::while_parked(task, |wait, _| {

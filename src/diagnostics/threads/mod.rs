@@ -13,7 +13,8 @@ use crate::sys::{self, callers, futex, gate, loader::MUTEX_OWNER, moment::Moment
 use kernel::State;
 use request::Request;
 use std::collections::{BTreeMap, HashSet};
-use std::sync::Mutex;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError, TryLockError};
 use std::time::Duration;
 
 /// How long a thread may take to answer. It may have to wait for a CPU first.
@@ -52,7 +53,9 @@ static RESOLVE: extern "C" fn() = {
 /// Sees each thread but those of the runtime's that are not among `with_tasks`.
 pub(super) fn look(with_tasks: &HashSet<u32>) -> Vec<SeenThread> {
     let _closed = gate::close();
-    let mut last_seen = LAST_SEEN.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
+    let Some(mut last_seen) = lock_last_seen() else { return Vec::new() };
+    // SAFETY: requests exist only during a look, and we hold the lock.
+    unsafe { request::free_late_answers() };
     let (own, can_ask) = (sys::kernel::thread_id(), kernel::shows_calls() && request::prepare());
     let is_runtimes = |name: &str| {
         name.strip_prefix("fibreloom-").is_some_and(|name| RUNTIME_THREADS.contains(&name))
@@ -98,6 +101,18 @@ pub(super) fn look(with_tasks: &HashSet<u32>) -> Vec<SeenThread> {
     *last_seen = seen;
     let is_wanted = |thread: &SeenThread| thread.task.is_some() || !is_runtimes(&thread.name);
     last_seen.values().map(|it| it.thread.clone()).filter(is_wanted).collect()
+}
+
+/// It gives `None` in a child that was forked during a look, where the lock stays locked for good.
+fn lock_last_seen() -> Option<MutexGuard<'static, BTreeMap<u32, Sighting>>> {
+    static LAST_LOCKER: AtomicU32 = AtomicU32::new(0);
+    let process = std::process::id();
+    let is_inherited = ![0, process].contains(&LAST_LOCKER.load(Ordering::Relaxed));
+    if is_inherited && matches!(LAST_SEEN.try_lock(), Err(TryLockError::WouldBlock)) {
+        return None;
+    }
+    LAST_LOCKER.store(process, Ordering::Relaxed);
+    Some(LAST_SEEN.lock().unwrap_or_else(PoisonError::into_inner))
 }
 
 fn home_pointer() -> usize {

@@ -11,6 +11,7 @@
 //! | `BUSY`          | the handler                | the handler                            |
 //! | `DONE`          | the asker                  | the asker                              |
 
+use super::kernel::State;
 use crate::arch;
 use crate::diagnostics::seen::Call;
 use crate::fibre::{self, CREDENTIAL_SIGNAL, switching};
@@ -77,6 +78,16 @@ pub(super) fn prepare() -> bool {
     let _ = fibre::DUMP_HANDLER.set(on_signal);
     (has_fibres || *IS_IN_PROGRAM.get_or_init(real::is_in_program))
         && fibre::reroute_credential_signal().is_ok()
+}
+
+/// Frees the slots whose handlers were still busy when their requests were dropped.
+///
+/// # Safety
+/// No [`Request`] may exist.
+pub(super) unsafe fn free_late_answers() {
+    for slot in ALL.iter().filter(|slot| slot.state.load(Ordering::Acquire) == DONE) {
+        drop(Request { slot, timer: None });
+    }
 }
 
 /// # Safety
@@ -164,7 +175,9 @@ impl Request {
         let mut request = Self { slot: &ALL[index], timer: None };
         request.slot.answer.store(Box::into_raw(answer), Ordering::Relaxed);
         request.slot.state.store(thread, Ordering::Release);
-        if call.is_some() {
+        if let Some(call) = call {
+            // The handler could not repeat another call, so the look and the signal are close together.
+            (super::kernel::state(thread) == State::Blocked(call)).then_some(())?;
             send(thread, FIRST_VALUE + index).ok()?;
         } else {
             CpuTimer::is_harmless().then_some(())?;
@@ -192,7 +205,7 @@ impl Drop for Request {
         self.timer = None;
         let (state, answer) = (&self.slot.state, self.slot.answer.load(Ordering::Relaxed));
         let free = |now| (now != BUSY).then_some(FREE);
-        // A handler that is stuck keeps its slot and its memory for good.
+        // A handler that is busy keeps its slot and its memory, until `free_late_answers`.
         if state.fetch_update(Ordering::AcqRel, Ordering::Acquire, free).is_ok() {
             // SAFETY: the pointer is from `Box::into_raw`, and no handler can claim it any more.
             drop(unsafe { Box::from_raw(answer) });

@@ -171,7 +171,7 @@ impl Runnable {
         then: impl FnOnce(EndedTurn) + Send + 'static,
     ) {
         if recording::is_on() {
-            self.trace_start_of_turn(false).add_to_profile(self.fibre());
+            self.trace_start_of_turn(false).add_to_profile(self.fibre_to_unwind());
         }
         let then = |ended: EndedTurn| then(ended.traced());
         if self.header().pinned_thread().is_some() {
@@ -224,7 +224,13 @@ impl Runnable {
     #[inline(never)]
     fn trace_start(&mut self) {
         let is_here = self.confined_to().is_none() && self.header().pinned_thread().is_none();
-        self.trace_start_of_turn(is_here).add_to_profile(self.fibre());
+        self.trace_start_of_turn(is_here).add_to_profile(self.fibre_to_unwind());
+    }
+
+    /// A preempted task may hold the unwinder's own lock, so its stack is left alone.
+    fn fibre_to_unwind(&mut self) -> Option<&mut Fibre> {
+        let was_preempted = self.header().request.get() == Request::Preempt;
+        self.fibre().filter(|_| !was_preempted)
     }
 
     #[inline(always)]

@@ -106,7 +106,9 @@ impl OwnedScope {
     /// # Panics
     /// As `wait` does.
     pub fn wait_timeout(&self, limit: Duration) -> Result<(), WaitError> {
-        giving_up_after(limit, || self.wait()).map_err(|Cancelled| why_given_up())
+        assert!(!lineage::is_inside_group(&self.group), "{SELF_WAIT}");
+        giving_up_after(limit, || self.group.wait_within_limit())
+            .map_err(|Cancelled| why_given_up())
     }
 }
 

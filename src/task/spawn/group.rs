@@ -123,15 +123,26 @@ impl Group {
     /// when no child is left, or when the caller has been taken out of the queue and must join it
     /// again.
     fn waiting<R>(&self, wait: impl FnOnce(&Parker, &dyn Fn() -> bool) -> R) -> R {
-        let _awaiting = Awaiting::new(Awaited::Children(std::ptr::from_ref(self).addr()));
         let parker = Parker::suspending(Reason::Scope);
         let mut waiter = pin!(Waiter::new(&self.waiters, (), ()));
         waiter.as_mut().enqueue(parker.waker());
         wait(&parker, &|| self.running() == 0 || !waiter.is_queued())
     }
 
+    /// Tells a dump that the caller waits for the children, with no time limit.
+    fn note_awaited(&self) -> Option<Awaiting> {
+        let children = Awaited::Children(std::ptr::from_ref(self).addr());
+        (self.running() > 0).then(|| Awaiting::new(children))
+    }
+
     /// Waits until no child is running, unless the caller is cancelled.
     pub(crate) fn wait(&self) -> Result<(), Cancelled> {
+        let _awaiting = self.note_awaited();
+        self.wait_within_limit()
+    }
+
+    /// Like `wait`, for a caller that has set a time limit and so is in no deadlock.
+    pub(crate) fn wait_within_limit(&self) -> Result<(), Cancelled> {
         // A new child may have been spawned between the last one's end and our turn.
         while self.running() > 0 {
             self.waiting(|parker, is_done| suspend_until(parker, Deadline::NEVER, is_done))?;
@@ -141,7 +152,7 @@ impl Group {
 
     /// Waits until no child is running, and returns the failure that the scope must raise.
     pub(crate) fn finish(&self) -> Result<(), JoinError> {
-        while self.running() > 0 {
+        while let Some(_awaiting) = self.note_awaited() {
             self.waiting(|parker, is_done| suspend_regardless(parker, is_done));
         }
         let State { first_panic, unnoticed, start_error, .. } =

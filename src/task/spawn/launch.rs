@@ -37,6 +37,7 @@ pub fn spawn<T: Send + 'static>(f: impl FnOnce() -> T + Send + 'static) -> JoinH
 
 /// In a test with a virtual clock, [`spawn`] joins the test as a new thread does.
 #[inline]
+#[track_caller]
 fn default_dispatcher() -> Dispatcher {
     match crate::scheduler::virtual_time::clock() {
         Some(test) => Dispatcher::from_route(test.route_for_threads()),

@@ -45,7 +45,7 @@ pub fn join_all<'scope, T>(
     let mut values: Vec<Option<T>> = handles.iter().map(|_| None).collect();
     let mut finishers = Finishers::watch(handles);
     for _ in 0..values.len() {
-        let (index, handle) = finishers.next()?;
+        let (index, handle) = finishers.next_of_all()?;
         values[index] = Some(handle.join()?);
     }
     Ok(values.into_iter().flatten().collect())
@@ -118,7 +118,7 @@ pub fn try_join_all<'scope, T, E: From<Cancelled>>(
     finishers.refuse_self_wait();
     let mut values: Vec<Option<T>> = finishers.handles.iter().map(|_| None).collect();
     for _ in 0..values.len() {
-        let (index, handle) = finishers.next()?;
+        let (index, handle) = finishers.next_of_all()?;
         values[index] = Some(flatten(handle.join())?);
     }
     Ok(values.into_iter().flatten().collect())
@@ -235,6 +235,14 @@ impl<'scope, T> Finishers<'scope, T> {
         for handle in self.handles.iter().flatten() {
             handle.cancel();
         }
+    }
+
+    /// Like `next`, for a caller that needs every task. A dump is told of one that is left, unless
+    /// there are too many to search.
+    fn next_of_all(&mut self) -> Result<(usize, ScopedJoinHandle<'scope, T>), Cancelled> {
+        let awaited = self.handles.iter().take(MANY).flatten().next();
+        let _awaiting = awaited.map(|handle| handle.completion().note_awaited());
+        self.next()
     }
 
     fn next(&mut self) -> Result<(usize, ScopedJoinHandle<'scope, T>), Cancelled> {

@@ -157,6 +157,20 @@ fn pthread_join_is_followed_between_threads_of_both_kinds() {
 }
 
 #[test]
+fn joining_a_few_tasks_is_followed_to_the_one_that_is_left() {
+    test(|| {
+        let on = Dispatchers::virtual_threads();
+        named("parent", &on.clone(), move || {
+            LOCKS[0].lock();
+            _ = fibreloom::join_all([spawn(|| ()), named("child", &on, || LOCKS[0].lock())]);
+        });
+        assert!(
+            deadlocks(1)[0].contains(&"task 'parent' waits for the end of task 'child'".into())
+        );
+    });
+}
+
+#[test]
 fn a_limit_is_in_a_cycle_only_once_all_its_holders_are_stuck() {
     test(|| {
         let on = Dispatchers::virtual_threads();
@@ -206,7 +220,13 @@ fn waits_that_a_time_limit_or_another_task_can_end_are_no_deadlock() {
             // SAFETY: the mutex is initialised.
             unsafe { libc::pthread_mutex_timedlock(LOCKS[0].0.get(), &never) }
         });
-        until(|| dump().tasks.iter().filter(|task| task.waiting.is_some()).count() == 4);
+        spawn(|| {
+            LOCKS[1].lock();
+            let scope = fibreloom::OwnedScope::new(Dispatchers::virtual_threads());
+            scope.spawn(|| LOCKS[1].lock());
+            scope.wait_timeout(FOREVER)
+        });
+        until(|| dump().tasks.iter().filter(|task| task.waiting.is_some()).count() == 6);
         let dump = dump();
         assert!(dump.deadlocks().is_empty(), "{dump}");
     });

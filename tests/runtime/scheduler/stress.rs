@@ -20,7 +20,6 @@ struct World {
     lock: Arc<Mutex<()>>,
     pool: Arc<LockedPool>,
     semaphore: channel::Semaphore,
-    wakes_due: Counter,
     wakes: Counter,
 }
 
@@ -49,8 +48,8 @@ impl World {
             pool.dispatcher().limited_parallelism(1),
             unreliable,
         ];
-        let (semaphore, [wakes_due, wakes]) = (channel::Semaphore::new(4), Default::default());
-        Self { dispatchers, lock, pool, semaphore, wakes_due, wakes }
+        let (semaphore, wakes) = (channel::Semaphore::new(4), Counter::default());
+        Self { dispatchers, lock, pool, semaphore, wakes }
     }
 
     fn act(&self, seed: u64, depth: u32) {
@@ -81,12 +80,17 @@ impl World {
     }
 
     fn await_with_a_waker_that_blocks(&self, dispatcher: &Dispatcher, brief: Duration) {
-        let (lock, wakes) = (self.lock.clone(), self.wakes.clone());
+        let (lock, (wake, woken)) = (self.lock.clone(), channel::bounded(1));
         let mut task = dispatcher.spawn(move || delay(brief));
-        if on_end(&mut task, move || _ = (lock.lock(), std::thread::sleep(brief / 16), wakes.add()))
-        {
-            self.wakes_due.add();
-            fibreloom::non_cancellable(|| task.wait()).unwrap();
+
+        let waker = move || {
+            _ = (lock.lock(), std::thread::sleep(brief / 16));
+            _ = wake.try_send(());
+        };
+        // A handle that is dropped takes its waker with it, so this one stays until the wake.
+        if on_end(&mut task, waker) {
+            fibreloom::non_cancellable(|| woken.recv()).unwrap();
+            self.wakes.add();
         }
     }
 }
@@ -128,7 +132,7 @@ fn every_dispatcher_goes_on_beside_blocking_executors_wakers_and_cancellation() 
                     }
                 }
             });
-            until(|| metrics().tasks_alive == 0 && world.wakes.get() == world.wakes_due.get());
+            until(|| metrics().tasks_alive == 0);
             until(|| metrics().dispatchers.iter().all(|it| it.in_use + it.queued == 0));
             assert_eq!(world.semaphore.available_permits(), 4);
             println!("{} tasks, {} wakers", metrics().tasks_spawned, world.wakes.get());

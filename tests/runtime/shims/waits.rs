@@ -39,7 +39,8 @@ fn idle_waiters_of_each_kind_do_not_poll() {
 fn more_epolls_share_a_member_than_the_kernel_lets_one_nest() {
     test(|| {
         assert!(wakes_while_idle(700, kinds::KINDS[3].1) < 10);
-        assert_few_threads(8);
+        // Each waiter has three descriptors, and each helper watches a range of 64 numbers.
+        assert_few_threads(700 * 3 / 64);
     });
 }
 
