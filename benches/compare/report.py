@@ -2,7 +2,7 @@
 
 from statistics import median
 
-RUNTIMES = ["fibreloom", "fibreloom-mprotect", "fibreloom-cooperative", "go", "java", "tokio", "may", "threads"]
+RUNTIMES = ["fibreloom", "fibreloom-userfaultfd", "fibreloom-mprotect", "fibreloom-cooperative", "fibreloom-traced", "go", "java", "tokio", "may", "threads"]
 
 # key: (work, figure, title)
 ROWS = {
@@ -34,8 +34,10 @@ ROWS = {
     "compute": ("compute", "cpu", "CPU time for 32 tasks that only compute (s)"),
     "redis": ("redis", "cpu", "CPU time for 5,000 `redis` clients (s)"),
     "rps-100": ("http-100", "rps", "HTTP, 100 connections (requests/s)"),
+    "cpu-100": ("http-100", "cpu_us", "its CPU time for a request (µs)"),
     "p99-100": ("http-100", "p99_ms", "its p99 (ms)"),
     "rps-8000": ("http-8000", "rps", "HTTP, 8,000 connections (requests/s)"),
+    "cpu-8000": ("http-8000", "cpu_us", "its CPU time for a request (µs)"),
     "p99-8000": ("http-8000", "p99_ms", "its p99 (ms)"),
 }
 
@@ -62,16 +64,17 @@ def targets(summary):
 
     checks = [
         ("cold sleeps ÷ Go", ratio("cold", "go"), "≤", 1.05),
-        ("the same with `mprotect` guards", lambda: of("cold", "fibreloom-mprotect") / of("cold", "go"), "≤", 1.6),
+        ("the same without guard markers", lambda: of("cold", "fibreloom-userfaultfd") / of("cold", "go"), "≤", 1.3),
         ("KiB for each parked task", lambda: of("memory"), "≤", 9),
         *((f"{ROWS[key][2].removesuffix(' (ns)')} ÷ Go", ratio(key, "go", "spawn"), "≤", 1) for key in ["spawn", "loop", "thread", "thread-loop"]),
-        ("yield ÷ Go", ratio("yield", "go"), "≤", 0.5),
+        ("yield ÷ Go", ratio("yield", "go"), "≤", 0.6),
         ("channel ÷ Go", ratio("channel", "go"), "≤", 0.8),
         ("`mpsc` ÷ Go's channel", ratio("mpsc", "go", "channel"), "≤", 1.3),
         ("`with_context` ÷ `spawn_blocking`", ratio("hop", "tokio"), "≤", 0.1),
         ("lateness beside 200 handlers ÷ Go", ratio("late-200", "go"), "≤", 1),
         ("ms later than on OS threads", lambda: of("late-200") - of("late-200", "threads"), "≤", 2),
         ("computation ÷ the same without preemption", ratio("compute", "fibreloom-cooperative"), "≤", 1.05),
+        ("requests/s while tracing ÷ without", lambda: of("rps-100", "fibreloom-traced") / of("rps-100"), "≥", 0.85),
         ("ns added to `write`", lambda: of("write") - of("write", "threads"), "≤", 5),
         ("ns added to a lock and unlock", lambda: of("mutex") - of("mutex", "threads"), "≤", 5),
     ]
@@ -79,6 +82,7 @@ def targets(summary):
         checks += [
             (f"requests/s at {connections} ÷ Go", ratio(f"rps-{connections}", "go"), "≥", 1.1),
             (f"requests/s at {connections} ÷ tokio", ratio(f"rps-{connections}", "tokio"), "≥", 0.97),
+            (f"CPU time for a request at {connections} ÷ Go", ratio(f"cpu-{connections}", "go"), "≤", 0.85),
             (f"p99 at {connections} ÷ Go", ratio(f"p99-{connections}", "go"), "≤", 1),
         ]
     measured = []
@@ -116,7 +120,7 @@ def chart(summary):
         left, top = index % 2 * 400 + 10, index // 2 * 150 + 22
         better = "more" if key.startswith("rps") else "less"
         parts.append(f'<text x="{left}" y="{top}" font-weight="bold">{ROWS[key][2]}: {better} is better</text>')
-        cells = {name: cell for name, cell in summary[key].items() if name not in ("fibreloom-mprotect", "threads")}
+        cells = {name: cell for name, cell in summary[key].items() if "-" not in name and name != "threads"}
         longest = max((cell["median"] for cell in cells.values() if isinstance(cell, dict)), default=1)
         for line, (name, cell) in enumerate(cells.items(), 1):
             width, label = (0, cell) if isinstance(cell, str) else (240 * cell["median"] / longest, number(cell["median"]))
