@@ -4,7 +4,7 @@ use super::label::Label;
 use crate::scheduler::raw_task::identity::Origin;
 use crate::sys::{Lock, moment::Moment};
 use std::collections::HashMap;
-use std::hash::{BuildHasherDefault, DefaultHasher};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 /// Once the table has this many sites, the time of each new one is kept without its stack.
 const MOST_STACKS: usize = 6000;
@@ -82,12 +82,15 @@ pub(super) fn copy() -> HashMap<WaitSite, u64> {
 pub(super) struct Sampler {
     unclaimed: u64,
     threshold: u64,
+    /// How much more waiting it takes to reach the next sample.
+    until_sample: u64,
     period: u64,
     samples: u32,
 }
 
 impl Sampler {
-    pub(super) const NEW: Self = Self { unclaimed: 0, threshold: 0, period: 0, samples: 0 };
+    pub(super) const NEW: Self =
+        Self { unclaimed: 0, threshold: 0, until_sample: 0, period: 0, samples: 0 };
     /// A period is 2 to this power in nanoseconds, which is 17 ms.
     const PERIOD_BITS: u32 = 24;
     const SAMPLES_PER_PERIOD: u32 = 8;
@@ -98,16 +101,22 @@ impl Sampler {
         if period > self.period {
             let was_busy = self.samples > Self::SAMPLES_PER_PERIOD / 2;
             self.threshold >>= (period - self.period - u64::from(was_busy)).min(63);
+            self.until_sample = self.until_sample.min(self.threshold);
             (self.period, self.samples) = (period, 0);
         }
         self.unclaimed += nanos;
-        if self.unclaimed < self.threshold {
+        if nanos < self.until_sample {
+            self.until_sample -= nanos;
             return None;
         }
         self.samples += 1;
         if self.samples.is_multiple_of(Self::SAMPLES_PER_PERIOD) {
             self.threshold = self.threshold.max(nanos).saturating_mul(2);
         }
+        // Even intervals would keep striking the same wait of a regular pattern.
+        let jitter =
+            BuildHasherDefault::<DefaultHasher>::new().hash_one(now.0) % self.threshold.max(1);
+        self.until_sample = (self.threshold / 2).saturating_add(jitter);
         Some(std::mem::take(&mut self.unclaimed))
     }
 }
