@@ -95,6 +95,8 @@ fn a_stripped_programs_deadlock_has_offsets_that_addr2line_takes_and_a_trace() {
         let mut service = launch(&stripped, "deadlock", &format!("{}.%p", trace.0.display()));
         let (process, _) = await_ready(&mut service);
         let dump = dump_with(&mut service, process, "fibreloom: deadlock", &name);
+        // The last frames of an earlier dump may come first.
+        let (_, dump) = dump.split_once("fibreloom: deadlock").unwrap();
         let offset = dump.lines().find_map(|line| line.trim().strip_prefix(&name)).unwrap();
         let place = Command::new("addr2line").arg("-e").arg(&full.0).arg(offset).output().unwrap();
         let place = String::from_utf8(place.stdout).unwrap();
