@@ -10,7 +10,7 @@ trap 'rm -rf "$work"' EXIT
 
 step "package and install"
 cargo package --quiet --allow-dirty --no-verify --package fibreloom
-tar -xzf target/package/fibreloom-*.crate -C "$work"
+tar --touch -xzf target/package/fibreloom-*.crate -C "$work"
 mv "$work"/fibreloom-* "$work/package"
 export CARGO_PROFILE_DEV_DEBUG=false CARGO_TARGET_DIR=$repository/target/outside
 cd "$work"

@@ -2,7 +2,7 @@
 
 use crate::diagnostics::seen::Call;
 use crate::scheduler::Reason;
-use crate::sys::{gate, kernel};
+use crate::sys::{Errno, gate, kernel, memory};
 use std::fs;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -103,5 +103,11 @@ pub(super) fn peek(address: usize) -> Option<u32> {
             0
         )
     };
-    (length == Ok(size_of::<u32>())).then_some(word)
+    if !matches!(length, Err(Errno(libc::ENOSYS | libc::EPERM))) {
+        return (length == Ok(size_of::<u32>())).then_some(word);
+    }
+    // An emulator or a sandbox has refused the call.
+    let is_valid = address.is_multiple_of(4) && memory::is_readable(address..address + 8);
+    // SAFETY: the word has just been readable, and someone waits for the mutex that it is part of.
+    is_valid.then(|| unsafe { (address as *const u32).read_volatile() })
 }

@@ -108,16 +108,13 @@ fn time_goes_to_a_slow_lock_a_full_limit_and_a_task_that_computes() {
         let db = on.limited_parallelism_named(1, "d;b\n");
         let named = |name: &str| Builder::new().name(name);
         let is_waiting = |name| {
-            let has_parked = |it: &fibreloom::diagnostics::DumpedTask| {
-                it.backtrace.iter().any(|it| it.contains(name))
-            };
-            dump().tasks.iter().any(has_parked) || !cfg!(feature = "symbols")
+            dump().tasks.iter().any(|it| it.waiting.is_some() && it.info.to_string().contains(name))
         };
         let (slices, profile) = write(&trace_of(|| {
             let holder = named("holder").spawn(&on, move || {
                 let _held = LEDGER.lock();
                 IS_LOCKED.wait();
-                until(|| is_waiting("update_ledger"));
+                until(|| is_waiting("waiter"));
                 nap(200);
             });
             IS_LOCKED.wait();

@@ -184,10 +184,9 @@ fn other_faults_are_reported_as_usual() {
             thread.output.contains("thread 'plain'")
                 && thread.output.contains("has overflowed its stack")
         );
-        assert_eq!(
-            (wild.status.signal(), wild.output.contains("overflowed")),
-            (Some(libc::SIGSEGV), false)
-        );
+        assert!(!wild.status.success() && !wild.output.contains("overflowed"));
+        // The emulator takes a fault that is queued again for one of its own, and exits.
+        assert!(cfg!(emulated) || wild.status.signal() == Some(libc::SIGSEGV), "{}", wild.status);
     }
 }
 
