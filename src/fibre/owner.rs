@@ -27,6 +27,8 @@ pub(crate) enum Locals {
 
 /// How an owner gave control back.
 #[derive(Clone, Copy, PartialEq, Eq)]
+// It is a whole word, since copying a byte and its padding stalls the CPU at the end of each turn.
+#[repr(usize)]
 pub(crate) enum Step {
     Suspended,
     Finished,

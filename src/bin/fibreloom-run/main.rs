@@ -13,6 +13,8 @@ mod launch;
 #[cfg(fibres)]
 mod liburing;
 #[cfg(fibres)]
+mod malloc_options;
+#[cfg(fibres)]
 mod next;
 #[cfg(fibres)]
 mod preloaded;

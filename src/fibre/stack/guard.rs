@@ -146,7 +146,15 @@ fn fill_reserve() -> Result<(), Errno> {
 }
 
 /// Like [`hold`], for a fibre that has started. If even the reserve is not enough, it has to wait.
+#[inline(always)]
 pub(crate) fn secure(stack: &Stack) {
+    if !is_guarded(stack) {
+        await_guard(stack);
+    }
+}
+
+#[cold]
+fn await_guard(stack: &Stack) {
     while hold(stack).is_err() && !hold_from_reserve(stack) {
         futex::sleep(Duration::from_millis(1));
     }
@@ -278,14 +286,21 @@ fn state(stack: &Stack) -> &AtomicU8 {
 }
 
 /// Makes sure that the stack is guarded until [`release`].
+#[inline]
 pub(crate) fn hold(stack: &Stack) -> Result<(), StartError> {
+    if is_guarded(stack) { Ok(()) } else { protect(stack) }
+}
+
+#[inline(always)]
+fn is_guarded(stack: &Stack) -> bool {
     match state(stack).load(Ordering::Relaxed) {
-        HELD => Ok(()),
-        MARKED if !has_lost_write_protection() => Ok(()),
-        _ => protect(stack),
+        HELD => true,
+        MARKED => !has_lost_write_protection(),
+        _ => false,
     }
 }
 
+#[inline]
 pub(crate) fn release(stack: &Stack) {
     if state(stack).load(Ordering::Relaxed) == HELD {
         state(stack).store(ARMED, Ordering::Release);

@@ -43,8 +43,8 @@ struct FutexCall {
 impl FutexCall {
     /// # Safety
     /// The call must be valid for the kernel.
-    unsafe fn in_kernel(self) -> SysResult {
-        let Self { word, operation, value, timeout, second_word, mask, .. } = self;
+    unsafe fn in_kernel(&self) -> SysResult {
+        let Self { word, operation, value, timeout, second_word, mask, .. } = *self;
         // SAFETY: the call is valid for the kernel.
         capture(|| unsafe {
             real::syscall(
@@ -59,7 +59,7 @@ impl FutexCall {
     // This and `wait` are inlined into the shim, because their frames stay on the stack of every
     // task that waits for a lock.
     #[inline(always)]
-    unsafe fn make(self) -> SysResult {
+    unsafe fn make(&self) -> SysResult {
         let command = self.operation & !(libc::FUTEX_PRIVATE_FLAG | libc::FUTEX_CLOCK_REALTIME);
         let can_park = || gate::parks() && self.word != 0 && self.word.is_multiple_of(4);
         // SAFETY: the call is valid for the kernel, and `can_park` checks that the word is aligned.
@@ -98,12 +98,13 @@ impl FutexCall {
     /// # Safety
     /// The call must be valid for the kernel.
     #[cold]
-    unsafe fn wait_briefly(self) -> SysResult {
+    unsafe fn wait_briefly(&self) -> SysResult {
         let time = clock::timespec(LONGEST_RUNTIME_WAIT);
         let operation = libc::FUTEX_WAIT | self.operation & libc::FUTEX_PRIVATE_FLAG;
         // SAFETY: only the timeout differs from the caller's valid call, and it outlives the call.
-        match unsafe { Self { operation, timeout: (&raw const time) as usize, ..self }.in_kernel() }
-        {
+        match unsafe {
+            Self { operation, timeout: (&raw const time) as usize, ..*self }.in_kernel()
+        } {
             Err(Errno::TIMEDOUT) => Ok(0),
             result => result,
         }
@@ -112,7 +113,7 @@ impl FutexCall {
     /// # Safety
     /// The word must be aligned and mapped, and the timeout null or readable.
     #[inline(always)]
-    unsafe fn wait(self, mask: u32, relative: bool) -> SysResult {
+    unsafe fn wait(&self, mask: u32, relative: bool) -> SysResult {
         let (address, waits) = WAITS_IN_A_ROW.get();
         let waits = if address == self.word as u32 { waits.wrapping_add(1) } else { 0 };
         WAITS_IN_A_ROW.set((self.word as u32, waits));
@@ -141,7 +142,7 @@ impl FutexCall {
     /// # Safety
     /// As for [`wait`](Self::wait).
     #[inline(always)]
-    unsafe fn wait_in_steps(self, target: Target, relative: bool) -> SysResult {
+    unsafe fn wait_in_steps(&self, target: Target, relative: bool) -> SysResult {
         // SAFETY: the timeout is null or readable.
         let time = unsafe { (self.timeout as *const timespec).as_ref() };
         let realtime = self.operation & libc::FUTEX_CLOCK_REALTIME != 0;
@@ -172,14 +173,14 @@ impl FutexCall {
 
     /// # Safety
     /// The call must be valid for the kernel.
-    unsafe fn wake(self, mask: u32) -> SysResult {
+    unsafe fn wake(&self, mask: u32) -> SysResult {
         host_local! {
             static WAKES: u8 = 0;
         }
         WAITS_IN_A_ROW.set((0, 0));
         let most = (self.value as c_int).max(1) as usize;
         // SAFETY: only the count differs from the caller's valid call.
-        let in_kernel = |most: usize| unsafe { Self { value: most as u32, ..self }.in_kernel() };
+        let in_kernel = |most: usize| unsafe { Self { value: most as u32, ..*self }.in_kernel() };
         fence(Ordering::SeqCst);
         if WAKES.replace(WAKES.get().wrapping_add(1)).is_multiple_of(KERNEL_FIRST_EVERY) {
             let threads = in_kernel(most)?;

@@ -121,3 +121,26 @@ fn what_cannot_be_run_is_refused_with_the_reason() {
         assert!(output.status.code() == Some(status) && text.contains(reason), "{text}");
     }
 }
+
+#[test]
+#[cfg_attr(emulated, ignore = "it runs the host's programs")]
+fn a_low_threshold_for_mmap_maps_no_buffer_that_the_arenas_of_threads_would_hold() {
+    const BUFFERS: &str = r#"
+    #include <malloc.h>
+    #include <pthread.h>
+    static pthread_barrier_t all_have_one;
+    static void *take_buffer(void *unused) {
+        void *buffer = malloc(16 << 10);
+        pthread_barrier_wait(&all_have_one);
+        return buffer;
+    }
+    int main(void) {
+        mallopt(M_MMAP_THRESHOLD, 4096);
+        pthread_t threads[32];
+        pthread_barrier_init(&all_have_one, 0, 32);
+        for (int i = 0; i < 32; i++) pthread_create(&threads[i], 0, take_buffer, 0);
+        for (int i = 0; i < 32; i++) pthread_join(threads[i], 0);
+        return mallinfo2().hblks > 8;
+    }"#;
+    check_both_ways(BUFFERS, "");
+}
