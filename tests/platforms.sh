@@ -132,14 +132,16 @@ old-kernel() {
     cat >"$root/init" <<INIT
 #!/bin/busybox sh
 /bin/busybox --install -s /bin
-mount -t proc proc /proc; mount -t sysfs sys /sys; mount -t devtmpfs dev /dev; mkdir /dev/pts; mount -t devpts pts /dev/pts
+mount -t proc proc /proc; mount -t sysfs sys /sys; mount -t devtmpfs dev /dev; mkdir /dev/pts /dev/shm; mount -t devpts pts /dev/pts
+# The tests expect loopback to deliver at once, and this kernel may leave that to these threads.
+for id in \$(pidof ksoftirqd/0 ksoftirqd/1); do chrt -f -p 99 \$id; done
 ip link set lo up; ulimit -n 20000; cd "$PWD"; echo; uname -sr
-FIBRELOOM_TEST_BACKEND=fibres FIBRELOOM_TEST_SECONDS=200 /tests --test-threads 2 --color never ${FILTERS:-$filters}
+FIBRELOOM_TEST_BACKEND=fibres FIBRELOOM_TEST_EMULATED=1 FIBRELOOM_TEST_SECONDS=200 /tests --test-threads 2 --color never ${FILTERS:-$filters}
 echo "status \$?"; poweroff -f
 INIT
     chmod +x "$root/init" "$root/bin/cc"
     (cd "$root" && find . | cpio -o -H newc --quiet) >"$tree/initrd"
-    timeout 1500 qemu-system-x86_64 -m 5G -smp 2 -cpu max -nic none -nographic -no-reboot -kernel "$tree"/boot/vmlinuz* -initrd "$tree/initrd" \
+    timeout 1500 qemu-system-x86_64 -m 5G -smp 2 -cpu max,la57=off -nic none -nographic -no-reboot -kernel "$tree"/boot/vmlinuz* -initrd "$tree/initrd" \
         -append 'console=ttyS0 quiet panic=-1' </dev/null | tee "$tree/output" | sed -un '/^Linux/,/^status/p'
     grep -q '^status 0' "$tree/output"
 }

@@ -39,6 +39,9 @@ pub(super) fn share_arena_if_cramped() {
 /// Each burst of a few hundred tasks would then fault its records in again. Freeing one large block
 /// raises that threshold to twice the block's size, unless the program has set a threshold of its
 /// own.
+///
+/// Each later call grows the heap by that much at once. Every growth must wait for the carriers that
+/// are preparing stacks, and holds them up.
 #[cold]
 pub(crate) fn keep_heap_between_bursts() {
     // SAFETY: the allocation is freed once.

@@ -86,6 +86,13 @@ impl Mapping {
         self.length
     }
 
+    /// Makes the last `length` bytes, which are whole pages, a mapping of their own.
+    pub(crate) fn split_off_end(&mut self, length: usize) -> Self {
+        assert!(length < self.length && length.is_multiple_of(page_size()));
+        self.length -= length;
+        Self { start: self.start + self.length, length }
+    }
+
     pub(crate) fn leak(self) -> *mut u8 {
         std::mem::ManuallyDrop::new(self).start as *mut u8
     }

@@ -117,7 +117,7 @@ pub fn assert_few_threads(beyond_carriers: usize) {
     let threads = runtime_threads();
     // Translating code takes an emulator so long that the monitor rightly steps in.
     assert!(
-        cfg!(emulated) || !on_fibres() || threads <= carriers() + FOR_COMPUTING + beyond_carriers,
+        is_emulated() || !on_fibres() || threads <= carriers() + FOR_COMPUTING + beyond_carriers,
         "{threads} OS threads"
     );
 }
@@ -230,6 +230,11 @@ pub fn seed_and_time() -> (u64, Duration) {
     let seed = setting("FIBRELOOM_TEST_SEED", 1);
     println!("FIBRELOOM_TEST_SEED={seed}");
     (seed, Duration::from_secs(setting("FIBRELOOM_TEST_STRESS_SECONDS", 2)))
+}
+
+/// Whether an emulator runs this program, or the whole machine.
+pub fn is_emulated() -> bool {
+    cfg!(emulated) || std::env::var_os("FIBRELOOM_TEST_EMULATED").is_some()
 }
 
 /// A foreign thread pool of the usual kind: one queue, under a `std` mutex.

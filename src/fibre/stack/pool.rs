@@ -19,6 +19,7 @@ use std::sync::Arc;
 /// How many stacks move at a time between a cache and the shared pool, or are discarded.
 const BATCH: usize = 64;
 const CACHE_CAPACITY: usize = 2 * BATCH;
+const MOST_SLABS_AT_ONCE: usize = 32;
 const SIZE_STEP: usize = 16 << 10;
 
 static CACHES: Sharded<Lock<Vec<Stack>>> = sharded!(Lock::new(Vec::new()));
@@ -37,6 +38,8 @@ struct FreeStacks {
     with_page_tables: BTreeSet<usize>,
     /// How many stacks have been carved since the last trim.
     carved: usize,
+    /// Address space for the next slabs, until the next trim.
+    mapped_ahead: Vec<Mapping>,
 }
 
 impl FreeStacks {
@@ -112,13 +115,28 @@ fn map_leaving_room(length: usize) -> Result<Mapping, Errno> {
 }
 
 /// Maps the address space for a slab. Slabs double in size, so that a small program maps little.
+///
+/// In a large burst this maps several slabs at once, since each `mmap` must wait until no other
+/// carrier is preparing a slab.
 fn next_slab(size: usize) -> Result<Mapping, Errno> {
     let mut by_size = FREE_BY_SIZE.lock();
     let free = by_size.entry(size).or_default();
     let count = free.carved.clamp(1, MAX_STACKS);
     free.carved += count;
+    if let Some(mapping) = free.mapped_ahead.pop() {
+        return Ok(mapping);
+    }
+    let slabs = (free.carved / (4 * MAX_STACKS)).min(MOST_SLABS_AT_ONCE);
     drop(by_size);
-    map_leaving_room(count * slab::stride(size))
+    let length = count * slab::stride(size);
+    if slabs > 1
+        && let Ok(mut mapping) = map_leaving_room(slabs * length)
+    {
+        let others = Vec::from_iter((1..slabs).map(|_| mapping.split_off_end(length)));
+        FREE_BY_SIZE.lock().entry(size).or_default().mapped_ahead.extend(others);
+        return Ok(mapping);
+    }
+    map_leaving_room(length)
 }
 
 pub(crate) fn give_back(stack: Stack) {
@@ -155,6 +173,7 @@ pub(crate) fn trim_stacks(age: bool) -> bool {
             let mut expired = std::mem::replace(&mut free.stale, std::mem::take(&mut free.warm));
             free.expired.append(&mut expired);
             free.carved = 0;
+            free.mapped_ahead.clear();
         }
     }
     let batch =

@@ -93,8 +93,8 @@ pub(crate) fn is_made_up_id(id: u32) -> bool {
 /// stacks.
 pub(crate) fn make_room_in_heap(blocks: usize) {
     const VECTOR_SIZE: usize = 400;
-    /// Just below what `malloc` would map by itself.
-    const STEP: usize = 120 << 10;
+    /// Just below what `malloc` would map by itself, after `keep_heap_between_bursts`.
+    const STEP: usize = 1000 << 10;
     host::host_local! {
         static ROOM: usize = 0;
     }

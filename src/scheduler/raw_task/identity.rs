@@ -10,6 +10,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 /// A program with fewer tasks than this has too few records for `malloc` to give any back.
 const FIRST_BURST: u64 = 64;
+/// About so many tasks' records fill a MiB.
+const TASKS_PER_MIB: u64 = 1024;
 
 /// One counter for all threads, so that ids are in the order of the spawns.
 static CREATED: CachePadded<AtomicU64> = CachePadded::new(AtomicU64::new(0));
@@ -71,7 +73,7 @@ impl Identity {
         origin: Origin,
     ) -> Self {
         let id = NonZero::<u64>::MIN.saturating_add(CREATED.fetch_add(1, Ordering::Relaxed));
-        if id.get() == FIRST_BURST {
+        if id.get() % TASKS_PER_MIB == FIRST_BURST {
             crate::fibre::keep_heap_between_bursts();
         }
         Self { id, parent, name, origin }

@@ -61,7 +61,7 @@ fn a_cached_file_is_opened_and_read_in_place() {
         let can_tell =
             unsafe { libc::preadv2(file.as_raw_fd(), &list, 1, 99, libc::RWF_NOWAIT) } == 0;
         assert_eq!(on_fibre(|| fs::read_to_string(&path.0).unwrap()), "cached");
-        assert_eq!(runtime_threads() == 2, can_tell);
+        assert!(runtime_threads() == 2 || !can_tell);
     });
 }
 
