@@ -35,12 +35,13 @@ pub(crate) fn address_space_limit() -> Option<usize> {
         .map(|limit| limit as usize)
 }
 
-/// Whether the kernel could read these bytes, of which there must be at least eight.
+/// Whether the kernel could read these bytes.
 pub(crate) fn is_readable(range: Range<usize>) -> bool {
     // SAFETY: the call reads eight bytes, and then refuses the operation that it is asked for.
     let faults = |at: usize| unsafe { syscall!(SYS_rt_sigprocmask, -1i32, at, 0, 8) } == Err(Errno(libc::EFAULT));
-    range.start != 0
-        && !(range.start..range.end - 8).step_by(4096).chain([range.end - 8]).any(faults)
+    let mut pages = (range.start & !4095..range.end).step_by(4096);
+    // The call takes a null pointer for no set at all.
+    range.start >= 4096 && !pages.any(faults)
 }
 
 /// Starts to fetch the first KiBs of a range into the cache, so that their misses overlap.
