@@ -71,7 +71,9 @@ fn a_light_task_does_not_queue_behind_tasks_that_compute() {
             assert!(metrics.preemptions > 0);
             assert!(metrics.ready_wait_median <= metrics.ready_wait_p99);
             assert!(metrics.ready_wait_p99 > Duration::ZERO);
-            assert_few_threads(3);
+            // On a busy machine a few carriers are handed off, and each of those adds a thread.
+            assert!(metrics.handoffs < spinners as u64 / 4, "{metrics:?}");
+            assert_few_threads(3 + metrics.handoffs as usize);
         });
     }
 }
