@@ -206,7 +206,10 @@ impl Scratch {
     pub fn new() -> Self {
         static MADE: AtomicUsize = AtomicUsize::new(0);
         let name = format!("scratch-{}-{}", std::process::id(), MADE.fetch_add(1, SeqCst));
-        Self(Path::new(env!("CARGO_TARGET_TMPDIR")).join(name))
+        let path = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
+        // An earlier process with the same id may have aborted, and left its file.
+        let _ = fs::remove_file(&path);
+        Self(path)
     }
 
     pub fn c_path(&self) -> CString {
