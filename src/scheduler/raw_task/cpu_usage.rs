@@ -88,11 +88,12 @@ impl CpuUsage {
 
     #[inline]
     pub(super) fn begin_turn(&self) {
-        match LAST_READING.get() {
-            Some(last) if self.turns_to_time.get() == 0 && !self.is_watched.load(Relaxed) => {
-                self.start(tick::rough_now(), last);
-            }
-            _ => self.start(TIMED, read_own_thread()),
+        if self.turns_to_time.get() > 0 || self.is_watched.load(Relaxed) {
+            self.start(TIMED, read_own_thread());
+        } else {
+            // A thread's first turn is only sampled too. It is slowed by page faults that say
+            // nothing about the task.
+            self.start(tick::rough_now(), LAST_READING.get().unwrap_or_else(read_own_thread));
         }
     }
 

@@ -79,6 +79,19 @@ fn a_light_task_does_not_queue_behind_tasks_that_compute() {
 }
 
 #[test]
+fn a_slow_first_turn_that_nobody_waits_for_starts_no_compute_carrier() {
+    preempting(&[("FIBRELOOM_CARRIERS", "1"), ("FIBRELOOM_PREEMPTION", "on")], || {
+        let carriers = on_fibre(|| {
+            work(1_000_000);
+            let first = os_thread_id();
+            nap(20);
+            (first, os_thread_id())
+        });
+        assert_eq!(carriers.0, carriers.1);
+    });
+}
+
+#[test]
 fn tasks_that_compute_share_the_cpu_evenly() {
     preempting(ON, || {
         // All stop when the first has had its share.
