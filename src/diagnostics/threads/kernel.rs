@@ -2,8 +2,10 @@
 
 use crate::diagnostics::seen::Call;
 use crate::scheduler::Reason;
-use crate::sys::{Errno, gate, kernel, memory};
+use crate::sys::{Errno, gate, kernel};
 use std::fs;
+use std::io::{self, Read};
+use std::os::fd::AsRawFd;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum State {
@@ -103,11 +105,35 @@ pub(super) fn peek(address: usize) -> Option<u32> {
             0
         )
     };
-    if !matches!(length, Err(Errno(libc::ENOSYS | libc::EPERM))) {
-        return (length == Ok(size_of::<u32>())).then_some(word);
+    match length {
+        // An emulator or a sandbox has refused the call.
+        Err(Errno(libc::ENOSYS | libc::EPERM)) => peek_through_pipe(address),
+        _ => (length == Ok(size_of::<u32>())).then_some(word),
     }
-    // An emulator or a sandbox has refused the call.
-    let is_valid = address.is_multiple_of(4) && memory::is_readable(address..address + 8);
-    // SAFETY: the word has just been readable, and someone waits for the mutex that it is part of.
-    is_valid.then(|| unsafe { (address as *const u32).read_volatile() })
+}
+
+fn peek_through_pipe(address: usize) -> Option<u32> {
+    let _closed = gate::close();
+    let (mut reader, writer) = io::pipe().ok()?;
+    let mut bytes = [0; size_of::<u32>()];
+    // SAFETY: the kernel checks the address, and only reads from it.
+    unsafe { crate::sys::syscall!(SYS_write, writer.as_raw_fd(), address, bytes.len()) }
+        .ok()
+        .filter(|&length| length == bytes.len())?;
+    reader.read_exact(&mut bytes).ok()?;
+    Some(u32::from_ne_bytes(bytes))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_peek_reads_a_word_and_survives_an_address_that_is_not_mapped() {
+        let word = 0x1234_5678_u32;
+        for read in [peek, peek_through_pipe] {
+            assert_eq!(read((&raw const word).expose_provenance()), Some(word));
+            assert_eq!(read(8), None);
+        }
+    }
 }
