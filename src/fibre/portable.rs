@@ -86,8 +86,6 @@ pub(crate) fn reroute_credential_signal() -> Result<(), ()> {
     Ok(())
 }
 
-pub(crate) fn prepare_host() {}
-
 pub(crate) fn has_idle_stacks() -> bool {
     false
 }

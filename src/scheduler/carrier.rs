@@ -36,8 +36,6 @@ fn run_turns(index: usize) {
     let (processor, preempter) = (&*runtime.processors.all[index], &*registration.preempter);
     *runtime.preempters[index].lock() = Some(registration.preempter.clone());
     let mut search = Search::new(&runtime.processors, index, tick::coarse_now);
-    // This allocates, and the first task may have been preempted with the allocator's lock.
-    crate::fibre::prepare_host();
     let mut yielded = None;
     while let Some(mut task) = search.next_task(yielded.take()) {
         task.header().ready_wait.end();

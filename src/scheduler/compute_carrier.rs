@@ -11,8 +11,6 @@ pub(super) fn carry(index: usize) {
     let (compute, registration) = (&runtime.compute, Registration::for_carrier());
     *compute.preempters[index].lock() = Some(registration.preempter.clone());
     runtime.carriers.fetch_add(1, Ordering::Relaxed);
-    // This allocates, so it must not wait for the first turn: that task may hold the allocator's lock.
-    crate::fibre::prepare_host();
     let mut has_processor = true;
     while has_processor {
         let (task, turn) = compute.next_task(index);

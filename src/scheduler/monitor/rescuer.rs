@@ -8,7 +8,6 @@
 //! processors make no progress, it gives each preempted task a turn. A task that calls into the
 //! runtime during such a turn yields first, so the rescuer cannot get stuck there itself.
 
-use crate::fibre;
 use crate::scheduler::preemption::Registration;
 use crate::scheduler::raw_task::Runnable;
 use crate::scheduler::runtime;
@@ -37,7 +36,6 @@ pub(in crate::scheduler) fn ensure_ready() -> bool {
 
 fn run() {
     let (compute, registration) = (&runtime::get().compute, Registration::for_rescuer());
-    fibre::prepare_host();
     signal::host::serve_tasks();
     runtime::get().has_rescuer.store(true, Ordering::Release);
     loop {

@@ -122,6 +122,9 @@ impl Registration {
     }
 
     fn new(is_rescuer: bool) -> Self {
+        // This allocates, so it cannot wait for the first turn: that task may have been preempted
+        // with the allocator's lock.
+        fibre::prepare_host();
         let timer = is_on().then(|| CpuTimer::new(fibre::CREDENTIAL_SIGNAL).ok()).flatten();
         let preempter = Arc::new(Preempter {
             thread_id: kernel::thread_id(),
