@@ -89,15 +89,16 @@ pub(super) fn times_blocked(thread: u32, call: Call) -> Option<u64> {
 
 /// Reads this process's memory where it may no longer be mapped.
 pub(super) fn peek(address: usize) -> Option<u32> {
+    // The process's own id would not do, since it has no memory once `main` has left its thread.
+    let (_stays_on_thread, thread) = (gate::close(), kernel::thread_id());
     let mut word = 0u32;
     let span = |iov_base| libc::iovec { iov_base, iov_len: size_of::<u32>() };
     let (ours, theirs) = (span((&raw mut word).cast()), span(address as _));
     // SAFETY: the kernel writes only to `word`, and checks the other address.
     let length = unsafe {
-        let process = kernel::process_id();
         crate::sys::syscall!(
             SYS_process_vm_readv,
-            process,
+            thread,
             &raw const ours,
             1,
             &raw const theirs,
@@ -106,14 +107,14 @@ pub(super) fn peek(address: usize) -> Option<u32> {
         )
     };
     match length {
+        Ok(length) => (length == size_of::<u32>()).then_some(word),
+        Err(Errno(libc::EFAULT)) => None,
         // An emulator or a sandbox has refused the call.
-        Err(Errno(libc::ENOSYS | libc::EPERM)) => peek_through_pipe(address),
-        _ => (length == Ok(size_of::<u32>())).then_some(word),
+        Err(_) => peek_through_pipe(address),
     }
 }
 
 fn peek_through_pipe(address: usize) -> Option<u32> {
-    let _closed = gate::close();
     let (mut reader, writer) = io::pipe().ok()?;
     let mut bytes = [0; size_of::<u32>()];
     // SAFETY: the kernel checks the address, and only reads from it.

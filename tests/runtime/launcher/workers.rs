@@ -117,3 +117,20 @@ fn a_stripped_programs_deadlock_has_offsets_that_addr2line_takes_and_a_trace() {
         );
     });
 }
+
+#[test]
+#[cfg_attr(emulated, ignore = "it runs the host's programs")]
+fn a_deadlock_is_named_after_main_has_exited_its_thread() {
+    test(|| {
+        let program = bank(&["-g"]);
+        let mut service = launch(&program, "deadlock-without-main", "");
+        let (process, _) = await_ready(&mut service);
+        dump_with(&mut service, process, "fibreloom: deadlock", "main at");
+        service.send_line();
+        let status = format!("/proc/{process}/status");
+        until(|| std::fs::read_to_string(&status).unwrap().contains("(zombie)"));
+        send_signal(process, libc::SIGUSR2);
+        service.read_through("fibreloom: deadlock");
+        service.read_through("transfer at");
+    });
+}
