@@ -5,6 +5,7 @@
 //! that does not fit an arena's spare room is then mapped and unmapped.
 
 use super::next::Next;
+use std::env;
 use std::ffi::{c_int, c_void};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -26,10 +27,16 @@ extern "C" fn mallopt(option: c_int, value: c_int) -> c_int {
         PROGRAM_HAS_SET_ROOM.store(true, Relaxed);
     }
     if option == libc::M_MMAP_THRESHOLD
-        && value < DEFAULT_SIZE
+        && (0..DEFAULT_SIZE).contains(&value)
         && !PROGRAM_HAS_SET_ROOM.load(Relaxed)
+        && !environment_sets_room()
     {
         original(libc::M_TOP_PAD, SPARE_ROOM);
     }
     original(option, value)
+}
+
+fn environment_sets_room() -> bool {
+    env::var_os("MALLOC_TOP_PAD_").is_some()
+        || env::var("GLIBC_TUNABLES").is_ok_and(|list| list.contains("glibc.malloc.top_pad="))
 }
