@@ -253,8 +253,11 @@ pub(crate) fn has_idle_stacks() -> bool {
 /// The stacks in use, the free ones that hold memory, and the bytes of address space of them all.
 pub(crate) fn usage() -> (usize, usize, usize) {
     let (mapped, bytes) = slab::mapped();
-    let cold: usize =
-        FREE_BY_SIZE.lock().values().flat_map(|free| free.cold.values()).map(Vec::len).sum();
+    let (mut cold, mut bytes_ahead) = (0, 0);
+    for free in FREE_BY_SIZE.lock().values() {
+        cold += free.cold.values().map(Vec::len).sum::<usize>();
+        bytes_ahead += free.mapped_ahead.iter().map(Mapping::len).sum::<usize>();
+    }
     let idle = idle_stacks();
-    (mapped.saturating_sub(idle + cold), idle, bytes)
+    (mapped.saturating_sub(idle + cold), idle, bytes + bytes_ahead)
 }
