@@ -118,7 +118,8 @@ pub fn assert_few_threads(beyond_carriers: usize) {
     // Translating code takes an emulator so long that the monitor rightly steps in.
     assert!(
         is_emulated() || !on_fibres() || threads <= carriers() + FOR_COMPUTING + beyond_carriers,
-        "{threads} OS threads"
+        "{threads} OS threads: {:?}",
+        fibreloom::diagnostics::metrics()
     );
 }
 

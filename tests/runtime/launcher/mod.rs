@@ -41,10 +41,19 @@ const SLEEPERS: &str = r#"
     #include <pthread.h>
     #include <signal.h>
     #include <unistd.h>
+    static pthread_barrier_t all_have_started;
+    static void *sleeper(void *seconds) {
+        pthread_barrier_wait(&all_have_started);
+        sleep((long)seconds);
+        return 0;
+    }
     int main(int count, char **arguments) {
         pthread_t threads[500];
-        for (int i = 0; i < 500; i++) pthread_create(&threads[i], 0, (void *(*)(void *))sleep, (void *)1);
-        if (count > 1) usleep(300000), raise(SIGUSR2), sleep(3);
+        long seconds = count > 1 ? 60 : 1;
+        pthread_barrier_init(&all_have_started, 0, 501);
+        for (int i = 0; i < 500; i++) pthread_create(&threads[i], 0, sleeper, (void *)seconds);
+        pthread_barrier_wait(&all_have_started);
+        if (count > 1) raise(SIGUSR2);
         for (int i = 0; i < 500; i++) pthread_join(threads[i], 0);
         return 3;
     }"#;
@@ -89,10 +98,12 @@ fn threads_are_virtual_in_a_scripts_program_and_from_an_awkward_folder() {
         let (output, text) =
             launch(launcher, &["--stats", "sh", "-c", "exec $0", program.0.to_str().unwrap()]);
         let numbers = Vec::from_iter(text.split(' ').filter_map(|word| word.parse::<usize>().ok()));
-        assert!(output.status.code() == Some(3) && numbers[0] == 500 && numbers[1] < 100, "{text}");
+        assert_eq!(output.status.code(), Some(3), "{launcher}: {output:?}");
+        assert!(numbers[0] == 500 && numbers[1] < 100, "{text}");
     }
-    let dump = launch(LAUNCHER, &["--dump-on", "USR2", program.0.to_str().unwrap(), "dump"]).1;
-    assert!(dump.contains("500 tasks"), "{dump}");
+    let mut command = Command::new(LAUNCHER);
+    command.args(["--dump-on", "USR2"]).arg(&program.0).arg("dump");
+    service::Service::start(command).read_through("500 tasks");
 }
 
 #[test]
