@@ -191,8 +191,6 @@ impl Runnable {
 
     /// Blocks the caller's OS thread while a pinned task takes a turn on its own. That keeps the
     /// rules of a dispatcher which runs its tasks itself, such as Unconfined.
-    #[cold]
-    #[inline(never)]
     fn await_pinned_turn(self) -> EndedTurn {
         let _closed = gate::close();
         let ending = Handover::new();
@@ -209,22 +207,26 @@ impl Runnable {
 
     #[inline(always)]
     pub(crate) fn run_turn(mut self) -> EndedTurn {
-        if recording::is_on() {
-            self.trace_start();
+        if recording::is_on() || self.header().pinned_thread().is_some() {
+            return self.run_traced_or_pinned_turn();
         }
-        let ended = if self.header().pinned_thread().is_some() {
-            self.await_pinned_turn()
-        } else {
-            EndedTurn { step: self.resume(), task: self }
-        };
-        ended.traced()
+        // A recording may begin during the turn.
+        EndedTurn { step: self.resume(), task: self }.traced()
     }
 
+    /// Inside the carrier's loop, these rare cases would slow every yield by a tenth.
     #[cold]
     #[inline(never)]
-    fn trace_start(&mut self) {
-        let is_here = self.confined_to().is_none() && self.header().pinned_thread().is_none();
-        self.trace_start_of_turn(is_here).add_to_profile(self.fibre_to_unwind());
+    fn run_traced_or_pinned_turn(mut self) -> EndedTurn {
+        let is_pinned = self.header().pinned_thread().is_some();
+        if recording::is_on() {
+            let is_here = self.confined_to().is_none() && !is_pinned;
+            self.trace_start_of_turn(is_here).add_to_profile(self.fibre_to_unwind());
+        }
+        if is_pinned {
+            return self.await_pinned_turn().traced();
+        }
+        EndedTurn { step: self.resume(), task: self }.traced()
     }
 
     /// A preempted task may hold the unwinder's own lock, so its stack is left alone.
