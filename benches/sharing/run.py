@@ -40,7 +40,9 @@ def measure(program, work, carriers):
     """For each operation: the lines written inside the call, those written in the rest, and the system calls."""
     trace, cpu = OUT / "trace", str(min(os.sched_getaffinity(0)))
     strace = ["strace", "--follow-forks", "--seccomp-bpf", "--trace=!gettid,sched_yield", "--output", trace]
-    command, settings = ["taskset", "--cpu-list", cpu, program, work], os.environ | {"FIBRELOOM_CARRIERS": str(carriers)}
+    command = ["taskset", "--cpu-list", cpu, program, work]
+    # The counting slows each turn so much that its task would be taken for one that computes.
+    settings = os.environ | {"FIBRELOOM_CARRIERS": str(carriers), "FIBRELOOM_PREEMPTION": "off"}
     operations, call, rest, _ = map(int, subprocess.check_output([*command, "lines"], env=settings, timeout=300).split())
     *_, monitor = map(int, subprocess.check_output([*strace, *command, "calls"], env=settings, timeout=300).split())
     callers = re.findall(r"^(\d+) +\w+\(", trace.read_text().split("getppid(")[1], re.MULTILINE)
