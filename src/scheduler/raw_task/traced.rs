@@ -44,16 +44,16 @@ impl Header {
     #[cold]
     pub(super) fn trace_end_of_turn(&self, has_finished: bool) {
         let now = Moment::now();
-        let next = Turn::new(self.identity.id, now);
-        let Some(mut turn) = self.with_traced_turn(|turn| std::mem::replace(turn, next)) else {
-            return;
-        };
-        if turn.began == Moment::NEVER {
-            turn.began = turn.since;
-        }
-        turn.ended = now;
-        recording::keep(turn, has_finished.then_some(&self.identity));
-        JUST_ENDED.replace(has_finished.then_some(Party::Task(turn.task)));
+        // The turn goes to its ring under the record's lock, or a reader could find it in neither.
+        self.with_traced_turn(|record| {
+            let mut turn = std::mem::replace(record, Turn::new(self.identity.id, now));
+            if turn.began == Moment::NEVER {
+                turn.began = turn.since;
+            }
+            turn.ended = now;
+            recording::keep(turn, has_finished.then_some(&self.identity));
+            JUST_ENDED.replace(has_finished.then_some(Party::Task(turn.task)));
+        });
     }
 }
 
@@ -97,6 +97,9 @@ impl Runnable {
                 let reason = header.wait.get().reason;
                 turn.reason = Some(reason);
                 turn.address = if reason.has_address() { header.waited_address.get() } else { 0 };
+            } else {
+                // It has not waited, so it has been ready ever since its last turn.
+                turn.ready = turn.since;
             }
         });
     }

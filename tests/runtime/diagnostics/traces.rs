@@ -159,6 +159,30 @@ fn time_goes_to_a_slow_lock_a_full_limit_and_a_task_that_computes() {
 }
 
 #[test]
+fn the_timeline_of_a_task_that_yields_has_no_gaps() {
+    test_both(|| {
+        let limited = Dispatchers::virtual_threads().limited_parallelism(2);
+        let started = Counter::default();
+        let count = started.clone();
+        Builder::new().name("yielder").spawn(&limited, move || {
+            count.add();
+            while fibreloom::yield_now().is_ok() {
+                for step in 0..100_000 {
+                    black_box(step);
+                }
+            }
+        });
+        until(|| started.get() == 1);
+        let (slices, _) = write(&trace(ms(30)));
+        let own = Vec::from_iter(slices.iter().filter(|slice| slice.track.contains("yielder")));
+        assert!(!own.is_empty());
+        for [a, b] in own.array_windows() {
+            assert_eq!(a.start + a.nanos, b.start, "after {}", a.name);
+        }
+    });
+}
+
+#[test]
 fn what_lasts_through_the_whole_trace_is_in_it() {
     test_both(|| {
         let db = Dispatchers::virtual_threads().limited_parallelism_named(1, "db");
@@ -169,9 +193,8 @@ fn what_lasts_through_the_whole_trace_is_in_it() {
         named("idler").spawn(&Dispatchers::io(), || fibreloom::delay(FOREVER));
         until(|| started.get() == 1 && dump().tasks.iter().any(|task| task.waiting.is_some()));
         let (slices, profile) = write(&trace(ms(50)));
-        assert!(
-            total(&slices, "spinner", "running") + total(&slices, "spinner", "ready") >= ms(50)
-        );
+        let [running, ready] = ["running", "ready"].map(|name| total(&slices, "spinner", name));
+        assert!(running + ready >= ms(50), "{running:?} and {ready:?}");
         assert!(
             total(&slices, "queued", "limit db") >= ms(50)
                 && total(&slices, "idler", "delay") >= ms(50)
