@@ -138,11 +138,15 @@ fn out_of_descriptors() {
         let (near, far) = std::os::unix::net::UnixStream::pair().unwrap();
         let (reader, files) =
             (spawn(move || std::io::Read::read(&mut &near, &mut [0]).unwrap()), hoard());
-        assert_eq!(
-            on_fibre(|| File::open("/dev/null")).unwrap_err().raw_os_error(),
-            Some(libc::EMFILE)
+        // A thread of the runtime may have had a file open just then, so a number may be free again.
+        let opened = on_fibre(|| Vec::from_iter((0..8).map(|_| File::open("/dev/null"))));
+        let errors = Vec::from_iter(opened.iter().filter_map(|file| file.as_ref().err()));
+        assert!(
+            errors.len() >= 4
+                && errors.iter().all(|error| error.raw_os_error() == Some(libc::EMFILE)),
+            "{opened:?}"
         );
-        drop((far, files, limited));
+        drop((far, files, opened, limited));
         assert_eq!(
             (reader.join().unwrap(), on_fibre(|| File::open("/dev/null").is_ok())),
             (0, true)
