@@ -134,6 +134,10 @@ unsafe extern "C-unwind" fn trampoline(
             }
             return;
         }
+        if Action::of(signal).handler == sys::signal::NOTE as usize {
+            // A request for a dump is never deferred, so it ends no task's wait.
+            return sys::signal::NOTE(signal);
+        }
         let signal = disguise_overflow(&mut *info);
         let (occurrence, mask) = (Info::of(&*info), &raw mut (*context).uc_sigmask);
         let is_fault = occurrence.is_fault_at(arch::interrupted_instruction(context));

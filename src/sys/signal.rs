@@ -22,20 +22,26 @@ pub(crate) fn can_be_caught(signal: i32) -> bool {
         && ![SIGABRT, SIGBUS, SIGFPE, SIGILL, SIGKILL, SIGSEGV, SIGSTOP].contains(&signal)
 }
 
+/// The handler that [`catch`] installs. It only touches atomics and the kernel, so it may run
+/// anywhere. It is a static so that its address can be compared.
+#[cfg(unix)]
+pub(crate) static NOTE: extern "C" fn(libc::c_int) = note;
+
+#[cfg(unix)]
+extern "C" fn note(signal: libc::c_int) {
+    PENDING[signal as usize].store(true, Ordering::Release);
+    if LOOK == Duration::MAX {
+        WAITER.unpark();
+    }
+}
+
 /// Has [`next`] give the signal whenever it comes.
 #[cfg(unix)]
 pub(crate) fn catch(signal: i32) -> io::Result<()> {
-    extern "C" fn note(signal: libc::c_int) {
-        PENDING[signal as usize].store(true, Ordering::Release);
-        if LOOK == Duration::MAX {
-            WAITER.unpark();
-        }
-    }
     // SAFETY: a zeroed action is valid, and the handler only touches atomics and the kernel.
     let status = unsafe {
         let mut action: libc::sigaction = std::mem::zeroed();
-        (action.sa_sigaction, action.sa_flags) =
-            (note as extern "C" fn(_) as usize, libc::SA_RESTART);
+        (action.sa_sigaction, action.sa_flags) = (NOTE as usize, libc::SA_RESTART);
         libc::sigaction(signal, &action, std::ptr::null_mut())
     };
     if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }

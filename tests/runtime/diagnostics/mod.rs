@@ -116,6 +116,24 @@ fn a_signal_asks_for_a_dump_and_a_panic_names_its_task() {
 }
 
 #[test]
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+fn the_signal_that_asks_for_a_dump_does_not_end_a_tasks_sleep() {
+    use std::os::unix::thread::JoinHandleExt;
+    test(|| {
+        diagnostics::dump_on_signal(libc::SIGQUIT, Format::Text).unwrap();
+        // SAFETY: it takes only a number.
+        let sleep = || unsafe { libc::usleep(200_000) };
+        let sleeper = fibreloom::with_virtual_threads(|| std::thread::spawn(sleep));
+        while !sleeper.is_finished() {
+            // SAFETY: the thread has not been joined.
+            unsafe { libc::pthread_kill(sleeper.as_pthread_t(), libc::SIGQUIT) };
+            nap(20);
+        }
+        assert_eq!(sleeper.join().unwrap(), 0);
+    });
+}
+
+#[test]
 fn metrics_count_slots_and_queues_and_the_hook_names_a_hog() {
     test(|| {
         assert_eq!(metrics(), diagnostics::Metrics::default());
