@@ -16,19 +16,30 @@ pub(crate) enum Named {
     OsThread(pid_t),
 }
 
-thread_local!(static HAS_MADE_UP_ID: Cell<bool> = const { Cell::new(false) });
+thread_local! {
+    static HAS_MADE_UP_ID: Cell<bool> = const { Cell::new(false) };
+    /// The carrier's id that `gettid` last gave this task, which may since have been preempted or
+    /// pinned.
+    static LAST_CARRIER_ID: Cell<pid_t> = const { Cell::new(0) };
+}
 
 /// Whether the caller is a fibre on an OS thread that others will use after it.
 pub(crate) fn is_on_borrowed_thread() -> bool {
     host::home().is_some() && !pinned::is_on_pinned_thread() && !fork::is_vfork_child()
 }
 
-/// Zero stands for the caller. A fibre may know itself by its own id or by its OS thread's.
+/// A fibre may know itself by its own id, by its OS thread's, or by the one that `gettid` last gave
+/// it.
+pub(crate) fn is_own(id: pid_t) -> bool {
+    let is_last_given = id != 0 && id == LAST_CARRIER_ID.get();
+    id as u32 == kernel::thread_id()
+        || host::home().is_some() && id as u32 == glibc::get().own_thread_id()
+        || is_last_given && !fork::is_child() && !fork::is_vfork_child()
+}
+
+/// Zero stands for the caller.
 pub(crate) fn whom(id: pid_t) -> Named {
-    let is_own = |id: u32| {
-        id == kernel::thread_id() || host::home().is_some() && id == glibc::get().own_thread_id()
-    };
-    if id == 0 || is_own(id as u32) {
+    if id == 0 || is_own(id) {
         return Named::Caller;
     }
     let can_look = is_made_up_id(id as u32) && !gate::handler_has_interrupted_runtime();
@@ -51,9 +62,13 @@ fn has_made_up_id() -> bool {
 }
 
 shims! {
-    // The made-up id is the one that glibc's locks record for the thread.
-    unsafe extern "C" fn gettid() -> pid_t where (has_made_up_id()) {
-        HAS_MADE_UP_ID.set(true);
-        glibc::get().own_thread_id() as pid_t
+    unsafe extern "C" fn gettid() -> pid_t where (has_made_up_id() || gate::may_park()) {
+        if has_made_up_id() {
+            HAS_MADE_UP_ID.set(true);
+            // The made-up id is the one that glibc's locks record for the thread.
+            return glibc::get().own_thread_id() as pid_t;
+        }
+        LAST_CARRIER_ID.set(original());
+        LAST_CARRIER_ID.get()
     }
 }

@@ -2,6 +2,7 @@
 
 use crate::fibre::is_made_up_id;
 use crate::scheduler::Waker;
+use crate::shims::pinning::thread_id;
 use crate::shims::result::report_int;
 use crate::shims::virtual_pthread::{self, ThreadRef, is_handle, own_handle};
 use crate::signal::{self, Info};
@@ -99,11 +100,11 @@ shims! {
 
     unsafe extern "C" fn tgkill(process: pid_t, thread: pid_t, signal: c_int) -> c_int
     where ((is_made_up_id(thread as u32) || host::home().is_some()) && process as u32 == kernel::process_id()) {
-        let is_own = host::home().is_some() && [glibc::get().own_thread_id(), kernel::thread_id()].contains(&(thread as u32));
+        let is_own = host::home().is_some() && thread_id::is_own(thread);
         if is_own && is_made_up_id(thread as u32) {
             raise(signal)
         } else if is_own {
-            raising(signal, || original(process, thread, signal))
+            raising(signal, || original(process, kernel::thread_id() as pid_t, signal))
         } else if is_made_up_id(thread as u32) {
             report_int(send(|| virtual_pthread::find_by_id(thread as u32), signal, None).map(|()| 0))
         } else {

@@ -277,6 +277,24 @@ fn io_priority() {
 }
 
 #[test]
+fn the_id_that_a_task_has_just_read_names_it_after_it_has_changed_thread() {
+    const IDLE: usize = 3 << 13;
+    test(|| {
+        let priority = |id: i32| call(libc::SYS_ioprio_get, [1, id as usize]);
+        let (carrier, own) = spawn(move || {
+            let id = os_thread_id();
+            fibreloom::pin_to_os_thread().unwrap();
+            call(libc::SYS_ioprio_set, [1, id as usize, IDLE]).unwrap();
+            (id, priority(0))
+        })
+        .join()
+        .unwrap();
+        assert_eq!(own, Ok(IDLE));
+        assert_ne!(priority(carrier), Ok(IDLE));
+    });
+}
+
+#[test]
 fn scheduling_attributes() {
     fn attributes() -> Result<[u32; 12], i32> {
         output(|attributes| call(libc::SYS_sched_getattr, [0, attributes, 48]))

@@ -181,6 +181,7 @@ fn random_changes_match_an_os_thread_on_busy_carriers() {
 
 #[test]
 fn a_busy_connection_asks_the_kernel_only_for_its_data() {
+    without_stress();
     let mocks = fixture("mocks.c");
     isolated(&[ONE_CARRIER[0], ("LD_PRELOAD", &mocks)], || {
         // SAFETY: those are the variables' types.
