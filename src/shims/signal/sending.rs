@@ -101,10 +101,9 @@ shims! {
     unsafe extern "C" fn tgkill(process: pid_t, thread: pid_t, signal: c_int) -> c_int
     where ((is_made_up_id(thread as u32) || host::home().is_some()) && process as u32 == kernel::process_id()) {
         let is_own = host::home().is_some() && thread_id::is_own(thread);
-        if is_own && is_made_up_id(thread as u32) {
+        if is_own && is_valid(signal) {
+            // `raise` reads the OS thread's id inside libc, where the task cannot be preempted.
             raise(signal)
-        } else if is_own {
-            raising(signal, || original(process, kernel::thread_id() as pid_t, signal))
         } else if is_made_up_id(thread as u32) {
             report_int(send(|| virtual_pthread::find_by_id(thread as u32), signal, None).map(|()| 0))
         } else {
