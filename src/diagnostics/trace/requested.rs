@@ -9,7 +9,7 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
+use std::sync::{Mutex, OnceLock, PoisonError};
 
 static REQUESTED: OnceLock<(PathBuf, Recording, Moment)> = OnceLock::new();
 
@@ -27,18 +27,33 @@ static ON_LOAD: extern "C" fn() = {
             let threads = std::thread::available_parallelism().map_or(1, usize::from);
             REQUESTED.get_or_init(|| (path, Recording::begin(threads), Moment::now()));
             // SAFETY: the function takes no arguments, and does not unwind.
-            unsafe { libc::atexit(write) };
+            unsafe { libc::atexit(write_at_exit) };
         }
     }
     on_load
 };
 
 /// Writes the two files, if they were asked for and this process has a runtime.
-pub(in crate::diagnostics) extern "C" fn write() {
+pub(in crate::diagnostics) fn write() {
+    write_unless_exiting(false);
+}
+
+extern "C" fn write_at_exit() {
+    write_unless_exiting(true);
+}
+
+/// No write may follow that of `exit`, since it would empty the files and then die with the process.
+fn write_unless_exiting(is_last: bool) {
+    static IS_EXITING: Mutex<bool> = Mutex::new(false);
     let Some((pattern, recording, start)) = REQUESTED.get() else { return };
     if !scheduler::is_started() || fork::is_any_child() {
         return;
     }
+    let mut is_exiting = IS_EXITING.lock().unwrap_or_else(PoisonError::into_inner);
+    if *is_exiting {
+        return;
+    }
+    *is_exiting = is_last;
     let (trace, path) = (Trace::of(recording, *start), with_process_id(pattern));
     save(&path, |file| trace.write_json(file));
     let mut profile = path.into_os_string();

@@ -120,6 +120,43 @@ fn a_stripped_programs_deadlock_has_offsets_that_addr2line_takes_and_a_trace() {
 
 #[test]
 #[cfg_attr(emulated, ignore = "it runs the host's programs")]
+fn a_request_for_a_dump_during_exit_leaves_the_trace_whole() {
+    // `exit` flushes streams last of all, after the trace has been written.
+    const LATE_REQUEST: &str = r#"
+    #include <pthread.h>
+    #include <signal.h>
+    #include <stdio.h>
+    #include <stdlib.h>
+    #include <sys/stat.h>
+    #include <time.h>
+    #include <unistd.h>
+    static void *nothing(void *unused) { return unused; }
+    static ssize_t ask_and_await_rewrite(void *path, const char *bytes, size_t count) {
+        raise(SIGUSR2);
+        struct stat file;
+        for (time_t end = time(0) + 2; time(0) < end;)
+            if (!stat(path, &file) && file.st_size == 0) break;
+        _exit(0);
+    }
+    int main(void) {
+        pthread_t thread;
+        pthread_create(&thread, 0, nothing, 0);
+        pthread_join(thread, 0);
+        cookie_io_functions_t functions = {.write = ask_and_await_rewrite};
+        fputc('x', fopencookie(getenv("FIBRELOOM_TRACE"), "w", functions));
+    }"#;
+    test(|| {
+        let (program, timeline) =
+            (super::compile(LATE_REQUEST, &["-D_GNU_SOURCE"]), Scratch::new());
+        let _profile = Scratch(format!("{}.folded", timeline.0.display()).into());
+        assert!(launch(&program, "", timeline.0.to_str().unwrap()).finish().0.success());
+        let slices = crate::diagnostics::traces::slices(&std::fs::read(&timeline.0).unwrap());
+        assert!(slices.iter().any(|slice| slice.name == "running"));
+    });
+}
+
+#[test]
+#[cfg_attr(emulated, ignore = "it runs the host's programs")]
 fn a_deadlock_is_named_after_main_has_exited_its_thread() {
     test(|| {
         let program = bank(&["-g"]);
