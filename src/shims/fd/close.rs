@@ -41,6 +41,7 @@ fn clear_record(fd: RawFd, closing: &RangeInclusive<u32>) -> Option<Closing> {
         ppoll_watcher::deregister(fd);
         Duplicate::of(fd, closing)
     });
+    record.deregister(fd);
     Some(Closing(record))
 }
 

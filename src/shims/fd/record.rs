@@ -10,7 +10,7 @@ use super::known_kind::KnownKind;
 use crate::scheduler::reactor::{EventKey, Interests, Registration};
 use crate::scheduler::{Placement, Waker, runtime};
 use crate::signal;
-use crate::sys::{Errno, fork, futex, kernel, memory::Mapping};
+use crate::sys::{Errno, fork, futex, gate, kernel, memory::Mapping};
 use crate::thread_state::rights;
 use std::os::fd::RawFd;
 use std::ptr;
@@ -22,6 +22,8 @@ pub(crate) struct Record {
     /// The calls that are in flight on the descriptor, and its cached readiness.
     pub(super) calls: Calls<Linux>,
     pub(crate) kind: KnownKind,
+    /// Set once the number has been registered with our epoll.
+    is_registered: AtomicBool,
     /// Set for an epoll instance of the program's that stays nested in ours between waits.
     stays_nested: AtomicBool,
     /// The pipe's inode, if `std` has been seen to read a child's output from it. Otherwise zero.
@@ -40,6 +42,17 @@ impl Record {
             NESTED.fetch_add(1, Ordering::Relaxed);
         }
         self.stays_nested.load(Ordering::Relaxed)
+    }
+
+    /// Takes `fd` out of our epoll, before it is closed. A poller holds each ready file for a moment,
+    /// so otherwise the file could outlive its `close`. Only a virtual thread does this, since
+    /// another thread may be in a sandbox that forbids the call.
+    pub(super) fn deregister(&self, fd: RawFd) {
+        if gate::parks() && self.is_registered.load(Ordering::Relaxed) {
+            let _closed = gate::close();
+            self.is_registered.store(false, Ordering::Relaxed);
+            runtime::get().reactor.deregister(fd);
+        }
     }
 
     /// Forgets what is known about the file, because the number is about to be closed.
@@ -101,6 +114,7 @@ fn add_chunk(fd: RawFd) -> Result<&'static Record, Errno> {
         let record = Record {
             calls: Calls::new(),
             kind: KnownKind::default(),
+            is_registered: false.into(),
             stays_nested: false.into(),
             child_output: 0.into(),
         };
@@ -143,6 +157,7 @@ impl System for Linux {
     }
 
     fn register(key: EventKey, interests: Interests) -> Result<Registration, Errno> {
+        get(key.fd)?.is_registered.store(true, Ordering::Relaxed);
         runtime::get().reactor.register(key, interests)
     }
 

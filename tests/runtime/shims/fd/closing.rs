@@ -249,3 +249,25 @@ fn select_counts_a_number_that_is_closed_under_it_as_ready() {
         (ready, libc::FD_ISSET(fds[1], &set))
     });
 }
+
+/// A poller holds each ready file for a moment. If that file were still registered, the last
+/// reference could be the poller's, and the peer would learn of the close late.
+#[test]
+#[cfg_attr(emulated, ignore = "too slow under emulation")]
+fn a_socket_that_has_been_waited_for_is_closed_by_the_time_that_close_returns() {
+    isolated(FOUR_CARRIERS, || {
+        many(16, |_| {
+            for round in 0..1000 {
+                let (near, far) = UnixStream::pair().unwrap();
+                near.set_read_timeout(Some(Duration::from_micros(50))).unwrap();
+                assert_eq!(read_byte(near.as_raw_fd()), Err(libc::EAGAIN));
+                (&far).write_all(b"x").unwrap();
+                for step in 0..round % 200 {
+                    std::hint::black_box(step);
+                }
+                drop(near);
+                assert!((&far).write(b"x").is_err(), "in round {round}");
+            }
+        });
+    });
+}
