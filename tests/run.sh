@@ -79,7 +79,8 @@ hold_eight_thousand_connections() {
     trap stop_servers EXIT
     cat "$work/wrk.log"
     echo "$open descriptors on $threads threads"
-    [ "$open" -ge 8000 ] && [ "$threads" -le 6 ] && grep -q Requests/sec "$work/wrk.log" && ! grep -qE 'errors|Non-2xx' "$work/wrk.log"
+    # Beside the two carriers, a busy server may start those for tasks that compute, and the rescuer.
+    [ "$open" -ge 8000 ] && [ "$threads" -le 10 ] && grep -q Requests/sec "$work/wrk.log" && ! grep -qE 'errors|Non-2xx' "$work/wrk.log"
 }
 
 start_redis
