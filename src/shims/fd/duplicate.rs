@@ -1,7 +1,8 @@
 //! The duplicates that calls in flight go on with, after the program has closed their descriptor.
 
 use super::query::stat;
-use crate::sys::syscall;
+use crate::scheduler::runtime;
+use crate::sys::{gate, syscall};
 use std::ops::RangeInclusive;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
@@ -48,6 +49,11 @@ impl AsRawFd for Duplicate {
 impl Drop for Duplicate {
     fn drop(&mut self) {
         if *self.is_ours.get_mut() {
+            // The file may stay open under another number, and would then stay in our epoll too.
+            if gate::parks() {
+                let _closed = gate::close();
+                runtime::get().reactor.deregister(self.fd);
+            }
             // SAFETY: the descriptor was made for this value, and is still open.
             let _ = unsafe { syscall!(SYS_close, self.fd) };
         }

@@ -181,9 +181,9 @@ fn random_changes_match_an_os_thread_on_busy_carriers() {
 
 #[test]
 fn a_busy_connection_asks_the_kernel_only_for_its_data() {
-    without_stress();
     let mocks = fixture("mocks.c");
-    isolated(&[ONE_CARRIER[0], ("LD_PRELOAD", &mocks)], || {
+    // On a slow machine the two ends would count as CPU-bound, and would no longer take turns.
+    isolated(&[ONE_CARRIER[0], NO_PREEMPTION, ("LD_PRELOAD", &mocks)], || {
         // SAFETY: those are the variables' types.
         let counts: [&std::sync::atomic::AtomicUsize; 2] =
             [c"receives", c"registrations"].map(|name| unsafe { symbol(&mocks, name) });
