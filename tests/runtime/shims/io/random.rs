@@ -49,7 +49,10 @@ impl Game {
     fn open_ends(random: &mut StdRng) -> (Sort, [OwnedFd; 2]) {
         use Sort::*;
         use libc::{SOCK_DGRAM, SOCK_SEQPACKET, SOCK_STREAM};
-        let sorts = [Unix(SOCK_STREAM), Unix(SOCK_DGRAM), Unix(SOCK_SEQPACKET), Tcp, Pipe, File];
+        // The old kernel of the emulated machine may deliver loopback's packets after the call that
+        // sent them has returned. Even an OS thread's sequence is then not repeatable.
+        let stream = if is_emulated() { Unix(SOCK_STREAM) } else { Tcp };
+        let sorts = [Unix(SOCK_STREAM), Unix(SOCK_DGRAM), Unix(SOCK_SEQPACKET), stream, Pipe, File];
         let (sort, mut fds, path) = (*sorts.choose(random).unwrap(), [0; 2], Scratch::new());
         // SAFETY: the array has room for both.
         let ends: [OwnedFd; 2] = unsafe {
