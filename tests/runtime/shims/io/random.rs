@@ -148,6 +148,8 @@ impl Game {
             match call {
                 0..24 if self.would_hang(fd, POLLOUT, length) => ("nothing", 0),
                 24..44 if self.would_hang(fd, POLLIN, length) => ("nothing", 0),
+                // The old kernel's `sendfile` adds to a Unix socket that is full, where ours waits.
+                21..24 if is_emulated() && matches!(self.sort, Sort::Unix(_)) => ("nothing", 0),
                 0..14 => ("write", libc::write(fd, data, length)),
                 14..21 => ("writev", libc::writev(fd, list.as_ptr(), 2)),
                 21..24 => ("sendfile", libc::sendfile(fd, spare, &mut { at }, length)),
